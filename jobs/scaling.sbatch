@@ -27,5 +27,5 @@ for ((ranks = 1, axis = 0; ranks <= SLURM_NTASKS; ranks *= 2, axis++)); do
     ((weak[axis % ${#weak[@]}] *= 2)) # Each axis in turn, to keep the grid's proportions.
 done
 
-"$PJBD_JOB_PYTHON" "$jobs_dir/../scripts/scaling_table.py" "$out" | tee "$out/scaling.md"
+"$PJBD_JOB_PYTHON" "$jobs_dir/../scripts/dev/scaling_table.py" "$out" | tee "$out/scaling.md"
 exit $status

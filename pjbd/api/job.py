@@ -23,8 +23,8 @@ from pjbd.io.identity import ADJUSTABLE, differences
 from pjbd.io.out_directory import OutDirectory
 from pjbd.io.results import REPORT, load_result
 from pjbd.io.shared_npy import read_rows
-from pjbd.jbd.control import Snapshot
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Comm
 from pjbd.parallel.threads import one_thread
 

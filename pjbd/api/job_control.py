@@ -11,7 +11,7 @@ from pjbd.api import signals
 from pjbd.api.job_options import JobOptions
 from pjbd.errors import InputError
 from pjbd.io.checkpoint import Checkpoints
-from pjbd.jbd.control import Control, Progress, Snapshot
+from pjbd.parallel.control import Control, Progress, Snapshot
 from pjbd.parallel.runtime import MPI, Comm
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from pjbd.api.library_call import aborting_if_uncaught, as_vecs
 from pjbd.api.operands import caller_comm, caller_pair
 from pjbd.errors import InputError, NotConverged
-from pjbd.jbd.inner import InnerFailure
+from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.jbd.process import STRATEGIES, Process, random_start
-from pjbd.jbd.projector import Projector, start_projector
-from pjbd.jbd.validation import PRECONDITIONERS, check_choice, check_integer, check_range
 from pjbd.parallel.agree import gather_rows, shared_errors
 from pjbd.parallel.runtime import MPI, Array, PETSc
 from pjbd.parallel.threads import one_thread
+from pjbd.validation import PRECONDITIONERS, check_choice, check_integer, check_range
 
 
 class JointBidiagonalization:

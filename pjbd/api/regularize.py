@@ -19,8 +19,8 @@ from pjbd.errors import InputError
 from pjbd.io.figures import Drawing
 from pjbd.io.formats.share import resplit
 from pjbd.io.tikhonov_figures import draw_curve, draw_solution
-from pjbd.jbd.control import Space
 from pjbd.parallel.agree import gather_rows, norm, shared_errors
+from pjbd.parallel.control import Space
 from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, comm_of
 from pjbd.problems.operators import grid_shape
 from pjbd.tikhonov import driver

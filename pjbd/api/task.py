@@ -16,7 +16,7 @@ from pjbd.io.figures import Drawing
 from pjbd.io.identity import matrix_fingerprint, vector_fingerprint
 from pjbd.io.results import FORMAT, report_value, to_strict
 from pjbd.io.shared_npy import Share
-from pjbd.jbd.control import Control, Space
+from pjbd.parallel.control import Control, Space
 from pjbd.parallel.runtime import MPI, Array, PETSc, SLEPc, comm_of
 
 

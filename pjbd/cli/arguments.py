@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from pjbd.errors import InputError
-from pjbd.jbd.validation import PRECONDITIONERS
+from pjbd.validation import PRECONDITIONERS
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from time import monotonic, sleep
 
 from pjbd.api.job_control import Listener
 from pjbd.cli.output import tell
-from pjbd.jbd.control import Progress
+from pjbd.parallel.control import Progress
 
 BAR_SECONDS = 0.1
 BAR_WIDTH = 20

@@ -9,8 +9,8 @@ from typing import Any
 
 from pjbd.cli import arguments
 from pjbd.errors import InputError
-from pjbd.jbd.validation import check_integer
 from pjbd.tikhonov.options import RULES, TikhonovOptions
+from pjbd.validation import check_integer
 
 HELP = "minimize |Ax - b|^2 + lambda^2 |Lx|^2, for a lambda that is given or chosen by a rule"
 

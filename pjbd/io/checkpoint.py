@@ -15,8 +15,8 @@ from pjbd.io.durable import os_errors, publish, remove_tree, write_synced
 from pjbd.io.identity import differences
 from pjbd.io.results import check_format
 from pjbd.io.shared_npy import Share, read_rows, write_rows
-from pjbd.jbd.control import Snapshot, Space
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Snapshot, Space
 from pjbd.parallel.runtime import Comm
 
 FORMAT = 1

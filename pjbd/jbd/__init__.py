@@ -1,1 +1,1 @@
-"""The joint bidiagonalization process and its inner solver."""
+"""The joint bidiagonalization process in each of its forms, and its basis."""

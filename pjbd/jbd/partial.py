@@ -6,7 +6,7 @@ solves in the place of the unit roundoff.
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm
 from pjbd.parallel.layout import random_entries

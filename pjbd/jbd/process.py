@@ -1,8 +1,8 @@
 """The process as the paper prints it: all vectors kept, under one of three strategies."""
 
 from pjbd.errors import InputError
+from pjbd.inner.projector import Projector
 from pjbd.jbd.partial import PartialReorthogonalization
-from pjbd.jbd.projector import Projector
 from pjbd.jbd.recurrence import Recurrence, no_reorthogonalization
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pjbd.inner.calibration import EPS
+from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Basis, Block
-from pjbd.jbd.calibration import EPS
-from pjbd.jbd.control import Snapshot
-from pjbd.jbd.projector import Projector
 from pjbd.parallel.agree import norm, total
+from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
 
 # Gram-Schmidt is repeated if it shortens a vector below this share (Daniel et al., 1976).

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.jbd.calibration import EPS
-from pjbd.jbd.projector import Projector
+from pjbd.inner.calibration import EPS
+from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, on_root, row_norms, total
 from pjbd.parallel.runtime import Array
 

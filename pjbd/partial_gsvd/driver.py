@@ -6,10 +6,10 @@ from time import perf_counter
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.jbd.control import Control
-from pjbd.jbd.inner import InnerFailure
-from pjbd.jbd.projector import Projector, start_projector
+from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.control import Control
 from pjbd.parallel.runtime import Mat, comm_of
 from pjbd.partial_gsvd.components import Components
 from pjbd.partial_gsvd.options import GsvdOptions

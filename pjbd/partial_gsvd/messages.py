@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.strategy import Strategy
 from pjbd.partial_gsvd.sweeps import Cause, Stop

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pjbd.jbd.validation import check_choice, check_integer, check_process_options, check_range
+from pjbd.validation import check_choice, check_integer, check_process_options, check_range
 
 # Below this, rounding in a single product with A already exceeds the tolerance.
 TIGHTEST_TOL = 1e-15

@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.parallel.runtime import Array
 
 # The chance that a search passes although a value lies beyond its bar.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS, Singular
-from pjbd.jbd.inner import InnerFailure
-from pjbd.jbd.projector import power_of_two, start_projector
+from pjbd.inner.calibration import EPS, Singular
+from pjbd.inner.projector import power_of_two, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.survey import ratio_range, typical_ratio
 from pjbd.partial_gsvd.ritz import Scaling
 from pjbd.partial_gsvd.sweeps import Cause, Stop, Sweeper

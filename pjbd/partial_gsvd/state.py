@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from pjbd.jbd.control import Snapshot
 from pjbd.jbd.recurrence import Recurrence
+from pjbd.parallel.control import Snapshot
 from pjbd.partial_gsvd.components import Components
 from pjbd.partial_gsvd.ritz import Sweep
 

@@ -6,7 +6,7 @@ broadcast numbers, so all ranks take the same one.
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.ritz import Action, Verdict
 from pjbd.partial_gsvd.scaling import Scale

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS
-from pjbd.jbd.control import Control, Progress
-from pjbd.jbd.projector import Projector
+from pjbd.inner.calibration import EPS
+from pjbd.inner.projector import Projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm, on_root
+from pjbd.parallel.control import Control, Progress
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.components import Components

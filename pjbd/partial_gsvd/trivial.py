@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS, NEGLIGIBLE
+from pjbd.inner.calibration import EPS, NEGLIGIBLE
 from pjbd.parallel.agree import gather_rows, norm, on_root, total
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array, Comm

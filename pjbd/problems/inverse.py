@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.jbd.validation import check_range
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range, random_entries
@@ -15,6 +14,7 @@ from pjbd.problems import imaging, integral_equations
 from pjbd.problems.capacity import check_capacity
 from pjbd.problems.operators import named_operator
 from pjbd.problems.pairs import problem_order
+from pjbd.validation import check_range
 
 EQUATIONS = {
     "shaw": (integral_equations.shaw, "identity"),

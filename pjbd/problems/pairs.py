@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.errors import InputError
-from pjbd.jbd.validation import check_choice, check_integer
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat
 from pjbd.problems.capacity import check_capacity
 from pjbd.problems.operators import edge_counts, grid_shape, named_operator
+from pjbd.validation import check_choice, check_integer
 
 # A = I − LᵀL / 20 is positive definite, since the eigenvalues of LᵀL stay below 12.
 GRID_DAMPING = 20

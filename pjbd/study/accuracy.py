@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import svdvals
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.parallel.agree import dot, norm
 from pjbd.parallel.runtime import Array
 from pjbd.study.drawing import BOUND, against_bound, curve, legend, panels

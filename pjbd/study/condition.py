@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pjbd.jbd.projector import Projector
+from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import dot, norm, on_root, total
 from pjbd.parallel.runtime import Array
 

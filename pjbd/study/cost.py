@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
+from pjbd.inner.projector import Projector, start_projector
 from pjbd.jbd.process import random_start
-from pjbd.jbd.projector import Projector, start_projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.cleanup import destroying
 from pjbd.study.drawing import BOUND, curve, legend, panels

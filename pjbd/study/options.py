@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pjbd.errors import InputError
-from pjbd.jbd.validation import check_choice, check_integer, check_process_options, check_range
+from pjbd.validation import check_choice, check_integer, check_process_options, check_range
 
 # Each is a module of this package with TAUS, STEPS, measure(subject) and draw(figure, findings).
 STUDIES = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.jbd.partial import Loss
 from pjbd.parallel.agree import total
 from pjbd.parallel.runtime import Array

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.jbd.calibration import EPS
-from pjbd.jbd.control import Control
-from pjbd.jbd.dense_factor import DenseParts
-from pjbd.jbd.inner import InnerFailure
-from pjbd.jbd.projector import Projector, start_projector
+from pjbd.inner.calibration import EPS
+from pjbd.inner.dense_factor import DenseParts
+from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.agree import gather_rows, norm, on_root
+from pjbd.parallel.control import Control
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.driver import solve
 from pjbd.partial_gsvd.options import GsvdOptions

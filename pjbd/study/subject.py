@@ -9,13 +9,13 @@ from typing import Any
 from pjbd.api.job_control import Listener
 from pjbd.api.operands import NamedPair
 from pjbd.errors import InputError
-from pjbd.jbd.calibration import EPS
-from pjbd.jbd.control import Progress
-from pjbd.jbd.inner import InnerFailure
+from pjbd.inner.calibration import EPS
+from pjbd.inner.projector import Projector, power_of_two, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.jbd.process import Process, random_start
-from pjbd.jbd.projector import Projector, power_of_two, start_projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Progress
 from pjbd.study.findings import Findings
 from pjbd.study.options import StudyOptions
 from pjbd.study.reference import Reference, reference_for

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.jbd.control import Control, Progress, Snapshot
-from pjbd.jbd.inner import InnerFailure
-from pjbd.jbd.projector import Projector
+from pjbd.inner.projector import Projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.control import Control, Progress, Snapshot
 from pjbd.parallel.runtime import MPI, Array, Comm, Mat
 from pjbd.tikhonov import rules, verdict
 from pjbd.tikhonov.iteration import ABOVE_LAMBDA, Iteration

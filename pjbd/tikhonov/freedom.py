@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.jbd.dense_factor import DenseParts
-from pjbd.jbd.projector import Projector
+from pjbd.inner.dense_factor import DenseParts
+from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pjbd.jbd.control import Snapshot
+from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.refinement import Refiner
 from pjbd.tikhonov.subspace import Subspace

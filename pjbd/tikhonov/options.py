@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pjbd.errors import InputError
-from pjbd.jbd.validation import check_choice, check_process_options, check_range
+from pjbd.validation import check_choice, check_process_options, check_range
 
 RULES = ("gcv", "lcurve", "discrepancy", "iteration")
 

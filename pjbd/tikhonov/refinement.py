@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm
 from pjbd.parallel.runtime import Array

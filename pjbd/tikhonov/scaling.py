@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS, Singular
-from pjbd.jbd.inner import InnerFailure
-from pjbd.jbd.preconditioners import PREFIX
-from pjbd.jbd.projector import Projector, start_projector
+from pjbd.inner.calibration import EPS, Singular
+from pjbd.inner.preconditioners import PREFIX
+from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.runtime import MPI
 from pjbd.tikhonov.freedom import is_small

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.jbd.control import Snapshot
-from pjbd.jbd.inner import InnerFailure
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.agree import norm, on_root
+from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov import freedom, rules
 from pjbd.tikhonov.refinement import Refiner

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pjbd.inner.calibration import EPS
+from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Block
-from pjbd.jbd.calibration import EPS
-from pjbd.jbd.projector import Projector
 from pjbd.jbd.recurrence import PASSES, REPEAT
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.runtime import Array, Comm

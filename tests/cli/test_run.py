@@ -13,8 +13,8 @@ from support.full_disk import files_limited_to
 import pjbd
 from pjbd.cli import job_command, progress
 from pjbd.cli.main import main
-from pjbd.jbd.control import Progress
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Progress
 from pjbd.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.parallel

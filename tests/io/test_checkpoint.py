@@ -10,8 +10,8 @@ from pjbd import InputError
 from pjbd.io.checkpoint import Checkpoints, list_checkpoints
 from pjbd.io.checksum import CHUNK
 from pjbd.io.shared_npy import Share, read_rows, write_rows
-from pjbd.jbd.control import Snapshot
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Snapshot
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import MPI
 

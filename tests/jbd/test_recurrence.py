@@ -8,7 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support.random_pairs import pair_with_values
 
-from pjbd.jbd.projector import Projector
+from pjbd.inner.projector import Projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair

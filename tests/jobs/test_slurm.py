@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from support.launch import ROOT, finish, start
 
-LOCAL_SLURM = ROOT / "scripts" / "local_slurm.sh"
+LOCAL_SLURM = ROOT / "scripts" / "dev" / "local_slurm.sh"
 
 QUICK = ("--problem", "a1:60", "-k", 3)
 MANY_STEPS = ("--problem", "a1:2000", "-k", 3, "--basis-size", 8, "--max-steps", 10**6)

@@ -16,7 +16,7 @@ from bench.targets import FLOOR_SECONDS, peer_limit, targets
 from pjbd.parallel.assembly import local_dense
 from pjbd.parallel.runtime import MPI, PETSc
 
-SCRIPT = ROOT / "scripts" / "benchmark.py"
+SCRIPT = ROOT / "scripts" / "dev" / "benchmark.py"
 
 
 @pytest.mark.parallel

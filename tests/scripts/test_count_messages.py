@@ -58,7 +58,7 @@ def test_traffic_of_mpi4py_and_of_petsc_is_counted_exactly(tmp_path):
 
 
 STEP_TRAFFIC = """
-from pjbd.jbd.projector import Projector
+from pjbd.inner.projector import Projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.runtime import MPI
 from pjbd.problems.pairs import build_pair
@@ -106,7 +106,7 @@ def test_the_model_follows_the_trend_of_the_counts():
 
 @needs_mpicc
 def test_the_solvers_reductions_do_not_grow_with_the_ranks():
-    script = ROOT / "scripts" / "count_messages.py"
+    script = ROOT / "scripts" / "dev" / "count_messages.py"
     done = run_python(script, "--ranks", 2, 3, "--share", "96x3")
     assert done.returncode == 0, done.stderr
     assert "Model, not measured" in done.stdout

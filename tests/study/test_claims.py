@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pjbd.api.operands import load_pair
-from pjbd.jbd.projector import Projector, start_projector
+from pjbd.inner.projector import Projector, start_projector
 from pjbd.study.reference import reference_for
 
 parallel = pytest.mark.parallel

@@ -5,9 +5,9 @@ import pytest
 from numpy.linalg import norm
 
 import pjbd
+from pjbd.inner.projector import Projector, start_projector
 from pjbd.jbd.partial import Loss
 from pjbd.jbd.process import Process, random_start
-from pjbd.jbd.projector import Projector, start_projector
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair
 from pjbd.study import reference

@@ -6,7 +6,7 @@ import pytest
 from support.oracle import dense_gsvd, faults
 
 import pjbd
-from pjbd.jbd.control import Control
+from pjbd.parallel.control import Control
 from pjbd.partial_gsvd.driver import solve
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.problems.operators import is_named, named_operator

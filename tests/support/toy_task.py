@@ -12,7 +12,7 @@ from pjbd.api.job_control import Listener
 from pjbd.api.job_options import JobOptions
 from pjbd.api.operands import built_in_pair
 from pjbd.api.task import Task
-from pjbd.jbd.control import Progress, Snapshot
+from pjbd.parallel.control import Progress, Snapshot
 
 N = 7
 STEPS = 8

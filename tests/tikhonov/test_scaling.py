@@ -6,9 +6,9 @@ import scipy.linalg as la
 from support.dense_tikhonov import Dense, distance, noisy_equation
 
 import pjbd
-from pjbd.jbd.inner import InnerFailure, InnerSolve
-from pjbd.jbd.preconditioners import identity
-from pjbd.jbd.projector import Projector
+from pjbd.inner.preconditioners import identity
+from pjbd.inner.projector import Projector
+from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair
 from pjbd.tikhonov.options import TikhonovOptions

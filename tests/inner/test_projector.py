@@ -10,10 +10,10 @@ import scipy.sparse.linalg as sla
 from support.gsvd_checks import built_in, shared_pair
 from support.random_pairs import difference
 
-from pjbd.jbd import candidates, preconditioners
-from pjbd.jbd.fill import Fill, predict_fill
-from pjbd.jbd.inner import InnerFailure
-from pjbd.jbd.projector import Projector, start_projector
+from pjbd.inner import candidates, preconditioners
+from pjbd.inner.fill import Fill, predict_fill
+from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.solve import InnerFailure
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.assembly import local_dense, local_rows

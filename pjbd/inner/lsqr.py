@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.jbd.preconditioners import PREFIX, Preconditioner
+from pjbd.inner.preconditioners import PREFIX, Preconditioner
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import dot
 from pjbd.parallel.operator import array_view, call_on_arrays

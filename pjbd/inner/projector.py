@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.jbd.calibration import FAILED, Calibration, Singular, calibrate
-from pjbd.jbd.candidates import Candidates
-from pjbd.jbd.choice import BUDGET, Builder, choose
-from pjbd.jbd.inner import InnerFailure, InnerSolve
-from pjbd.jbd.lsqr import Lsqr, iteration_limit
-from pjbd.jbd.preconditioners import PREFIX, identity
+from pjbd.inner.calibration import FAILED, Calibration, Singular, calibrate
+from pjbd.inner.candidates import Candidates
+from pjbd.inner.choice import BUDGET, Builder, choose
+from pjbd.inner.lsqr import Lsqr, iteration_limit
+from pjbd.inner.preconditioners import PREFIX, identity
+from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.agree import dot, norm
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.petsc_features import forget_hypre_errors, user_options

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.errors import InputError
-from pjbd.jbd import preconditioners
-from pjbd.jbd.fill import predict_fill
-from pjbd.jbd.preconditioners import Preconditioner
+from pjbd.inner import preconditioners
+from pjbd.inner.fill import predict_fill
+from pjbd.inner.preconditioners import Preconditioner
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_mat
 from pjbd.parallel.operator import Operator

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pjbd.jbd.preconditioners import diagonal_matrix
+from pjbd.inner.preconditioners import diagonal_matrix
 from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import from_local_rows, is_dense, local_rows
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc

@@ -1,6 +1,6 @@
 """Deblur an image with λ by the discrepancy principle: pjbd, and SciPy's LSQR in a root-finder.
 
-    python scripts/bench_regularize.py [--size 512]
+    python scripts/dev/bench_regularize.py [--size 512]
 
 Both get the same matrix-free A and sparse L, on one core, and must bring x and λ within the
 same distance of a reference. pjbd runs with its defaults. The peer gets what a careful user

@@ -1,6 +1,6 @@
 """Time and peak memory of `pjbd.read_matrix` on Matrix Market files, as a Markdown table.
 
-    .venv/bin/python scripts/bench_read.py [--entries 10000000] [--pattern random]
+    .venv/bin/python scripts/dev/bench_read.py [--entries 10000000] [--pattern random]
 
 Run it on an idle machine. It exits with 1 if a target is missed.
 """
@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PER_ROW = 10
 MIN_RATE = 2e6
 # "Linear" with room for caches: ten times the entries may cost this many times as much.

@@ -1,6 +1,6 @@
 """Each rule's error on the 1-D problems over many noise draws, beside that of the best λ.
 
-python scripts/rule_errors.py [--size 200] [--draws 20]
+python scripts/dev/rule_errors.py [--size 200] [--draws 20]
 """
 
 import argparse

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import dsyrk, dtrsv
 
-from pjbd.jbd.calibration import EPS
+from pjbd.inner.calibration import EPS
 from pjbd.parallel.agree import gather_rows, on_root, total
 from pjbd.parallel.assembly import is_dense, local_dense, local_rows
 from pjbd.parallel.runtime import Array

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.jbd import dense_factor, gram, preconditioners
-from pjbd.jbd.choice import Candidate
-from pjbd.jbd.fill import Fill, predict_fill
-from pjbd.jbd.preconditioners import PREFIX, Preconditioner
-from pjbd.jbd.supplied import supplied
+from pjbd.inner import dense_factor, gram, preconditioners
+from pjbd.inner.choice import Candidate
+from pjbd.inner.fill import Fill, predict_fill
+from pjbd.inner.preconditioners import PREFIX, Preconditioner
+from pjbd.inner.supplied import supplied
 from pjbd.parallel.assembly import is_dense
 from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.petsc_features import user_options

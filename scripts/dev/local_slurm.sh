@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # A private one-node SLURM on loopback, for trying the scripts of jobs/.
 #
-#   scripts/local_slurm.sh check              say why it cannot run here, if so
-#   scripts/local_slurm.sh start DIR [CPUS]   then: export SLURM_CONF=DIR/slurm.conf
-#   scripts/local_slurm.sh stop DIR
+#   scripts/dev/local_slurm.sh check              say why it cannot run here, if so
+#   scripts/dev/local_slurm.sh start DIR [CPUS]   then: export SLURM_CONF=DIR/slurm.conf
+#   scripts/dev/local_slurm.sh stop DIR
 #
 # DIR holds the configuration, key, state and logs. CPUS (default 4) may exceed the real count.
 set -euo pipefail

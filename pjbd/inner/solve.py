@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pjbd.jbd.calibration import EPS, Calibration
-from pjbd.jbd.lsqr import Lsqr
+from pjbd.inner.calibration import EPS, Calibration
+from pjbd.inner.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, total
 from pjbd.parallel.runtime import Array
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from pjbd.jbd.lsqr import Lsqr
+from pjbd.inner.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, on_root
 from pjbd.parallel.runtime import Array
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.jbd.calibration import Calibration
-from pjbd.jbd.preconditioners import Preconditioner
+from pjbd.inner.calibration import Calibration
+from pjbd.inner.preconditioners import Preconditioner
 
 Builder = Callable[[], Preconditioner | None]
 

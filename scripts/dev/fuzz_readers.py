@@ -1,6 +1,6 @@
 """Damage small files of every format at random, and check how the reader takes it.
 
-    .venv/bin/python scripts/fuzz_readers.py [--cases 2000] [--seed 0] [NAME ...]
+    .venv/bin/python scripts/dev/fuzz_readers.py [--cases 2000] [--seed 0] [NAME ...]
 
 Each file must be read or be refused with a one-line InputError, with no warning. Where a slow,
 plain parser below can say what the damaged file holds, pjbd must have read exactly that.
@@ -24,7 +24,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse as sp
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 sys.path[:0] = [str(ROOT), str(ROOT / "tests")]
 
 from support import matrix_files as make  # noqa: E402

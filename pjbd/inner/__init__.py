@@ -1,0 +1,1 @@
+"""Projections onto range(C): LSQR and its τ test, preconditioners and their choice."""

@@ -1,1 +1,0 @@
-"""The parts of scripts/count_messages.py that run inside the ranks."""
