@@ -37,3 +37,10 @@ class Control:
     def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
         """Collective, between outer steps. True, on all ranks, asks the driver to stop."""
         return False
+
+    def halted(self) -> bool:
+        """Collective, within a step or the set-up. True, on all ranks, asks to give that up.
+
+        The driver then calls `tick` with the state of its last whole step, if it has one.
+        """
+        return False
