@@ -1,28 +1,30 @@
-"""Checks of the options that every driver shares."""
+"""Checks of the options that every driver shares. `name` is an option's keyword or its flag."""
 
 from numbers import Integral, Real
 from typing import Any
 
 from pjbd.errors import InputError
+from pjbd.spelling import flag
 
 PRECONDITIONERS = ("auto", "none", "jacobi", "cholesky", "amg")
 
 
 def check_integer(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+        raise InputError(f"{flag(name)} must be an integer of at least {least}, not {value!r}")
 
 
 def check_range(name: str, value: Any, least: float, below: float) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) < below:
         raise InputError(
-            f"{name} must be a number of at least {least:g} and below {below:g}, not {value!r}"
+            f"{flag(name)} must be a number of at least {least:g} and below {below:g}, "
+            f"not {value!r}"
         )
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        raise InputError(f"{flag(name)} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def check_process_options(tau: Any, scale: Any, precond: Any, max_steps: Any = None) -> None:

@@ -42,16 +42,75 @@ def gsvd(
     """The k largest or smallest generalized singular values of {A, L}, with their vectors.
 
     Each component has A x = c u, L x = s v, s Aᵀu = c Lᵀv, c² + s² = 1 and σ = c / s.
-    The call is collective, and the keywords are the options of `pjbd run`.
+    The values are the stationary values of ‖Ax‖ / ‖Lx‖. The call is collective.
 
-    A and L are PETSc Mats, SciPy sparse matrices, LinearOperators or arrays, and are not
-    modified. L may be a name: "identity", "diff1", "diff2", "grad:NXxNY[xNZ]", "0.1*diff1".
-    If either is a Mat, `x`, `u` and `v` are lists of Vecs on its communicator. Otherwise every
-    rank of `comm` (by default the world) passes the same matrices, and gets whole arrays with
-    one column a component.
+    Parameters
+    ----------
+    A : PETSc.Mat, sparse matrix, LinearOperator or array
+        m × n. It is not modified. Unless A or L is a Mat, every rank passes the same whole matrix.
+    L : PETSc.Mat, sparse matrix, LinearOperator, array or str
+        p × n, or a name: "identity", "diff1", "diff2" or "grad:NXxNY[xNZ]", after an optional
+        factor as in "0.1*diff1".
+    k : int
+        Components wanted. Fewer are returned only if no more exist.
+    which : {"largest", "smallest"}
+        The end at which they are wanted.
+    tol : float
+        Bound on each σ's relative error, and on ‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖).
+    tau : float or "auto"
+        Tolerance τ of the inner least-squares solves.
+    scale : float or "auto"
+        γ: the process works on {A, γL}. The result always refers to {A, L}.
+    precond : str, matrix or PETSc.PC
+        For the inner solves: "auto", "none", "jacobi", "cholesky" or "amg", or your own matrix
+        that approximates AᵀA + γ²LᵀL, or a PC for it.
+    basis_size : int, optional
+        Vectors kept before a restart, k + 2 or more. By default 2k + 20, and at least 40.
+    max_steps : int, optional
+        Cap on the outer steps, counted across resumes. By default 5000 + 200k + 50√n.
+    seed : int
+        Chooses the start vector.
+    include_trivial : bool
+        List the values 0 (null space of A) and ∞ (null space of L) too.
+    out : path, optional
+        Directory for the result and for checkpoints. `pjbd.load_result` reads it.
+    overwrite : bool
+        Replace an earlier run in `out`.
+    plot : bool
+        Draw the values and their convergence in `out`.
+    time_limit : float or str, optional
+        Stop after this much solving, in seconds or as "[D-]HH:MM:SS".
+    checkpoint_every : float or str, optional
+        Time between checkpoints in `out`. By default 600 seconds.
+    resume : bool
+        Continue from the checkpoint in `out`, if it has one.
+    comm : mpi4py or PETSc communicator, optional
+        The ranks that share the solve, by default all. A Mat brings its own.
 
-    Raises InputError for bad input, NotConverged if `tol` was not met, and Interrupted at the
-    time limit or a signal. The last two carry the best approximations as `result`.
+    Returns
+    -------
+    GsvdResult
+        The values `sigma`, `c` and `s`, the vectors `x`, `u` and `v`, and their accuracy.
+        `help(pjbd.GsvdResult)` explains every field.
+
+    Raises
+    ------
+    InputError
+        For bad input or options.
+    NotConverged
+        If `tol` was not met. Its `result` holds the best approximations.
+    Interrupted
+        At the time limit or a signal. It is a kind of NotConverged.
+
+    Examples
+    --------
+    >>> import numpy as np, pjbd
+    >>> A, L = np.diag([1.0, 4.0, 9.0, 16.0]), np.diag([1.0, 2.0, 3.0, 4.0])
+    >>> result = pjbd.gsvd(A, L, k=2)
+    >>> result.sigma.round(6)
+    array([4., 3.])
+    >>> np.allclose(A @ result.x, result.u * result.c)
+    True
     """
     options = GsvdOptions(
         k, which, tol, tau, scale, precond, basis_size, max_steps, seed, bool(include_trivial)

@@ -47,7 +47,7 @@ class JobOptions:
             }
             for name, given in wanted.items():
                 if given:
-                    raise InputError(f"{name} needs a directory: give --out")
+                    raise InputError(f"{name} needs a directory: give --out DIR")
         elif not isinstance(self.out, str | os.PathLike) or not os.fspath(self.out):
             raise InputError(f"--out must be the path of a directory, not {self.out!r}")
 

@@ -15,16 +15,20 @@ from pjbd.api.task import Task
 from pjbd.errors import InputError, Interrupted, NotConverged
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, Vec
+from pjbd.spelling import as_keywords
 
 _log = logging.getLogger("pjbd")
 
 
 class _Logger(Listener):
+    def __init__(self, out: object) -> None:
+        self._paths = [out]
+
     def say(self, message: str) -> None:
-        _log.info(message)
+        _log.info(as_keywords(message, self._paths))
 
     def warn(self, message: str) -> None:
-        _log.warning(message)
+        _log.warning(as_keywords(message, self._paths))
 
 
 def call(A: Any, L: Any, comm: Any, options: JobOptions, plan: Callable[[NamedPair], Task]) -> Any:
@@ -32,7 +36,7 @@ def call(A: Any, L: Any, comm: Any, options: JobOptions, plan: Callable[[NamedPa
     comm = caller_comm(A, L, comm)
     with (
         aborting_if_uncaught(comm),
-        Job(comm, options, _Logger()) as job,
+        Job(comm, options, _Logger(options.out)) as job,
         caller_pair(A, L, comm) as pair,
     ):
         task = plan(pair)

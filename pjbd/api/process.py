@@ -14,6 +14,7 @@ from pjbd.jbd.process import STRATEGIES, Process, random_start
 from pjbd.parallel.agree import gather_rows, shared_errors
 from pjbd.parallel.runtime import MPI, Array, PETSc
 from pjbd.parallel.threads import one_thread
+from pjbd.spelling import in_keywords
 from pjbd.validation import PRECONDITIONERS, check_choice, check_integer, check_range
 
 
@@ -26,15 +27,39 @@ class JointBidiagonalization:
     singular values of B approximate the c of the pair, and those of B_hat its s, to about κ(C)τ.
     B_hat loses that accuracy once the process has found a null vector of L.
 
-    A, L, `precond` and `comm` are as for `pjbd.gsvd`. `tau` is the tolerance of the inner solves.
-    `reorthogonalization` is "full" (the paper's rJBD: V only), "none" (JBD), or "partial", which
-    keeps V and U orthogonal to about √(κτ), and meets the first relation to that level.
-    The first column of Z is a multiple of `start`, an array or Vec, or else random from `seed`.
-
     Vectors come as whole arrays with one column each, or, if A or L is a PETSc Mat, as lists of
     new Vecs. Construction, `step`, `close` and reading vectors are collective.
+
+    Parameters
+    ----------
+    A, L : matrix
+        The pair, as for `pjbd.gsvd`.
+    tau : float
+        Tolerance τ of the inner solves.
+    scale : float
+        γ.
+    precond : str, matrix or PETSc.PC
+        For the inner solves, as for `pjbd.gsvd`.
+    reorthogonalization : {"full", "none", "partial"}
+        "full" is the paper's rJBD, which treats V only, and "none" is JBD. "partial" keeps V and U
+        orthogonal to about √(κτ), and meets the first relation to that level.
+    start : array or PETSc.Vec, optional
+        The first column of Z is a multiple of it. By default it is random.
+    seed : int
+        Of the random start, which is the same on any number of ranks.
+    comm : communicator, optional
+        As for `pjbd.gsvd`.
+
+    Examples
+    --------
+    >>> import numpy as np, pjbd
+    >>> with pjbd.JointBidiagonalization(np.diag([3.0, 0.75]), "identity", scale=4) as process:
+    ...     process.step(2)
+    >>> np.linalg.svd(process.B, compute_uv=False)[:1].round(6)  # c = 3 / √(3² + 4²)
+    array([0.6])
     """
 
+    @in_keywords
     def __init__(
         self,
         A: Any,
@@ -89,6 +114,7 @@ class JointBidiagonalization:
                 raise InputError("start has an entry that is NaN or infinite")
         return local / (self._comm.allreduce(float(abs(local).max(initial=0)), MPI.MAX) or 1.0)
 
+    @in_keywords
     def step(self, count: int = 1) -> None:
         """Take `count` steps, or fewer if the process is `exhausted` first.
 
@@ -106,15 +132,18 @@ class JointBidiagonalization:
                     self._process.step(self._tau)
                 except InnerFailure as failure:
                     raise NotConverged(
-                        f"at step {self.steps + 1}, {failure}; try a larger tau or another precond"
+                        f"at step {self.steps + 1}, {failure}; "
+                        "try a larger --tau or another --precond"
                     ) from None
 
     @property
     def steps(self) -> int:
+        """k, the number of steps taken."""
         return self._process.steps
 
     @property
     def inner_iterations(self) -> int:
+        """The total over all inner solves."""
         return self._projector.iterations
 
     @property
@@ -139,18 +168,22 @@ class JointBidiagonalization:
 
     @property
     def alpha_hat(self) -> Array:
+        """The diagonal of B_hat."""
         return np.array(self._process.alpha_hat)
 
     @property
     def beta_hat(self) -> Array:
+        """The superdiagonal of B_hat, and then one more, as in `beta`."""
         return np.array(self._process.beta_hat)
 
     @property
     def B(self) -> Array:
+        """k × k, upper bidiagonal."""
         return self._process.B
 
     @property
     def B_hat(self) -> Array:
+        """k × k, upper bidiagonal."""
         return self._process.B_hat
 
     @property

@@ -2,10 +2,12 @@
 
 import os
 import sys
-from collections.abc import Sequence
 from contextlib import suppress
 
 from pjbd.errors import InputError
+from pjbd.text_table import table
+
+__all__ = ["show", "table", "tell"]
 
 
 def tell(message: str, end: str = "\n") -> None:
@@ -22,10 +24,3 @@ def show(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if not isinstance(error, BrokenPipeError):
             raise InputError(f"cannot write to standard output: {error.strerror}") from None
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Columns aligned to the right."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines)

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from pjbd.errors import InputError
 from pjbd.io.checksum import combine, rows_sum
 from pjbd.io.durable import os_errors
+from pjbd.spelling import as_keywords
+from pjbd.text_table import summary
 
 FORMAT = 1
 REPORT = "result.json"
@@ -20,6 +22,8 @@ REPORT = "result.json"
 # An empty list does not show what it is a list of.
 _RECORDS = ("notes", "history")
 _FLAGS = ("converged", "u_defined", "v_defined")
+# The columns of a stored result's `repr`, as far as its command wrote them.
+_SHOWN = {"sigma": ".10e", "lambda": ".6e", "residual_norm": ".6e", "error_estimate": ".1e"}
 
 
 def to_strict(value: Any) -> Any:
@@ -82,7 +86,18 @@ def read_report(path: Path) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class StoredResult:
-    """Each key of `report` and each of the `vectors` is also an attribute."""
+    """A result read from its directory.
+
+    Each key of `report` and each of the `vectors` is also an attribute, so that this has the fields
+    of the `GsvdResult` or `TikhonovResult` that was stored.
+
+    Attributes
+    ----------
+    report : dict
+        The contents of result.json, as they stand.
+    vectors : dict of ndarray
+        The whole vectors, by name.
+    """
 
     report: dict[str, Any] = field(repr=False)
     vectors: dict[str, NDArray[Any]] = field(repr=False)
@@ -91,22 +106,55 @@ class StoredResult:
         if name in vars(self).get("vectors", ()):
             return self.vectors[name]
         key = name.removesuffix("_")  # `lambda_` stands for a key that Python reserves.
-        if key in vars(self).get("report", ()):
-            return report_value(self.report, key)
-        raise AttributeError(f"the result has no {name!r}")
+        if key not in vars(self).get("report", ()):
+            raise AttributeError(f"the result has no {name!r}")
+        if key == "message":
+            return as_keywords(self.report[key])
+        if key == "notes":
+            return tuple(map(as_keywords, self.report[key]))
+        return report_value(self.report, key)
 
     def __dir__(self) -> list[str]:
         return ["report", "vectors", *self.report, *self.vectors]
 
     def __repr__(self) -> str:
-        return f"<StoredResult, {self.report.get('status')}, with {', '.join(self.vectors)}>"
+        title = f"StoredResult: {self.report.get('status')}, with {', '.join(self.vectors)}"
+        columns = {
+            key: [f"{value:{style}}" for value in np.atleast_1d(report_value(self.report, key))]
+            for key, style in _SHOWN.items()
+            if self.report.get(key) is not None
+        }
+        notes = (f"Note: {note}" for note in getattr(self, "notes", ()))
+        return summary(title, columns, [getattr(self, "message", ""), *notes])
 
 
 def load_result(path: str | os.PathLike[str]) -> StoredResult:
-    """Read what `--out` wrote, given the directory or its result.json.
+    """Read a result that was stored with `out`. Needs neither MPI nor PETSc.
 
     The vectors are whole, checked against their checksums, and mapped into memory so that they
     may be larger than it. Changing them does not change the files.
+
+    Parameters
+    ----------
+    path : path
+        The directory, or its result.json.
+
+    Returns
+    -------
+    StoredResult
+        With the fields of the result that was stored.
+
+    Raises
+    ------
+    InputError
+        If the result is missing, damaged, or of a later format.
+
+    Examples
+    --------
+    >>> import numpy as np, pjbd
+    >>> _ = pjbd.gsvd(np.diag([1.0, 2.0, 3.0]), "identity", k=1, out="stored")
+    >>> pjbd.load_result("stored").sigma.round(6)
+    array([3.])
     """
     path = Path(path)
     if path.is_dir():

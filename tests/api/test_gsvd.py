@@ -136,7 +136,7 @@ def test_values_survive_a_full_disk(tmp_path):
         ({"A": None, "L": "diff1"}, "takes its size from A"),
         ({"L": L[:, 1:]}, "columns"),
         ({"k": 0}, "k must be"),
-        ({"resume": True}, "--resume needs a directory"),
+        ({"resume": True}, "^resume=True needs a directory: give out=DIR$"),
         ({"out": 3}, "must be the path"),
         ({"comm": "world"}, "must be an MPI or PETSc communicator"),
     ],
