@@ -9,6 +9,7 @@ from pjbd.errors import InputError
 from pjbd.inner.preconditioners import PREFIX, Preconditioner
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import dot
+from pjbd.parallel.control import Cause, Control, Stop
 from pjbd.parallel.operator import array_view, call_on_arrays
 from pjbd.parallel.runtime import Array, PETSc
 from pjbd.parallel.stacked import Stacked
@@ -26,8 +27,8 @@ def iteration_limit(columns: int) -> int:
 class Lsqr:
     """LSQR for min ‖Cz − b‖ with M ≈ CᵀC. Its norms belong to C M^(-1/2). Collective."""
 
-    def __init__(self, C: Stacked, preconditioner: Preconditioner) -> None:
-        self.C, self.preconditioner = C, preconditioner
+    def __init__(self, C: Stacked, preconditioner: Preconditioner, control: Control) -> None:
+        self.C, self.preconditioner, self._control = C, preconditioner, control
         self._b = array_view(C.mat.getLocalSize()[0], C.rows, C.comm)
         self._z = array_view(C.local_cols, C.cols, C.comm)
         self._y = array_view(C.local_cols, C.cols, C.comm)
@@ -72,10 +73,10 @@ class Lsqr:
         """Iterate from 0 until `stop(‖r‖, ‖Cᵀr‖)`; return z, the iterations and PETSc's reason."""
         z = np.zeros(self.C.local_cols)
         read = self._normal_residual
-        start = 0.0
+        start, halted = 0.0, False
 
         def test(_: object, iteration: int, residual: float) -> int:
-            nonlocal start
+            nonlocal start, halted
             if iteration == 0:
                 start = residual
                 return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
@@ -85,10 +86,13 @@ class Lsqr:
                 return Reason.DIVERGED_BREAKDOWN
             if stop(residual, normal):
                 return Reason.CONVERGED_RTOL
-            return Reason.DIVERGED_BREAKDOWN if iteration >= limit else Reason.ITERATING
+            halted = self._control.halted()
+            return Reason.DIVERGED_BREAKDOWN if halted or iteration >= limit else Reason.ITERATING
 
         self.ksp.setConvergenceTest(test)
         call_on_arrays(self.ksp.solve, self._b, self._z, self.C.reorder(b), z)
+        if halted:
+            raise Stop(Cause.INTERRUPTED)
         return z, self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
 
     def _recomputed(self, b: Array, z: Array, start: float) -> float:

@@ -12,6 +12,7 @@ from pjbd.inner.lsqr import Lsqr, iteration_limit
 from pjbd.inner.preconditioners import PREFIX, identity
 from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.agree import dot, norm
+from pjbd.parallel.control import Control
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.petsc_features import forget_hypre_errors, user_options
 from pjbd.parallel.runtime import Array, Mat, PETSc
@@ -36,7 +37,15 @@ class Projector:
     C in the first rule and in `kappa`. Cz is then within κτ‖b‖ of the exact projection.
     """
 
-    def __init__(self, A: Mat, L: Mat, precond: Any = "auto", names: str = "AL") -> None:
+    def __init__(
+        self,
+        A: Mat,
+        L: Mat,
+        precond: Any = "auto",
+        names: str = "AL",
+        control: Control | None = None,
+    ) -> None:
+        self.control = control or Control()
         self._owned: list[Any] = []
         self._lsqr: Lsqr | None = None
         self._stacked: Stacked | None = None
@@ -115,6 +124,7 @@ class Projector:
     def _stack(self, gamma: float) -> None:
         self._release()
         self._rejected.clear()
+        self.calibration = FAILED
         self._stacked = Stacked(self.A, self.L, gamma)
         self.scales = self.column_norms(gamma)
 
@@ -132,12 +142,15 @@ class Projector:
             self._lsqr.destroy()
         self._lsqr, self.calibration = None, FAILED
         try:
+            self.control.poll()
             preconditioner = build()
             if preconditioner is None:
                 return FAILED
             self.kind, self.method = preconditioner.kind, preconditioner.method
-            self._lsqr = lsqr = Lsqr(self.C, preconditioner)
+            self._lsqr = lsqr = Lsqr(self.C, preconditioner, self.control)
+            self.control.poll()
             lsqr.set_up()
+            self.control.poll()
             if preconditioner.pc_type != lsqr.pc.getType() or not preconditioner.method:
                 self.kind, self.method = "user", lsqr.pc.getType()
             with np.errstate(all="ignore"):  # A failed factorization gives infinities.

@@ -5,6 +5,7 @@ import numpy as np
 from pjbd.inner.calibration import EPS, Calibration
 from pjbd.inner.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, total
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
 
 # LSQR is started again this often from the true residual, after a breakdown or a stall.
@@ -13,8 +14,11 @@ RESTARTS = 3
 STALL = 20
 
 
-class InnerFailure(RuntimeError):
-    """An inner solve, or every preconditioner, failed. Raised on all ranks."""
+class InnerFailure(Stop):
+    """An inner solve, or every preconditioner, failed."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(Cause.INNER, detail)
 
 
 class InnerSolve:

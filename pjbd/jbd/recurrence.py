@@ -7,12 +7,11 @@ import numpy as np
 from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Basis, Block
-from pjbd.parallel.agree import norm, total
+from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Snapshot
+from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.runtime import Array
 
-# Gram-Schmidt is repeated if it shortens a vector below this share (Daniel et al., 1976).
-REPEAT, PASSES = 0.7, 3
 # A coefficient this small beside its operands is rounding: the subspace is invariant.
 BREAKDOWN = 8 * EPS
 # Fresh vectors take their streams from here on, clear of those that the drivers use.
@@ -120,19 +119,14 @@ class Recurrence:
         return beta
 
     def step(self, tau: float) -> None:
-        """One step, with the inner problem solved to τ. InnerFailure leaves the state as it was."""
+        """One step, with the inner problem solved to τ. Stop leaves the state as it was."""
         # αᵢ uᵢ = ṽᵢ(1:m) − βᵢ₋₁ uᵢ₋₁
         z = self._Z.vectors[-1]
         u = self._upper - self._carry
         alpha = norm(self.comm, u)
         if self.select_left and len(block := self.U.vectors[self.select_left(self, alpha)]):
-            for _ in range(PASSES):
-                u -= total(self.comm, block @ u) @ block
-                before, alpha = alpha, norm(self.comm, u)
-                if alpha >= REPEAT * before:
-                    break
-            else:
-                alpha = 0.0
+            # A semiorthogonal block does not give the norm by Pythagoras.
+            alpha = norm(self.comm, u) if orthogonalize(self.comm, block, u)[1] else 0.0
         if alpha <= BREAKDOWN * (self.beta[-1] if self.beta else 0.0):
             alpha = 0.0
         u *= 1 / alpha if alpha else 0.0
@@ -186,13 +180,9 @@ class Recurrence:
         chosen = self.select(self, size)
         if not len(chosen):
             return size
-        C, block = self.projector.C, self.Z[chosen]
-        for _ in range(PASSES):
-            w -= total(self.comm, block @ C.apply_t(C.apply(w))) @ block
-            before, size = size, norm(self.comm, C.apply(w))
-            if size >= REPEAT * before:
-                return size
-        return 0.0
+        C = self.projector.C
+        left = orthogonalize(self.comm, self.Z[chosen], w, lambda z: C.apply_t(C.apply(z)))[1]
+        return norm(self.comm, C.apply(w)) if left else 0.0
 
     def deflate(self, w: Array) -> float:
         """Make w orthogonal to the whole basis, in place, and return ‖Cw‖."""

@@ -2,12 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, Literal
 
 from pjbd.parallel.runtime import Array
 
 # Vectors are laid out like the columns of the pair, the rows of A, or the rows of L.
 Space = Literal["n", "m", "p"]
+
+
+class Cause(str, Enum):
+    """Why a solve, or a part of one, goes no further. Checkpoints store the values."""
+
+    INTERRUPTED = "interrupted"  # A time limit or a signal.
+    STEPS = "steps"  # The cap on outer steps.
+    INNER = "slow"  # The inner solves do not converge.
+    ROUNDING = "rounding"  # What is wanted lies below rounding.
+    STALLED = "stalled"  # More steps gain nothing.
+    SCALE = "scale"  # A given γ cannot resolve what is wanted.
+    UNDECIDED = "undecided"  # Further values cannot be told from trivial ones.
+
+
+class Stop(Exception):
+    """The solve ends here, on all ranks, without a full answer."""
+
+    def __init__(self, cause: Cause, detail: str = "") -> None:
+        super().__init__(detail or cause.value)
+        self.cause, self.detail = cause, detail
 
 
 @dataclass(frozen=True)
@@ -44,3 +65,8 @@ class Control:
         The driver then calls `tick` with the state of its last whole step, if it has one.
         """
         return False
+
+    def poll(self) -> None:
+        """Collective. Raise Stop if `halted`."""
+        if self.halted():
+            raise Stop(Cause.INTERRUPTED)

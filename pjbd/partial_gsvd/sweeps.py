@@ -1,6 +1,5 @@
 """Running one sweep: outer steps, convergence tests on rank 0, and thick restarts."""
 
-from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm, on_root
-from pjbd.parallel.control import Control, Progress
+from pjbd.parallel.control import Cause, Control, Progress, Stop
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.components import Components
@@ -28,23 +27,6 @@ from pjbd.partial_gsvd.state import State, pack
 
 # Room beyond the basis size for two copies of the infinite value, and two on their way there.
 MOST_EXTRA = 4
-
-
-class Cause(Enum):
-    INTERRUPTED = "interrupted"
-    STEPS = "the step limit"
-    INNER = "an inner solve failed"
-    ROUNDING = "the wanted values are below rounding"
-    SCALE = "the given scale cannot resolve the wanted values"
-    UNDECIDED = "whether more values exist cannot be decided"
-
-
-class Stop(Exception):
-    """The solve ends here, on all ranks, without a full answer."""
-
-    def __init__(self, cause: Cause, detail: str = "") -> None:
-        super().__init__(cause.value)
-        self.cause, self.detail = cause, detail
 
 
 def default_basis_size(k: int) -> int:

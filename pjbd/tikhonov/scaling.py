@@ -1,14 +1,13 @@
-"""Moving γ after λ at the least cost, and what the inner solver then knows of C."""
+"""The first γ of a regularization, and what the inner solver knows of C."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from pjbd.inner.calibration import EPS, Singular
 from pjbd.inner.preconditioners import PREFIX
-from pjbd.inner.projector import Projector, start_projector
-from pjbd.inner.solve import InnerFailure
+from pjbd.inner.projector import Projector
+from pjbd.inner.scale import Scale
 from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.runtime import MPI
 from pjbd.tikhonov.freedom import is_small
@@ -18,24 +17,15 @@ from pjbd.tikhonov.options import TikhonovOptions
 LONG_ROWS = 30
 # If LSQR alone gains eight digits in so many iterations, no preconditioner is sought.
 PLAIN_BUDGET = 300
-# How far γ may fall or rise before the preconditioner is built and measured anew. A diagonal
-# one is no better for being rebuilt; for a large γ, one made of LᵀL is.
-DIAGONAL_REACH, OTHER_REACH = (1 / 3000, 30.0), (1 / 4, 4.0)
 
 
-class Scaling:
+class Scaling(Scale):
     """Every method is collective."""
 
     def __init__(self, projector: Projector, options: TikhonovOptions) -> None:
-        self.projector, self.options = projector, options
-        self.fixed = options.scale != "auto"
-        self.built = 0.0  # The γ for which the preconditioner was built.
+        super().__init__(projector, options.scale != "auto")
+        self.options = options
         self.last_tau: float | None = None
-
-    @property
-    def direct(self) -> bool:
-        """Not collective. Whether a solve costs a step or two, whatever τ is."""
-        return self.projector.calibration.iterations <= 6
 
     def start(self, gamma: float | None) -> None:
         """Set the first γ: near `gamma`, if there is a wish."""
@@ -46,10 +36,10 @@ class Scaling:
             with suppress(Singular):
                 plain = projector.try_unpreconditioned(A.norm / L.norm, PLAIN_BUDGET)
         if not plain:
-            first = float(self.options.scale) if self.fixed else gamma or projector.balanced
-            start_projector(projector, first, self.fixed)
-        self._note_build()
-        if plain and gamma:
+            self.begin(float(self.options.scale) if self.fixed else gamma or projector.balanced)
+            return
+        self.note_build()
+        if gamma:
             self.move(gamma)
 
     def _plain_may_do(self) -> bool:
@@ -60,51 +50,15 @@ class Scaling:
         unfactored = not dense and A.entries > LONG_ROWS * A.rows
         return isinstance(precond, str) and (precond == "none" or precond == "auto" and unfactored)
 
-    def _note_build(self) -> None:
-        projector = self.projector
-        self.built, self._measured = projector.gamma, projector.calibration
-        least = projector.comm.allreduce(projector.scales.min(initial=np.inf), MPI.MIN)
-        self._least_root = {"none": 1.0, "jacobi": least}.get(projector.kind)
-        self._in_force = projector.calibration
-
-    def _follow_projector(self) -> None:
-        """A solve that fails gives the preconditioner up, and with it all that was measured."""
-        projector = self.projector
-        if projector.calibration is self._in_force:
-            return
-        if not projector.calibration.complete:  # No other would do: go back to what worked.
-            projector.set_scale(self.built)
-        self._note_build()
-
-    def move(self, gamma: float, rebuild: bool = False) -> str:
-        """Returns "", or why γ stays: C is singular to "rounding" there, or LSQR too "slow"."""
-        self._follow_projector()
-        projector, earlier = self.projector, self.projector.gamma
-        if self.fixed or gamma == (self.built if rebuild else earlier) == earlier:
-            return ""
-        ratio, known = gamma / self.built, self._measured
-        least, most = DIAGONAL_REACH if self._least_root else OTHER_REACH
-        if not rebuild and not self.direct and least <= ratio <= most:
-            # CᵀC lies between its old value and ratio² times that.
-            norm, smallest = known.norm * max(ratio, 1), known.smallest * min(ratio, 1)
-            self._in_force = replace(known, norm=norm, smallest=smallest)
-            projector.rescale(gamma, self._in_force)
-            return ""
-        try:
-            projector.set_scale(gamma)
-        except (Singular, InnerFailure) as failure:
-            projector.set_scale(self.built)
-            self._note_build()
-            return "rounding" if isinstance(failure, Singular) else "slow"
-        self._note_build()
-        return ""
-
     def stretch(self) -> float:
         """A bound on ‖z‖ / ‖Cz‖ under a diagonal preconditioner, and otherwise 0."""
-        self._follow_projector()
-        if not self._least_root:
+        self.follow_projector()
+        if not self.diagonal:
             return 0.0
-        return 1 / (self.projector.calibration.smallest * self._least_root)
+        projector, least = self.projector, 1.0
+        if projector.kind == "jacobi":
+            least = projector.comm.allreduce(self.built_scales.min(initial=np.inf), MPI.MIN)
+        return 1 / (projector.calibration.smallest * least)
 
     def tau(self, error: float) -> float:
         """For a projection within `error` of the right-hand side's norm; or the user's."""

@@ -126,7 +126,7 @@ class Search:
         beyond = (gamma / projector.balanced / LIMITS[side]) ** side > 1.01
         worst = max(WORST_CONDITION, 2 * self.space.condition(state.ends[end]))
         rounding = beyond or self.space.condition(gamma) > worst
-        state.closed[end] = "rounding" if rounding else self.scaling.move(gamma)
+        state.closed[end] = "rounding" if rounding else self.scaling.move(gamma) or ""
         if state.closed[end]:
             return
         before = projector.iterations

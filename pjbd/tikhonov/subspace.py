@@ -5,8 +5,8 @@ import numpy as np
 from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Block
-from pjbd.jbd.recurrence import PASSES, REPEAT
-from pjbd.parallel.agree import norm, on_root, total
+from pjbd.parallel.agree import norm, on_root
+from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.runtime import Array, Comm
 from pjbd.tikhonov.spectrum import Spectrum
 
@@ -19,16 +19,7 @@ class _Factorization:
 
     def append(self, w: Array, keep_dependent: bool = True) -> bool:
         """Overwrites w."""
-        block = self.Q.vectors
-        column = np.zeros(len(block) + 1)
-        for _ in range(PASSES):
-            summed = total(self.comm, np.append(block @ w, w @ w))
-            h, before = summed[:-1], summed[-1]
-            w -= h @ block
-            column[:-1] += h
-            if (after := before - h @ h) >= REPEAT**2 * before:
-                column[-1] = after**0.5
-                break
+        column = np.append(*orthogonalize(self.comm, self.Q.vectors, w))
         if not (column[-1] or keep_dependent):
             return False
         self.Q.append(w, 1 / column[-1] if column[-1] else 0.0)
