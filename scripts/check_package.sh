@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Install the last commit as a wheel and by `pip install git+file://`, each into a new
 # environment, and solve a known pair with it on 1 and 2 ranks from outside the checkout.
+# Those environments are told nothing about PETSc: they have their base Python's, or Debian's.
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 "$root/scripts/setup.sh"
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
-unset PYTHONPATH
+unset PYTHONPATH PETSC_DIR PETSC_ARCH SLEPC_DIR PJBD_PETSC
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 export OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader # Shared memory only.
@@ -17,11 +18,9 @@ pip=("$python" -m pip --quiet --disable-pip-version-check)
 
 check() {
     local env=$work/$1
-    "$python" -m venv --system-site-packages --without-pip "$env"
-    # Lend .venv's packages, PETSc among them, but not the checkout.
-    "$python" "$root/scripts/package_path.py" >"$(echo "$env"/lib/python*/site-packages)/lent.pth"
-    "$env/bin/python" -m pip install --quiet --disable-pip-version-check --no-deps \
-        --ignore-installed "$2"
+    "$python" -m venv --system-site-packages "$env"
+    "$env/bin/pip" install --quiet --disable-pip-version-check "$2"
+    timeout 120 "$env/bin/pjbd" doctor
     timeout 120 "$env/bin/pjbd" run --problem a1:50 --json --quiet >one.json
     timeout 120 mpiexec -n 2 "$env/bin/python" -m pjbd run --problem a1:50 --json --quiet \
         </dev/null >two.json

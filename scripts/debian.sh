@@ -30,12 +30,3 @@ apt_install() {
     "${apt[@]}" update >&2 || true
     "${apt[@]}" install --yes --no-install-recommends "${missing[@]}" >/dev/null
 }
-
-# Debian keeps each PETSc and SLEPc build off Python's path. Print the newest real ones.
-debian_petsc_path() {
-    local library
-    for library in petsc slepc; do
-        printf '%s\n' /usr/lib/${library}dir/${library}[0-9]*/*-real/lib/python3/dist-packages |
-            grep -v -e '64/' | sort -V | tail -n 1
-    done | paste -s -d :
-}

@@ -4,6 +4,7 @@
 #   scripts/setup.sh [EXTRAS]     EXTRAS of pyproject.toml, such as "test" or "test,lint"
 #
 # PJBD_PYTHON names the interpreter whose petsc4py is to be used.
+# PJBD_PETSC names a further one of Debian's builds, which is installed beside the usual one.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source scripts/debian.sh
@@ -46,7 +47,10 @@ find_base() {
     apt_install "${DEBIAN_PACKAGES[@]}"
     base=/usr/bin/python3
     unset PETSC_DIR PETSC_ARCH SLEPC_DIR
-    PYTHONPATH=$(debian_petsc_path)
+    # Recorded in .venv, so that its other programs can import petsc4py too.
+    PYTHONPATH=$($base -c '
+from pjbd.parallel.system_petsc import fitting
+if build := fitting("real"): print(build.petsc, build.slepc, sep=":")')
     export PYTHONPATH
     has_petsc $base || fail "Debian's petsc4py does not load; see docs/install.md"
 }
@@ -83,6 +87,18 @@ exec 9<pyproject.toml
 flock 9 2>/dev/null || true
 
 has_petsc $python 2>/dev/null || create_venv
+
+case ${PJBD_PETSC:-} in
+'') ;;
+real | 64-real | complex | 64-complex) apt_install python3-{petsc,slepc}4py-"$PJBD_PETSC" ;;
+*) fail "PJBD_PETSC must be real, 64-real, complex or 64-complex, not $PJBD_PETSC" ;;
+esac
+
+# Some tests compile against MPI, and Debian's mpicc comes without a compiler and without mpi.h.
+if [[ ,$extras, == *,test,* && $(command -v mpicc) -ef /usr/bin/mpicc ]] &&
+    ! mpicc -fsyntax-only -x c - <<<'#include <mpi.h>' 2>/dev/null; then
+    apt_install gcc libc6-dev libopenmpi-dev || echo "setup: going on without MPI's headers"
+fi
 
 # A line for each part installed, which a changed pyproject.toml or a moved clone makes stale.
 wanted=$(for part in base ${extras//,/ }; do echo "$(cksum <pyproject.toml) $PWD $part"; done)

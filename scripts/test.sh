@@ -1,6 +1,10 @@
 #!/usr/bin/env bash
-# Set up whatever is missing, run every test, then run the parallel ones on 2 and 3 ranks.
-# Arguments go to pytest. PJBD_TEST_DATA names the folder of reference matrices.
+# Set up whatever is missing, run the tests, then run the parallel ones on 2 and 3 ranks.
+#
+#   scripts/test.sh [--ranks 1,2,3] [ARGUMENTS OF PYTEST]
+#
+# PJBD_TEST_DATA names the folder of reference matrices.
+# PJBD_PETSC names another of Debian's builds of PETSc, such as 64-real.
 set -euo pipefail
 [[ -z ${PJBD_TEST_DATA:-} ]] || PJBD_TEST_DATA=$(realpath "$PJBD_TEST_DATA")
 cd "$(dirname "${BASH_SOURCE[0]}")/.."

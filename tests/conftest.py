@@ -4,12 +4,15 @@ The suite runs once serially, and its tests marked `parallel` run again under mp
 Those make the same collective calls on every rank and start no subprocess.
 """
 
+import json
 import os
 from pathlib import Path
 
 import pytest
 from support.launch import run_python
 from support.ranks import SeveralRanks
+
+from pjbd.parallel.launch import launch
 
 # BLAS reads these when NumPy loads, so nothing above may import it.
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -22,10 +25,26 @@ def _world():
     return MPI.COMM_WORLD
 
 
+def pytest_addoption(parser):
+    parser.addoption("--tally", type=Path, help="write the counts and the reasons for skips here")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: collective-safe; also run on 2 and 3 ranks")
-    if _world().size > 1:
+    # Workers of pytest-xdist would inherit the MPI state of the process that starts them.
+    if not config.getoption("numprocesses", None) and _world().size > 1:
         config.pluginmanager.register(SeveralRanks(config, _world()))
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("tally") and launch().rank == 0 and not hasattr(config, "workerinput"):
+        reports = terminalreporter.stats.get
+        tally = {
+            "passed": len(reports("passed", [])),
+            "failed": len(reports("failed", []) + reports("error", [])),
+            "skipped": [r.longrepr[2].removeprefix("Skipped: ") for r in reports("skipped", [])],
+        }
+        config.getoption("tally").write_text(json.dumps(tally))
 
 
 @pytest.fixture(scope="session")
@@ -37,7 +56,7 @@ def comm():
 def shared_data():
     """The folder with reference.json, matrices/ and formats/."""
     if not os.environ.get("PJBD_TEST_DATA"):
-        pytest.skip("PJBD_TEST_DATA is not set")
+        pytest.skip("no public matrices; set PJBD_TEST_DATA to their folder (see CONTRIBUTING.md)")
     folder = Path(os.environ["PJBD_TEST_DATA"]).resolve()
     assert folder.is_dir(), f"PJBD_TEST_DATA names {folder}, which is not a folder"
     return folder

@@ -1,29 +1,80 @@
-"""Run pytest serially, then on 2 and 3 ranks, with this interpreter. Arguments go to pytest."""
+"""Run the tests on one rank, and those marked `parallel` on more. Other arguments go to pytest."""
 
+import argparse
+import json
+import os
 import subprocess
 import sys
+import tempfile
+import time
+from collections import Counter
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from support.launch import ROOT, clean_environment, python_command
 
+SLOW = "tests/jobs"
+# Many tests start two or three ranks of their own, so more workers gain little.
+MOST_WORKERS = 4
 
-def main(arguments):
-    failed = []
-    for ranks in (1, 2, 3):
-        print(f"--- pytest on {ranks} rank(s) ---", flush=True)
-        under_mpi = ["--with-mpi", "--color=no"] if ranks > 1 else []
-        command = python_command("-m", "pytest", "-q", *under_mpi, *arguments, ranks=ranks)
+
+def names_slow_tests(arguments):
+    return any((ROOT / word.partition("::")[0]).is_relative_to(ROOT / SLOW) for word in arguments)
+
+
+def run_pass(ranks, arguments):
+    """Whether it succeeded, and its tally, which is empty if the run was aborted."""
+    print(f"--- pytest on {ranks} rank{'s' * (ranks > 1)} ---", flush=True)
+    options = ["--with-mpi", "--color=no"] if ranks > 1 else []
+    if not names_slow_tests(arguments):  # Those share one cluster, and so one process.
+        options.append(f"--ignore={SLOW}")
+        if ranks == 1 and find_spec("xdist"):
+            options += ["-n", min(os.cpu_count() or 1, MOST_WORKERS), "--dist=worksteal"]
+    with tempfile.TemporaryDirectory() as folder:
+        tally = Path(folder, "tally.json")
+        command = python_command(
+            "-m", "pytest", "-q", f"--tally={tally}", *options, *arguments, ranks=ranks
+        )
         status = subprocess.call(
             command, cwd=ROOT, env=clean_environment(), stdin=subprocess.DEVNULL
         )
-        # A selection made by the arguments need not hold a parallel test.
-        if status and not (
-            status == pytest.ExitCode.NO_TESTS_COLLECTED and arguments and under_mpi
-        ):
-            failed.append(ranks)
-    if failed:
-        sys.exit(f"Tests failed on {', '.join(map(str, failed))} rank(s).")
+        counts = json.loads(tally.read_text()) if tally.exists() else {}
+    # A selection made by the arguments need not hold a parallel test.
+    none_wanted = status == pytest.ExitCode.NO_TESTS_COLLECTED and arguments and ranks > 1
+    return not status or none_wanted, counts
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument(
+        "--ranks",
+        type=lambda text: [int(word) for word in text.split(",")],
+        default=[1, 2, 3],
+        help="the rank counts, as in the default 1,2,3",
+    )
+    options, arguments = parser.parse_known_args()
+    lines, passed, failed, skipped = [], 0, 0, Counter()
+    for ranks in options.ranks:
+        begun = time.monotonic()
+        fine, counts = run_pass(ranks, arguments)
+        passed += counts.get("passed", 0)
+        failed += 0 if fine else counts.get("failed") or 1
+        skipped.update(counts.get("skipped", []))
+        outcome = "ok" if fine else "FAILED"
+        lines.append(
+            f"{ranks} rank{'s' * (ranks > 1)}: {outcome}, {time.monotonic() - begun:.0f} s"
+        )
+    lines += [f"Skipped {count}: {reason}" for reason, count in skipped.most_common()]
+    if not names_slow_tests(arguments):
+        lines.append(
+            f"Left out: the slow tests of SLURM and of several hosts. As root, with the packages "
+            f"that .ci/run installs for them: scripts/test.sh {SLOW}"
+        )
+    total = f"{passed} passed, {failed} failed, {skipped.total()} skipped"
+    print("--- Summary ---", *lines, total, sep="\n")
+    return int(failed > 0 or passed == 0)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    sys.exit(main())

@@ -26,18 +26,22 @@ _PETSC_BAD_OPTION = (56, 62, 63, 65, 83, 86, 92, 95)
 
 def fail_before_mpi(error: Exception) -> int:
     """Report an error that every process meets, whether or not MPI can be had."""
-    started = launch()
-    if started.rank == 0:
+    if launch().rank == 0:
         tell(f"pjbd: error: {error}")
+    end_together()
+    return BAD_INPUT
+
+
+def end_together() -> None:
+    """The launcher ends the job at the first failure, so none may leave before rank 0 speaks."""
+    started = launch()
     if started.size > 1:
-        # The launcher ends the job at the first failure, so none may leave before rank 0 speaks.
         with suppress(SetupError):
             world = start_mpi().COMM_WORLD
             if world.size > 1:
                 world.Barrier()
-                return BAD_INPUT
+                return
         time.sleep(GATHER_SECONDS if started.rank else 0)
-    return BAD_INPUT
 
 
 class Failures:

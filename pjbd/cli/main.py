@@ -17,7 +17,7 @@ from pjbd.parallel import launch
 from pjbd.parallel.threads import default_to_one_thread
 
 # Modules of pjbd.cli, each with HELP, add_arguments(parser) and execute(args) -> exit code.
-COMMANDS = ("run", "info", "convert", "study", "regularize")
+COMMANDS = ("run", "info", "convert", "study", "regularize", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,6 +67,9 @@ def _run(argv: list[str], scope: ExitStack) -> int:
     petsc_arguments = argv[split + 1 :]
     try:
         args = _parse(argv[:split], petsc_arguments)
+        if args.command == "doctor":  # It must run where MPI and PETSc do not.
+            scope.close()
+            return args.execute(args)
         if mismatch := launch.launcher_mismatch():
             raise SetupError(mismatch)
     except SystemExit:  # --help or --version
@@ -99,7 +102,7 @@ def _parse(argv: list[str], petsc_arguments: list[str]) -> argparse.Namespace:
             epilog="Whatever follows -- is passed to PETSc; the inner solver's prefix is pjbd_.",
         )
         module.add_arguments(command)
-        command.set_defaults(execute=module.execute)
+        command.set_defaults(command=name, execute=module.execute)
     if petsc_arguments and not petsc_arguments[0].startswith("-"):
         parser.error(f"what follows -- goes to PETSc, and {petsc_arguments[0]!r} is no option")
     if argv and argv[0] in COMMANDS:

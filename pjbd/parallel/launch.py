@@ -18,11 +18,8 @@ _LAUNCHERS = (
 )
 
 INSTALL_HINT = (
-    "On Debian or Ubuntu: apt install python3-mpi4py python3-petsc4py-real python3-slepc4py-real, "
-    "then use the system Python with PETSC_DIR and SLEPC_DIR set (scripts/run.sh in a clone does "
-    "all of this). With conda: conda install -c conda-forge mpi4py petsc4py slepc4py "
-    "'petsc=*=*real*'. From source, with MPI and BLAS headers present: pip install mpi4py petsc "
-    "slepc petsc4py slepc4py."
+    "`pjbd doctor` gives the command that mends this. On Debian or Ubuntu, pjbd needs the system's "
+    "Python with python3-mpi4py, python3-petsc4py-real and python3-slepc4py-real."
 )
 
 

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pjbd.errors import SetupError
-from pjbd.parallel import launch
+from pjbd.parallel import launch, system_petsc
 
 __all__ = ["MPI", "Array", "Comm", "Mat", "PETSc", "SLEPc", "Vec", "comm_of"]
 
 
 def _start_petsc() -> Any:
+    system_petsc.put_on_path()
     try:
         import petsc4py
 

@@ -1,6 +1,5 @@
 """One BLAS thread a rank, unless the user has chosen a number. Imports nothing heavy."""
 
-import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,15 +15,8 @@ VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-# Wheels of NumPy and SciPy each bring an OpenBLAS of their own, under changed names.
-_CALLERS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas", "petsc4py.PETSc")
-_FUNCTIONS = (
-    ("openblas_get_num_threads", "openblas_set_num_threads"),
-    ("openblas_get_num_threads64_", "openblas_set_num_threads64_"),
-    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
-    ("scipy_openblas_get_num_threads64_", "scipy_openblas_set_num_threads64_"),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
-)
+# The modules that compute for us. Each may bring a BLAS of its own.
+_CALLERS = ("numpy", "scipy.linalg", "petsc4py.PETSc")
 
 
 def _user_has_chosen() -> bool:
@@ -38,25 +30,22 @@ def default_to_one_thread() -> None:
 
 
 @cache
+def blas() -> Any:
+    """threadpoolctl's view of each BLAS in use. Its search takes milliseconds, so it runs once."""
+    from threadpoolctl import ThreadpoolController
+
+    for name in _CALLERS:
+        import_module(name)
+    return ThreadpoolController().select(user_api="blas")
+
+
 def thread_controls() -> list[tuple[Any, Any]]:
-    """The get and set functions of each BLAS in use; a module's handle sees what it links."""
-    libraries = [ctypes.CDLL(import_module(name).__file__) for name in _CALLERS]
-    return [
-        (getattr(library, getter), getattr(library, setter))
-        for library in libraries
-        for getter, setter in _FUNCTIONS
-        if hasattr(library, getter) and hasattr(library, setter)
-    ]
+    """The get and set functions of each BLAS in use."""
+    return [(each.get_num_threads, each.set_num_threads) for each in blas().lib_controllers]
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """For a call from the user's program, whose thread counts are put back afterwards."""
-    before = [] if _user_has_chosen() else [(put, get()) for get, put in thread_controls()]
-    for put, _ in before:
-        put(1)
-    try:
+    with blas().limit(limits=None if _user_has_chosen() else 1):
         yield
-    finally:
-        for put, count in before:
-            put(count)

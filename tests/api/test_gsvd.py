@@ -183,20 +183,18 @@ def test_nothing_is_left_behind_by_200_solves(comm):
 
 def test_blas_has_one_thread_during_a_call_unless_the_user_chose(monkeypatch):
     def counts():
-        return {get() for get, _ in threads.thread_controls()}
+        return {library["num_threads"] for library in threads.blas().info()}
 
     def apply(x):
         seen.update(counts())
         return A @ x
 
-    if not threads.thread_controls():
+    if not counts():
         pytest.skip("this BLAS has no threads")
     operator = scipy.sparse.linalg.LinearOperator(A.shape, apply, A.T.dot, dtype=float)
     for name in threads.VARIABLES:
         monkeypatch.delenv(name, raising=False)
-    with threads.one_thread():
-        for _, put in threads.thread_controls():
-            put(2)
+    with threads.blas().limit(limits=2):
         seen = set()
         pjbd.gsvd(operator, L, k=1)
         assert (seen, counts()) == ({1}, {2})
@@ -204,6 +202,15 @@ def test_blas_has_one_thread_during_a_call_unless_the_user_chose(monkeypatch):
         seen = set()
         pjbd.gsvd(operator, L, k=1)
         assert seen == {2}
+
+
+def test_every_loaded_openblas_is_controlled():
+    if not os.path.exists("/proc/self/maps"):
+        pytest.skip("needs Linux")
+    controlled = {os.path.realpath(library["filepath"]) for library in threads.blas().info()}
+    with open("/proc/self/maps") as file:
+        loaded = {line.split()[-1] for line in file if "openblas" in line.rpartition("/")[2]}
+    assert loaded <= controlled
 
 
 def test_import_is_light_and_installs_no_handlers():
