@@ -6,13 +6,13 @@ import pytest
 import scipy.sparse as sp
 from support import matrix_files as make
 
+import fuzz_readers
 from pjbd import InputError, read_matrix
 from pjbd.io.formats import capacity, share, text
 from pjbd.io.reader import read_share, read_vector
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import MPI, PETSc
-from scripts import fuzz_readers
 
 pytestmark = pytest.mark.parallel
 
