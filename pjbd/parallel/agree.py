@@ -1,5 +1,6 @@
 """Agreement between ranks, so that no rank enters a collective that another skips."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -11,6 +12,9 @@ from pjbd.parallel.runtime import MPI, Array, Comm
 
 T = TypeVar("T")
 
+# MPI counts in C ints, so larger data travels in pieces of this many bytes.
+MESSAGE_BYTES = 1 << 30
+
 
 @contextmanager
 def shared_errors(comm: Comm) -> Iterator[None]:
@@ -20,9 +24,10 @@ def shared_errors(comm: Comm) -> Iterator[None]:
         yield
     except InputError as error:
         message = str(error)
-    for found in comm.allgather(message):
-        if found is not None:
-            raise InputError(found)
+    lowest = np.array([comm.size if message is None else comm.rank], np.intc)
+    comm.Allreduce(MPI.IN_PLACE, lowest, op=MPI.MIN)
+    if lowest[0] < comm.size:
+        raise InputError(comm.bcast(message, root=int(lowest[0])))
 
 
 def on_root(comm: Comm, decide: Callable[[], T]) -> T:
@@ -35,17 +40,31 @@ def on_root(comm: Comm, decide: Callable[[], T]) -> T:
             value = decide()
         except InputError as error:
             message = str(error)
-    value, message = comm.bcast((value, message))
+    value, message = broadcast(comm, (value, message))
     if message is not None:
         raise InputError(message)
     return value  # type: ignore[return-value]
 
 
+def broadcast(comm: Comm, value: T) -> T:
+    """Collective. A copy of rank 0's value, of any size."""
+    packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if comm.rank == 0 else b""
+    first = comm.bcast(packed if len(packed) <= MESSAGE_BYTES else len(packed))
+    if isinstance(first, bytes):
+        return pickle.loads(first)
+    whole = memoryview(packed if comm.rank == 0 else bytearray(first))
+    for start in range(0, first, MESSAGE_BYTES):
+        comm.Bcast([whole[start : start + MESSAGE_BYTES], MPI.BYTE])
+    return pickle.loads(whole)
+
+
 def total(comm: Comm, local: Array) -> Array:
-    """Collective. The entrywise sum over ranks, in one reduction."""
+    """Collective. The entrywise sum over ranks, in one reduction unless it is huge."""
     result = np.array(local, dtype=float, order="C")
     if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, result)
+        entries, step = result.reshape(-1), MESSAGE_BYTES // result.itemsize
+        for start in range(0, len(entries), step):
+            comm.Allreduce(MPI.IN_PLACE, entries[start : start + step])
     return result
 
 
@@ -66,5 +85,18 @@ def row_norms(comm: Comm, block: Array) -> Array:
 
 
 def gather_rows(comm: Comm, local: Array) -> Array:
-    """Collective. Every rank's rows, in a new array on every rank: for small data only."""
-    return np.array(local) if comm.size == 1 else np.concatenate(comm.allgather(local))
+    """Collective. Every rank's rows, in a new array on every rank, which must have the room."""
+    if comm.size == 1:
+        return np.array(local)
+    described = np.empty((comm.size, 2), np.int64)
+    comm.Allgather(np.array([len(local), ord(local.dtype.char)], np.int64), described)
+    firsts = np.append(0, described[:, 0].cumsum())
+    dtype = np.result_type(*map(chr, np.unique(described[:, 1])))
+    whole = np.empty((firsts[-1], *local.shape[1:]), dtype)
+    whole[firsts[comm.rank] : firsts[comm.rank + 1]] = local
+    content, bounds = whole.reshape(-1).view(np.uint8), firsts * whole[:1].nbytes
+    for start in range(0, len(content), MESSAGE_BYTES):
+        piece = content[start : start + MESSAGE_BYTES]
+        counts = np.diff(bounds.clip(start, start + len(piece)))
+        comm.Allgatherv(MPI.IN_PLACE, [piece, counts.tolist(), MPI.BYTE])
+    return whole

@@ -1,6 +1,8 @@
 """How much memory the job may still take."""
 
+import math
 import os
+import resource
 from pathlib import Path
 
 from pjbd.parallel.runtime import MPI, Comm
@@ -8,7 +10,7 @@ from pjbd.parallel.runtime import MPI, Comm
 
 def _cgroup_room() -> float:
     """The room under the tightest control group above this process: where SLURM sets limits."""
-    room = float("inf")
+    room = math.inf
     for line in Path("/proc/self/cgroup").read_text().splitlines():
         _, controllers, name = line.split(":", 2)
         if controllers not in ("", "memory"):
@@ -26,17 +28,53 @@ def _cgroup_room() -> float:
     return room
 
 
+def _listed_bytes(file: str, key: str) -> int:
+    """A figure in kB from a table of /proc."""
+    fields = dict(line.split(":", 1) for line in Path(file).read_text().splitlines())
+    return 1024 * int(fields[key].split()[0])
+
+
 def _node_room() -> float:
     try:
-        fields = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
-        return min(1024.0 * int(fields["MemAvailable"].split()[0]), _cgroup_room())
+        return min(_listed_bytes("/proc/meminfo", "MemAvailable"), _cgroup_room())
     except (OSError, KeyError, ValueError):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
 
 
+def _own_bytes(key: str) -> int:
+    try:
+        return _listed_bytes("/proc/self/status", key)
+    except (OSError, KeyError, ValueError):
+        return 0
+
+
+def _slurm_number(name: str) -> int:
+    text = os.environ.get(f"SLURM_{name}", "")
+    return int(text) if text.isdecimal() else 0
+
+
+def _slurm_grant(ranks_here: int) -> float:
+    """The job's memory on this node, which no control group shows unless the site has set it up."""
+    # Under mpiexec, the first count may be that of the step which only started its daemon.
+    cpus = max(_slurm_number("CPUS_ON_NODE"), ranks_here * (_slurm_number("CPUS_PER_TASK") or 1))
+    mebibytes = _slurm_number("MEM_PER_NODE") or _slurm_number("MEM_PER_CPU") * cpus
+    return mebibytes * 2**20 or math.inf  # To SLURM, 0 is all of the node's.
+
+
+def _process_room() -> float:
+    """The room under `ulimit -v` and `ulimit -d`."""
+    room = math.inf
+    for kind, key in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            room = min(room, limit - _own_bytes(key))
+    return room
+
+
 def free_bytes_per_rank(comm: Comm) -> float:
-    """Collective. The smallest share of its node's free memory that any rank has."""
+    """Collective. The least that any rank may still allocate, if all do so at once."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _node_room() / node.size
+    granted = _slurm_grant(node.size) - node.allreduce(_own_bytes("RssAnon"))
+    share = min(min(_node_room(), granted) / node.size, _process_room())
     node.Free()
-    return float(comm.allreduce(share, MPI.MIN))
+    return max(0.0, float(comm.allreduce(share, MPI.MIN)))

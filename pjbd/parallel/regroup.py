@@ -10,6 +10,8 @@ from pjbd.parallel.runtime import MPI, Array, Comm
 
 # Worth it if this share of all entries becomes local, and no rank gets this much more work.
 LEAST_GAIN, MOST_IMBALANCE = 0.1, 1.25
+# What one exchange can count, and a 32-bit index too. Beyond it the rows stay where they are.
+MOST_ON_A_RANK = 2**31 - 1
 
 
 def regroup_rows(rows: Any, columns: tuple[int, int], comm: Comm) -> tuple[Any, Array] | None:
@@ -34,6 +36,9 @@ def regroup_rows(rows: Any, columns: tuple[int, int], comm: Comm) -> tuple[Any, 
     loads, gain = summed[:-1], summed[-1]
     heaviest = comm.allreduce(rows.nnz, MPI.MAX)
     if gain <= LEAST_GAIN * loads.sum() or loads.max() > MOST_IMBALANCE * heaviest:
+        return None
+    # A rank ends up with its empty rows, and at most one other for each entry that arrives.
+    if max(loads.max(), heaviest) + comm.allreduce(len(lengths), MPI.MAX) > MOST_ON_A_RANK:
         return None
 
     order = np.argsort(targets, kind="stable")
