@@ -8,10 +8,11 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from pjbd.api.pair_size import indexable_pair
 from pjbd.errors import InputError
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.convert import as_pair, check_created
+from pjbd.parallel.convert import check_created
 from pjbd.parallel.runtime import MPI, Comm, Mat, PETSc, comm_of
 from pjbd.problems.operators import is_named, named_operator
 from pjbd.problems.pairs import KnownPair, build_pair
@@ -62,7 +63,7 @@ def load_pair(a_text: str, l_text: str, comm: Comm) -> Iterator[NamedPair]:
             second = named_operator(l_name, A.getSize()[1], comm, A.getLocalSize()[1])
         else:
             second = read_matrix(l_name, comm)
-        with owned(second, l_factor) as L, as_pair(A, L, comm) as pair:
+        with owned(second, l_factor) as L, indexable_pair(A, L, comm) as pair:
             yield NamedPair(pair.A, pair.L, {"A": a_text, "L": l_text})
 
 
@@ -90,7 +91,7 @@ def caller_comm(A: Any, L: Any, comm: Any) -> Comm:
 def caller_pair(A: Any, L: Any, comm: Comm) -> Iterator[NamedPair]:
     """Collective. The pair of a library call, whose L may be a name such as "0.1*diff1"."""
     if not isinstance(L, str):
-        with as_pair(A, L, comm) as pair:
+        with indexable_pair(A, L, comm) as pair:
             yield NamedPair(pair.A, pair.L, {})
         return
     factor, name = split_factor(L)
@@ -101,7 +102,7 @@ def caller_pair(A: Any, L: Any, comm: Comm) -> Iterator[NamedPair]:
         operator = named_operator(name, A.shape[1], comm)
     else:
         raise InputError(f"{name} takes its size from A, which must be a matrix with a shape")
-    with owned(operator, factor), as_pair(A, operator, comm) as pair:
+    with owned(operator, factor), indexable_pair(A, operator, comm) as pair:
         yield NamedPair(pair.A, pair.L, {"L": L})
 
 

@@ -14,7 +14,7 @@ from pjbd.errors import InputError
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat
-from pjbd.problems.capacity import check_capacity
+from pjbd.problems.capacity import check_built_in, check_capacity
 from pjbd.problems.operators import edge_counts, grid_shape, named_operator
 from pjbd.validation import check_choice, check_integer
 
@@ -78,6 +78,7 @@ def _a1_cosines(n: int, i: Array) -> Array:
 
 def _a1(name: str, n: int, comm: Comm) -> KnownPair:
     """A = diag(c) D and L = diag(s) D, with D = diag(linspace(1, 1e5, n))."""
+    check_built_in("a1", (n,), lambda size: (2 * size[0], 2 * size[0]), comm)
     check_capacity(name, n, 2 * n, comm)
     i = np.arange(*owned_range(n, comm))
     c = _a1_cosines(n, i)
@@ -97,6 +98,7 @@ def _a2_cosines(n: int, i: Array) -> Array:
 
 def _a2(name: str, n: int, comm: Comm) -> KnownPair:
     """A = diag(c) Wᵀ D and L = diag(s) Wᵀ D, with W orthogonal and D = diag(linspace(1, 10, n))."""
+    check_built_in("a2", (n,), lambda size: (2 * size[0], 2 * size[0] ** 2), comm)
     check_capacity(name, n, n * n, comm)
     i = np.arange(*owned_range(n, comm))
     c = _a2_cosines(n, i)
@@ -109,9 +111,16 @@ def _a2(name: str, n: int, comm: Comm) -> KnownPair:
     return KnownPair(name, A, L, partial(_ratios, _a2_cosines, n))
 
 
-def _grid(name: str, shape: tuple[int, ...], comm: Comm) -> KnownPair:
+def _grid_sizes(shape: tuple[int, ...]) -> tuple[int, int]:
+    """m + p, and the entries of A and L."""
     n, p = prod(shape), sum(edge_counts(shape))
-    check_capacity(name, max(n, p), n + 4 * p, comm)
+    return n + p, n + 4 * p
+
+
+def _grid(name: str, shape: tuple[int, ...], comm: Comm) -> KnownPair:
+    check_built_in("grid", shape, _grid_sizes, comm)
+    n, (rows, entries) = prod(shape), _grid_sizes(shape)
+    check_capacity(name, max(n, rows - n), entries, comm)
     A = from_local_rows(_smoother_rows(shape, *owned_range(n, comm)), (n, n), comm)
     L = named_operator(name.replace("grid", "grad"), n, comm)
     return KnownPair(name, A, L, partial(_grid_values, shape))

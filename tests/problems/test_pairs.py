@@ -1,6 +1,7 @@
 """Named operators and built-in pairs, against dense constructions and LAPACK."""
 
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -132,6 +133,26 @@ def test_default_sizes(comm, spec, n):
 def test_bad_pairs(comm, spec, cause):
     with pytest.raises(InputError, match=cause):
         build_pair(spec, comm)
+
+
+def test_rows_of_both_matrices_count_against_the_indices(monkeypatch):
+    monkeypatch.setattr(capacity, "LARGEST_INDEX", 2**31 - 1)
+    many = SimpleNamespace(size=64)  # Refused before any rank is spoken to.
+    with pytest.raises(InputError, match=f"{4 * 850**3 - 3 * 850**2} rows together") as refusal:
+        build_pair("grid:850x850x850", many)
+    side = max(side for side in range(850) if 4 * side**3 - 3 * side**2 < 2**31)
+    assert str(refusal.value).endswith(f"as far as grid:{side}x{side}x{side}")
+
+
+@pytest.mark.parametrize("spec", ["a1:600", "a2:100", "grid:40x30", "grid:20x10x10"])
+def test_what_is_said_to_fit_does(comm, monkeypatch, spec):
+    monkeypatch.setattr(capacity, "LARGEST_INDEX", 1000)
+    with pytest.raises(InputError, match="indices allow 1000") as refusal:
+        build_pair(spec, comm)
+    pair = build_pair(str(refusal.value).split()[-1], comm)
+    A, L = whole(pair.A, comm), whole(pair.L, comm)
+    entries = A.size + L.size if is_dense(pair.A) else np.count_nonzero(np.vstack([A, L]))
+    assert 600 < max(len(A) + len(L), entries / comm.size) <= 1000
 
 
 def test_a_matrix_beyond_the_memory_that_the_job_may_use_is_refused(comm, monkeypatch):

@@ -1,0 +1,57 @@
+"""A user's pair, refused before it is converted if PETSc's indices cannot address [A; L]."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.io.formats import capacity
+from pjbd.parallel.assembly import has_entries, is_dense
+from pjbd.parallel.convert import Pair, as_pair
+from pjbd.parallel.layout import owned_range
+from pjbd.parallel.runtime import MPI, Comm, PETSc
+from pjbd.problems.capacity import check_indices
+
+
+@contextmanager
+def indexable_pair(A: Any, L: Any, comm: Comm) -> Iterator[Pair]:
+    """Collective. `as_pair`, for a pair that fits."""
+    _check(A, L, comm)
+    with as_pair(A, L, comm) as pair:
+        _check(pair.A, pair.L, comm)  # Only now are the entries of every format known.
+        yield pair
+
+
+def _check(A: Any, L: Any, comm: Comm) -> None:
+    (m, n, in_a), (p, _, in_l) = _extent(A, comm), _extent(L, comm)
+    sizes = np.array([min(size, 2**63 - 1) for size in (m + p, n, in_a + in_l)], np.int64)
+    comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+    rows, cols, heaviest = sizes.tolist()
+    check_indices("the pair", rows, cols, heaviest, comm.size)
+
+
+def _extent(matrix: Any, comm: Comm) -> tuple[int, int, int]:
+    """Rows, columns and this rank's entries; 0 for what is unknown, or is `as_pair`'s to refuse."""
+    if isinstance(matrix, PETSc.Mat):
+        if not matrix.handle or matrix.getType() is None:
+            return 0, 0, 0
+        rows, cols = matrix.getSize()
+        if not (has_entries(matrix) and matrix.isAssembled()):
+            return rows, cols, 0
+        if is_dense(matrix):
+            return rows, cols, matrix.getLocalSize()[0] * cols
+        return rows, cols, int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+    shape = getattr(matrix, "shape", None)
+    if not isinstance(shape, tuple) or len(shape) != 2:
+        return 0, 0, 0
+    rows, cols = map(int, shape)
+    start, stop = owned_range(rows, comm)
+    if isinstance(matrix, np.ndarray):
+        return rows, cols, (stop - start) * cols
+    # Counting by rank may cost a conversion, which only a huge matrix is worth.
+    if sp.issparse(matrix) and rows <= capacity.LARGEST_INDEX < matrix.nnz:
+        pointers = matrix.tocsr().indptr
+        return rows, cols, int(pointers[stop] - pointers[start])
+    return rows, cols, 0
