@@ -28,6 +28,9 @@ from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Comm
 from pjbd.parallel.threads import one_thread
 
+# Once can be bad luck. This many runs in a row without a step would be repeated for ever.
+MOST_IDLE_RUNS = 2
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -44,6 +47,7 @@ class Job:
         self._options = options
         self._listener = listener if comm.rank == 0 else Listener()
         self._out: OutDirectory | None = None
+        self._idle_runs = 0  # The runs just before this one whose time ended before a step.
 
     def __enter__(self) -> "Job":
         options = self._options
@@ -53,7 +57,8 @@ class Job:
                 on_root(self._comm, require_matplotlib)
             if options.out is not None:
                 scope.enter_context(signals.deferred(*signals.STOP_SIGNALS))
-                self._out = scope.enter_context(OutDirectory(self._comm, options.out))
+                out = OutDirectory(self._comm, options.out, self._listener.say)
+                self._out = scope.enter_context(out)
                 if not (options.resume or options.overwrite):
                     _refuse_earlier_run(self._out)
             self._scope = scope.pop_all()
@@ -67,14 +72,15 @@ class Job:
         """Solve, or go on solving, or recall the stored answer."""
         begun, out = perf_counter(), self._out
         identity = task.identity(with_inputs=out is not None)
-        checkpoints = Checkpoints(self._comm, out.path, identity, task.layout()) if out else None
+        checkpoints = out.checkpoints(identity, task.layout()) if out else None
         control = JobControl(self._comm, self._options, self._listener, checkpoints, self._scope)
         control.max_steps = task.max_steps
         if out and checkpoints:
             earlier = self._earlier_work(out, checkpoints, task, identity)
             if isinstance(earlier, Outcome):
                 return replace(earlier, unsaved=self._draw(out, task))
-            control.state = earlier
+            if earlier is not None:
+                control.resume_from(earlier, checkpoints.loaded_step)
             del earlier
 
         result = task.solve(control)
@@ -82,12 +88,16 @@ class Job:
         if control.checkpoint_seconds:
             seconds["checkpoint"] = control.checkpoint_seconds
         result = replace(result, seconds=self._comm.bcast({**seconds, "write": 0.0}))
-        if result.status == "interrupted" and control.cause:
-            result = replace(result, message=control.cause)
-        outcome = Outcome(result, task.report(result, identity), control.unsaved)
+        idle: dict[str, int] = {}
+        if result.status == "interrupted" and control.stopped:
+            result = replace(result, message=control.cause(result.steps))
+            if out and control.out_of_time_before_a_step:
+                idle = {"idle_runs": self._idle_runs + 1}
+                result = _given_up_if_stuck(result, **idle)
+        outcome = Outcome(result, {**task.report(result, identity), **idle}, control.unsaved)
         if out and checkpoints:
             outcome = self._store(out, checkpoints, task, outcome)
-        if control.cause:
+        if control.stopped:
             signals.forget()
         return outcome
 
@@ -126,6 +136,8 @@ class Job:
                 for name, space in task.vectors.items()
             }
             return Outcome(task.rebuild(stored, vectors), stored)
+        if stored and not found:
+            self._idle_runs = stored.get("idle_runs", 0)
         # A checkpoint beside another run's result was left by a run that had --overwrite.
         state = checkpoints.load(self._listener.warn)
         if state is None and found:
@@ -188,7 +200,17 @@ def _refuse_earlier_run(out: OutDirectory) -> None:
         )
 
 
+def _given_up_if_stuck(result: Any, idle_runs: int) -> Any:
+    if idle_runs < MOST_IDLE_RUNS:
+        return result
+    message = (
+        f"{idle_runs} runs in a row ran out of time before they completed a step: "
+        f"give the run more time or more ranks. This one was {result.message}"
+    )
+    return replace(result, status="not_converged", message=message)
+
+
 def _is_finished(stored: dict[str, Any], identity: dict[str, Any]) -> bool:
-    if stored["status"] == "not_converged":
+    if stored["status"] == "not_converged" and "idle_runs" not in stored:
         return all(stored["options"].get(key) == identity["options"].get(key) for key in ADJUSTABLE)
     return stored["status"] == "converged"

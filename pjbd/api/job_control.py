@@ -1,4 +1,4 @@
-"""Between two steps of a job: progress, the clock, signals and checkpoints."""
+"""While a job solves: progress, the clock, signals and checkpoints."""
 
 import signal
 from collections.abc import Callable
@@ -13,6 +13,14 @@ from pjbd.errors import InputError
 from pjbd.io.checkpoint import Checkpoints
 from pjbd.parallel.control import Control, Progress, Snapshot
 from pjbd.parallel.runtime import MPI, Comm
+
+# The first step may take this long whatever the limit, so that repeated short runs get somewhere.
+GRACE_SECONDS = 1.0
+
+# Within an inner solve the ranks confer about this often, and at least at every so many calls:
+# a reduction at each call would add half to the two of an LSQR iteration.
+CONFER_SECONDS = 0.1
+MOST_CALLS = 16
 
 
 class Listener:
@@ -45,69 +53,111 @@ class JobControl(Control):
         self._scope = scope
         self._limit, self._every = options.durations()
         self._started = self._saved_at = perf_counter()
-        self._first_step: int | None = None
-        self._wishes = np.zeros(3, np.intc)
-        self.state: Snapshot | None = None
+        self._conferred_at = self._started
+        self._stride, self._calls = 1, 0
+        self._wishes = np.zeros(4, np.intc)
+        self._resumed = self._ticked = False
+        self._first_step: int | None = 0
+        self._moved = False  # Whether this run has completed a step.
+        self._stop: int | None = None  # The signal, or 0 for the time limit.
+        self._kept = ""  # What became of the state at the stop.
+        self._state: Snapshot | None = None
         self.max_steps: int | None = None
         self.checkpoint_seconds = 0.0
-        self.cause = ""  # Why the solve was stopped, and what became of its state.
-        self.unsaved = ""  # Why the checkpoint of that stop could not be written.
+        self.unsaved = ""  # Why the checkpoint of the stop could not be written.
+
+    def resume_from(self, state: Snapshot, step: int | None) -> None:
+        """Older checkpoints do not record their step; the first tick then stands for it."""
+        self._state, self._first_step, self._resumed = state, step, True
+        self._kept = "; the checkpoint stands, and --resume continues from it"
 
     def restore(self) -> Snapshot | None:
-        state, self.state = self.state, None  # The driver's copy is the only one.
+        state, self._state = self._state, None  # The driver's copy is the only one.
         return state
 
+    def halted(self) -> bool:
+        # Only the count of calls is the same on all ranks, so that says when they confer.
+        self._calls += 1
+        if self._stop is None and self._calls >= self._stride:
+            _, slow = self._confer()
+            self._stride = 1 if slow else min(2 * self._stride, MOST_CALLS)
+        return self._stop is not None
+
+    def poll(self) -> None:
+        self._stride = 1  # What follows may be a long library call, or slower iterations.
+        super().poll()
+
     def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
+        if not self._ticked:
+            self._ticked = True
+            self._scope.enter_context(signals.deferred(signal.SIGINT))
         if self._first_step is None:
             self._first_step = progress.steps
-            self._scope.enter_context(signals.deferred(signal.SIGINT))
+        self._moved = progress.steps > self._first_step
         self._listener.progress(progress)
-        received, late, due = self._agree(progress)
-        if received or late:
-            cause = signal.Signals(received).name if received else "the time limit"
-            self.cause = f"stopped by {cause} at step {progress.steps}"
-            self._save_at_stop(snapshot)
+        due = self._stop is None and self._confer()[0]
+        if self._stop is not None:
+            self._save_at_stop(snapshot, progress.steps)
             return True
         if due or progress.steps == self.max_steps:
             try:
-                self._save(snapshot)
+                self._save(snapshot, progress.steps)
             except InputError as error:
                 self._listener.warn(f"no checkpoint at step {progress.steps}: {error}")
         return False
 
-    def _agree(self, progress: Progress) -> tuple[int, int, int]:
-        """A signal on any rank, the time limit, a checkpoint: one answer for all ranks."""
-        now = perf_counter()
-        # However short the limit, each resumed run gets further than the one before.
-        moved = progress.steps != self._first_step
-        wishes = (
-            signals.pending(),
-            moved and now - self._started >= self._limit,
-            moved and now - self._saved_at >= self._every,
-        )
-        if self._comm.size == 1:
-            return wishes
-        self._wishes[:] = wishes
-        self._comm.Allreduce(MPI.IN_PLACE, self._wishes, op=MPI.MAX)
-        return tuple(self._wishes.tolist())
+    @property
+    def stopped(self) -> bool:
+        return self._stop is not None
 
-    def _save(self, snapshot: Callable[[], Snapshot]) -> None:
+    @property
+    def out_of_time_before_a_step(self) -> bool:
+        """SIGUSR1 counts, being how a batch system announces its own limit."""
+        return self._stop in (0, signal.SIGUSR1) and not self._moved
+
+    def cause(self, step: int) -> str:
+        """Why the solve was stopped, and what became of its state."""
+        name = signal.Signals(self._stop).name if self._stop else "the time limit"
+        return f"stopped by {name} at step {step}{self._kept}"
+
+    def _confer(self) -> tuple[bool, bool]:
+        """Agree on whether to stop. Returns: a checkpoint is due; the last time was long ago."""
+        now = perf_counter()
+        limit = self._limit if self._moved else max(self._limit, GRACE_SECONDS)
+        self._wishes[:] = (
+            signals.pending(),
+            now - self._started >= limit,
+            self._moved and now - self._saved_at >= self._every,
+            now - self._conferred_at >= CONFER_SECONDS,
+        )
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, self._wishes, op=MPI.MAX)
+        received, late, due, slow = self._wishes.tolist()
+        if received or late:
+            self._stop = received
+        self._calls, self._conferred_at = 0, now
+        return bool(due), bool(slow)
+
+    def _save(self, snapshot: Callable[[], Snapshot], step: int) -> None:
         if self._checkpoints is None:
             return
         begun = perf_counter()
         try:
-            self._checkpoints.save(snapshot())
+            self._checkpoints.save(snapshot(), step)
         finally:
             self._saved_at = perf_counter()
             self.checkpoint_seconds += self._saved_at - begun
 
-    def _save_at_stop(self, snapshot: Callable[[], Snapshot]) -> None:
+    def _save_at_stop(self, snapshot: Callable[[], Snapshot], step: int) -> None:
+        # Stopped in its set-up, a resumed run may offer a state that is behind the stored one.
+        if self._resumed and not self._moved:
+            return
         try:
-            self._save(snapshot)
+            self._save(snapshot, step)
         except InputError as error:
-            self.unsaved = f"the checkpoint was not saved: {error}"
+            self._kept, self.unsaved = "", f"the checkpoint was not saved: {error}"
         else:
-            self.cause += (
+            self._kept = (
                 "; with --out, a stopped run leaves a checkpoint"
                 if self._checkpoints is None
                 else "; a checkpoint was written, and --resume continues from it"

@@ -1,4 +1,4 @@
-"""Signals turned into a request to stop at the next step. Imports nothing heavy."""
+"""Signals turned into a request to stop at the next chance. Imports nothing heavy."""
 
 import signal
 import threading

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.io.durable import os_errors, publish, remove_tree, write_synced
+from pjbd.io.durable import fresh_path, os_errors, publish, remove_tree
 from pjbd.io.identity import differences
 from pjbd.io.results import check_format
+from pjbd.io.shared_file import write_alone
 from pjbd.io.shared_npy import Share, read_rows, write_rows
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Snapshot, Space
@@ -44,15 +45,25 @@ def _digest(manifest: dict[str, Any]) -> str:
 
 
 class Checkpoints:
-    """The checkpoints of one run in `directory`. Every method is collective."""
+    """The checkpoints of one run in `directory`. Every method is collective.
+
+    `confirm` raises InputError, on rank 0, if the directory is no longer this run's to change.
+    """
 
     def __init__(
-        self, comm: Comm, directory: Path, identity: dict[str, Any], layout: dict[Space, Share]
+        self,
+        comm: Comm,
+        directory: Path,
+        identity: dict[str, Any],
+        layout: dict[Space, Share],
+        confirm: Callable[[], None] = lambda: None,
     ) -> None:
         self._comm = comm
         self._directory = directory
         self._identity = identity
         self._layout = layout
+        self._confirm = confirm
+        self.loaded_step: int | None = None  # Of the state that `load` gave, if it was recorded.
         # Those that this run has read or written, oldest first. No other is worth keeping.
         self._sound: list[Path] = []
 
@@ -65,21 +76,20 @@ class Checkpoints:
             except InputError as error:
                 warn(f"{path} is damaged and is passed over: {error}")
                 continue
-            self._sound = [path]
+            self._sound, self.loaded_step = [path], (manifest or {}).get("step")
             return snapshot
         return None
 
-    def save(self, snapshot: Snapshot) -> Path:
+    def save(self, snapshot: Snapshot, step: int | None = None) -> Path:
         """Write a new checkpoint. After an InputError, those before it are as they were."""
-        comm, staging = self._comm, self._directory / STAGING
-        on_root(comm, lambda: self._begin(staging))
+        comm, staging = self._comm, on_root(self._comm, self._begin)
         try:
             vectors = {}
             for index, (name, (space, block)) in enumerate(sorted(snapshot.vectors.items())):
                 file = f"vectors-{index}.npy"
                 record = write_rows(comm, staging / file, block.T, self._layout[space])
                 vectors[name] = {"file": file, "space": space, **record}
-            path = on_root(comm, lambda: self._finish(staging, snapshot, vectors))
+            path = on_root(comm, lambda: self._finish(staging, snapshot, step, vectors))
         except InputError:
             on_root(comm, lambda: remove_tree(staging))
             raise
@@ -97,18 +107,22 @@ class Checkpoints:
 
         on_root(self._comm, remove)
 
-    def _begin(self, staging: Path) -> None:
-        remove_tree(staging)
+    def _begin(self) -> Path:
+        staging = fresh_path(self._directory, STAGING)
         with os_errors(f"write in {self._directory}"):
             staging.mkdir()
+        return staging
 
-    def _finish(self, staging: Path, snapshot: Snapshot, vectors: dict[str, Any]) -> Path:
+    def _finish(
+        self, staging: Path, snapshot: Snapshot, step: int | None, vectors: dict[str, Any]
+    ) -> Path:
         small = io.BytesIO()
         arrays: dict[str, Any] = snapshot.small
         np.savez(small, **arrays)
         manifest = {
             "format": FORMAT,
             **self._identity,
+            "step": step,
             "values": snapshot.values,
             "small": hashlib.sha256(small.getvalue()).hexdigest(),
             "vectors": vectors,
@@ -119,8 +133,9 @@ class Checkpoints:
         last = max(map(_number, list_checkpoints(self._directory)), default=0)
         path = self._directory / f"checkpoint-{last + 1:06d}"
         with os_errors(f"write {path.name}"):
-            write_synced(staging / SMALL, small.getvalue())
-            write_synced(staging / MANIFEST, json.dumps(manifest).encode())
+            write_alone(staging / SMALL, small.getvalue())
+            write_alone(staging / MANIFEST, json.dumps(manifest).encode())
+            self._confirm()
             publish(staging, path)
         return path
 

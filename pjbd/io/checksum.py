@@ -23,7 +23,10 @@ def hashes(values: NDArray[Any], positions: NDArray[np.uint64]) -> NDArray[np.ui
 
 
 def entry_sum(values: NDArray[Any], positions: NDArray[np.uint64]) -> int:
-    """Any one changed value changes this."""
+    """Any one changed value changes this. A complex one counts as two real ones side by side."""
+    if np.iscomplexobj(values):
+        even = positions * np.uint64(2)
+        return (entry_sum(values.real, even) + entry_sum(values.imag, even + np.uint64(1))) % 2**64
     return int(hashes(values, positions).sum(dtype=np.uint64))
 
 

@@ -1,6 +1,7 @@
 """File operations that survive a crash, and whose failures are the user's to mend."""
 
 import os
+import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,11 +19,14 @@ def os_errors(action: str) -> Iterator[None]:
         raise InputError(f"cannot {action}: {error.strerror or error}") from None
 
 
-def write_synced(path: Path, content: bytes) -> None:
-    with open(path, "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
+def fresh_path(directory: Path, stem: str) -> Path:
+    """A name that was never used. For a minute, NFS leads other nodes to a name's old bearer."""
+    return directory / f"{stem}-{secrets.token_hex(8)}"
+
+
+def paths_like(directory: Path, stem: str) -> list[Path]:
+    """All that the directory has of `fresh_path(directory, stem)`, and of `stem` itself."""
+    return [path for path in directory.iterdir() if f"{path.name}-".startswith(f"{stem}-")]
 
 
 def sync_directory(path: Path) -> None:

@@ -1,64 +1,71 @@
 """The directory of `--out`: held by one run at a time, and given results whole or not at all.
 
-A result is written in STAGING, which is renamed to READY when it is complete. Its files are then
-moved up, result.json last. Whoever finds READY after a crash finishes that move.
+A result is written in a STAGING directory, which is renamed to a READY one when it is complete.
+Its files are then moved up, result.json last. Whoever finds a READY directory after a crash
+finishes that move. Each of these directories has a name of its own.
 """
 
-import errno
-import fcntl
 import os
-import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from pjbd.errors import InputError
 from pjbd.io import checkpoint
-from pjbd.io.durable import os_errors, publish, remove_tree, sync_directory, write_synced
+from pjbd.io.directory_lock import DirectoryLock
+from pjbd.io.durable import fresh_path, os_errors, paths_like, publish, remove_tree, sync_directory
 from pjbd.io.results import REPORT, read_report, report_text
+from pjbd.io.shared_file import write_alone
 from pjbd.io.shared_npy import Share, write_rows
 from pjbd.parallel.agree import on_root, shared_errors
+from pjbd.parallel.control import Space
 from pjbd.parallel.runtime import Array, Comm
 
 STAGING = ".pjbd-partial"
 READY = ".pjbd-ready"
 
-# The ranks of a job that was just killed can outlive their launcher by a second or two.
-LOCK_SECONDS = 5.0
-
 
 class OutDirectory:
     """A context manager. Every method is collective, and an InputError is raised on all ranks."""
 
-    def __init__(self, comm: Comm, path: str | os.PathLike[str]) -> None:
+    def __init__(
+        self, comm: Comm, path: str | os.PathLike[str], say: Callable[[str], None] = lambda _: None
+    ) -> None:
         self._comm = comm
         self.path: Path = comm.bcast(Path(path))
-        self._staging = self.path / STAGING
+        self._say = say
         self._created: list[Path] = []
-        self._lock: int | None = None
+        self._lock: DirectoryLock | None = None
 
     def __enter__(self) -> "OutDirectory":
         try:
             on_root(self._comm, self._claim)
             where = f" from rank {self._comm.rank}" if self._comm.rank else ""
-            with shared_errors(self._comm), os_errors(f"write in {self.path}{where}"):
-                (self._staging / str(self._comm.rank)).write_bytes(b"pjbd")
-        except InputError:
+            with (
+                self._staging() as trial,
+                shared_errors(self._comm),
+                os_errors(f"write in {self.path}{where}"),
+            ):
+                (trial / str(self._comm.rank)).write_bytes(b"pjbd")
+        except BaseException:
             self.__exit__()
             raise
-        on_root(self._comm, lambda: remove_tree(self._staging))
         return self
 
     def __exit__(self, *_: object) -> None:
         # Local work only: this also runs when one rank alone has failed.
         if self._lock is not None:
-            remove_tree(self._staging)
-            os.close(self._lock)
+            self._lock.release()
             self._lock = None
         for path in self._created:
             with suppress(OSError):
                 path.rmdir()
+
+    def checkpoints(
+        self, identity: dict[str, Any], layout: dict[Space, Share]
+    ) -> checkpoint.Checkpoints:
+        return checkpoint.Checkpoints(self._comm, self.path, identity, layout, self._confirm)
 
     def existing(self, names: Iterable[str]) -> list[str]:
         """Those of `names` that the directory has."""
@@ -79,23 +86,21 @@ class OutDirectory:
     ) -> dict[str, Any]:
         """Replace the result by `vectors` and the report that `describe` makes of their records."""
 
-        def begin() -> None:
-            with os_errors(f"write in {self.path}"):
-                self._staging.mkdir(parents=True, exist_ok=True)
-
         def finish() -> None:
+            ready = fresh_path(self.path, READY)
             with os_errors(f"write {REPORT}"):
-                write_synced(self._staging / REPORT, f"{report_text(report)}\n".encode())
-                publish(self._staging, self.path / READY)
-                self._move_up()
+                write_alone(staging / REPORT, f"{report_text(report)}\n".encode())
+                self._confirm()
+                publish(staging, ready)
+                self._move_up(ready)
 
-        on_root(self._comm, begin)
-        records = {
-            name: write_rows(self._comm, self._staging / f"{name}.npy", rows, share)
-            for name, (rows, share) in vectors.items()
-        }
-        report = describe(records)
-        on_root(self._comm, finish)
+        with self._staging() as staging:
+            records = {
+                name: write_rows(self._comm, staging / f"{name}.npy", rows, share)
+                for name, (rows, share) in vectors.items()
+            }
+            report = describe(records)
+            on_root(self._comm, finish)
         return report
 
     def add_file(self, name: str, content: Callable[[], bytes]) -> None:
@@ -103,11 +108,33 @@ class OutDirectory:
 
         def write() -> None:
             with os_errors(f"write {name}"):
-                self._staging.mkdir(exist_ok=True)
-                write_synced(self._staging / name, content())
-                (self._staging / name).replace(self.path / name)
+                write_alone(staging / name, content())
+                self._confirm()
+                (staging / name).replace(self.path / name)
 
-        on_root(self._comm, write)
+        with self._staging() as staging:
+            on_root(self._comm, write)
+
+    @contextmanager
+    def _staging(self) -> Iterator[Path]:
+        """A new hidden directory, removed at the end. The body must end with a collective call."""
+
+        def make() -> Path:
+            path = fresh_path(self.path, STAGING)
+            with os_errors(f"write in {self.path}"):
+                path.mkdir()
+            return path
+
+        staging = on_root(self._comm, make)
+        try:
+            yield staging
+        finally:
+            if self._comm.rank == 0:
+                remove_tree(staging)
+
+    def _confirm(self) -> None:
+        assert self._lock is not None
+        self._lock.confirm()
 
     def _claim(self) -> None:
         with os_errors(f"write in {self.path}"):
@@ -115,15 +142,14 @@ class OutDirectory:
                 raise InputError(f"cannot write in {self.path}: it is not a directory")
             self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = _lock(self.path)
-            if (self.path / READY).exists():
-                self._move_up()
-            remove_tree(self.path / checkpoint.STAGING)
-            remove_tree(self._staging)
-            self._staging.mkdir()
+            self._lock = DirectoryLock(self.path, self._say)
+            for ready in paths_like(self.path, READY):
+                self._move_up(ready)
+            for stem in (STAGING, checkpoint.STAGING):
+                for abandoned in paths_like(self.path, stem):
+                    remove_tree(abandoned)
 
-    def _move_up(self) -> None:
-        ready = self.path / READY
+    def _move_up(self, ready: Path) -> None:
         if (ready / REPORT).exists():
             for name in (REPORT, *self._old_files()):
                 (self.path / name).unlink(missing_ok=True)
@@ -140,21 +166,3 @@ class OutDirectory:
             return set()
         names = {f"{name}.npy" for name in old.get("vectors", ())} | {*old.get("figures", ())}
         return names & set(os.listdir(self.path))
-
-
-def _lock(path: Path) -> int:
-    """A descriptor that keeps other runs out, until it is closed or this process dies."""
-    descriptor = os.open(path, os.O_RDONLY)
-    deadline = time.monotonic() + LOCK_SECONDS
-    while True:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno != errno.EWOULDBLOCK:
-                return descriptor  # This file system has no locks.
-            if time.monotonic() > deadline:
-                os.close(descriptor)
-                raise InputError(f"{path} is in use by another run of pjbd") from None
-            time.sleep(0.05)
-        else:
-            return descriptor

@@ -1,18 +1,16 @@
 """Writing a matrix, whole or not at all. Every rank writes its own share of the file."""
 
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
-
 from pjbd.errors import InputError
-from pjbd.io.durable import os_errors, sync_directory
+from pjbd.io.durable import fresh_path, os_errors, sync_directory
 from pjbd.io.formats import matrix_market_output, npz, petsc_binary_output
 from pjbd.io.formats.share import Share
-from pjbd.parallel.agree import on_root, shared_errors
+from pjbd.io.shared_file import Part, write_shared
+from pjbd.parallel.agree import on_root
 from pjbd.parallel.runtime import Comm
 
 # Each gives the sections of the file. A section is every rank's pieces, in rank order.
@@ -34,7 +32,9 @@ def check_target(path: Path, comm: Comm, overwrite: bool) -> None:
                 raise InputError(f"{path} is a directory")
             if os.path.lexists(path) and not overwrite:
                 raise _exists(path)
-            _create_beside(path).unlink()
+            trial = _beside(path)
+            trial.touch(exist_ok=False)
+            trial.unlink()
 
     on_root(comm, check)
 
@@ -43,29 +43,13 @@ def write_matrix(path: Path, matrix: Share, comm: Comm, overwrite: bool = False)
     """Collective. Write in the format that the extension names."""
     check_target(path, comm, overwrite)
     sections = _ENCODERS[path.suffix.lower()](matrix, comm)
-    sizes = [sum(memoryview(piece).nbytes for piece in section) for section in sections]
-    by_section = np.array(comm.allgather(sizes)).T
-    offsets = (by_section.cumsum().reshape(by_section.shape) - by_section)[:, comm.rank]
-    with (
-        _staged(path, comm, overwrite) as staging,
-        shared_errors(comm),
-        os_errors(f"write {path}"),
-        open(staging, "r+b") as file,
-    ):
-        for offset, section in zip(offsets, sections, strict=True):
-            file.seek(offset)
-            file.writelines(section)
-        file.flush()
-        os.fsync(file.fileno())
+    with _staged(path, comm, overwrite) as staging:
+        write_shared(comm, staging, [Part.of(section) for section in sections], str(path))
 
 
 @contextmanager
 def _staged(path: Path, comm: Comm, overwrite: bool) -> Iterator[Path]:
-    """Collective. A hidden file that takes the name `path` if the body succeeds."""
-
-    def create() -> Path:
-        with os_errors(f"write {path}"):
-            return _create_beside(path)
+    """Collective. The name for a hidden file, which becomes `path` if the body succeeds."""
 
     def publish() -> None:
         with os_errors(f"write {path}"):
@@ -74,7 +58,7 @@ def _staged(path: Path, comm: Comm, overwrite: bool) -> Iterator[Path]:
             staging.replace(path)
         sync_directory(path.parent)
 
-    staging = on_root(comm, create)
+    staging = comm.bcast(_beside(path))
     try:
         yield staging
         on_root(comm, publish)
@@ -84,10 +68,8 @@ def _staged(path: Path, comm: Comm, overwrite: bool) -> Iterator[Path]:
         raise
 
 
-def _create_beside(path: Path) -> Path:
-    staging = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.partial")
-    staging.touch(exist_ok=False)
-    return staging
+def _beside(path: Path) -> Path:
+    return fresh_path(path.parent, f".{path.name[:50]}.partial")
 
 
 def _exists(path: Path) -> InputError:

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.full_disk import files_limited_to
-from support.toy_task import STEPS, ToyOptions, exact, run_toy
+from support.toy_task import STEPS, ToyOptions, exact, run_toy, signal_at
 
 from pjbd import InputError, load_result
+from pjbd.api import job_control
 from pjbd.api.job_options import JobOptions, parse_duration
-from pjbd.io import out_directory
+from pjbd.io import directory_lock, out_directory
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.runtime import MPI
 
@@ -31,12 +32,10 @@ def listing(comm, folder):
     return on_root(comm, lambda: sorted(os.listdir(folder)))
 
 
-def signal_at(comm, step, number=signal.SIGUSR1):
-    def before_tick(now):
-        if now == step and comm.rank == comm.size - 1:
-            signal.raise_signal(number)
-
-    return before_tick
+@pytest.fixture(autouse=True)
+def time_for_one_step(monkeypatch):
+    """However busy the machine."""
+    monkeypatch.setattr(job_control, "GRACE_SECONDS", 1e3)
 
 
 def test_result_is_stored_with_its_report(comm, shared_tmp):
@@ -86,7 +85,7 @@ def test_failed_run_leaves_no_directory(comm, shared_tmp):
 
 
 def test_directory_serves_one_run_at_a_time(comm, shared_tmp, monkeypatch):
-    monkeypatch.setattr(out_directory, "LOCK_SECONDS", 0)
+    monkeypatch.setattr(directory_lock, "LOCK_SECONDS", 0)
     with out_directory.OutDirectory(comm, shared_tmp), pytest.raises(InputError, match="in use"):
         run_toy(comm, out=shared_tmp, overwrite=True)
 

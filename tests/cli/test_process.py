@@ -5,6 +5,7 @@ import os
 import random
 import signal
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from support.launch import finish, python_command, run_python, start
 import pjbd
 from pjbd.cli.main import main
 from pjbd.io.checkpoint import STAGING, list_checkpoints
+from pjbd.io.durable import paths_like
 from pjbd.parallel import launch, threads
 from pjbd.parallel.runtime import PETSc
 
@@ -74,17 +76,17 @@ def test_sigkill_at_20_random_moments(tmp_path, capsys):
             wait_for(out.exists, process)
             time.sleep(chance.uniform(0, 0.15))
             while moment % 2:
-                wait_for((out / STAGING).exists, process)
+                wait_for(partial(paths_like, out, STAGING), process)
                 os.kill(ranks[0], signal.SIGSTOP)
                 time.sleep(0.002)
-                if (out / STAGING).exists():
+                if paths_like(out, STAGING):
                     break
                 os.kill(ranks[0], signal.SIGCONT)
             for pid in ranks:
                 os.kill(pid, signal.SIGKILL)
         finally:
             assert finish(process, timeout=20).returncode != 0
-        inside_a_write += (out / STAGING).exists()
+        inside_a_write += bool(paths_like(out, STAGING))
         assert_resumes(out, capsys)
     assert inside_a_write >= 5
 

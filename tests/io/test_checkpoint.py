@@ -2,13 +2,14 @@
 
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from pjbd import InputError
 from pjbd.io.checkpoint import Checkpoints, list_checkpoints
-from pjbd.io.checksum import CHUNK
+from pjbd.io.checksum import CHUNK, combine, rows_sum
 from pjbd.io.shared_npy import Share, read_rows, write_rows
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Snapshot
@@ -61,6 +62,30 @@ def test_shared_file_is_what_numpy_would_write(comm, shared_tmp, shape):
     record = write_rows(comm, shared_tmp / "a.npy", np.asfortranarray(mine), share)
     assert np.array_equal(np.load(shared_tmp / "a.npy"), array)
     assert np.array_equal(read_rows(comm, shared_tmp / "a.npy", record, share), mine)
+
+
+@pytest.mark.parametrize("shape", [(CHUNK + 3, 2), (1, 4), (9,)])
+def test_complex_rows_are_stored_and_checked_in_both_parts(comm, shared_tmp, shape):
+    parts, share = np.random.default_rng(0).standard_normal((*shape, 2)), even(shape[0], comm)
+    array, path = parts @ [1, 1j], shared_tmp / "a.npy"
+    mine = array[share.start : share.stop]
+    # A rank with no rows need not know that the others' are complex.
+    record = write_rows(comm, path, np.asfortranarray(mine) if len(mine) else mine.real, share)
+    assert np.load(path).dtype == complex and np.array_equal(np.load(path), array)
+    assert record["checksum"] == combine([rows_sum(parts)]) == combine([rows_sum(array)])
+    assert np.array_equal(read_rows(comm, path, record, share, order="F"), mine)
+    comm.Barrier()
+    on_root(comm, lambda: np.save(path, array.conj()))
+    with pytest.raises(InputError, match="does not match its checksum"):
+        read_rows(comm, path, record, share)
+
+
+def test_real_file_and_its_record_are_as_first_released(comm, shared_tmp):
+    stored = Path(__file__).parents[1] / "fixtures" / "result-1"
+    array, share = np.load(stored / "x.npy"), even(6, comm)
+    record = write_rows(comm, shared_tmp / "x.npy", array[share.start : share.stop], share)
+    assert (shared_tmp / "x.npy").read_bytes() == (stored / "x.npy").read_bytes()
+    assert record == json.loads((stored / "result.json").read_text())["vectors"]["x"]
 
 
 def test_state_comes_back_exactly_on_any_ranks(comm, shared_tmp):

@@ -3,7 +3,9 @@
 From x = 0 it repeats x ← (x + b) / 2, so that after N steps x = (1 − 2⁻ᴺ) b.
 """
 
+import signal
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -50,7 +52,7 @@ def exact(steps=STEPS):
     return (1 - 2.0**-steps) * np.arange(1, N + 1)
 
 
-def _solve(b, options, before_tick, control):
+def _solve(b, options, before_tick, within_step, control):
     x, steps, status = np.zeros_like(b), 0, "converged"
     if state := control.restore():
         x, steps = state.vectors["x"][1][0], state.values["steps"]
@@ -64,13 +66,35 @@ def _solve(b, options, before_tick, control):
             status = "interrupted"
         elif steps == options.max_steps:
             status = "not_converged"
+        elif within_step(steps, control):
+            assert control.tick(Progress(steps, 0, steps / STEPS, ""), snapshot)
+            status = "interrupted"
         else:
             x, steps = (x + b) / 2, steps + 1
     return ToyResult(status, x, options.weight, steps)
 
 
-def run_toy(comm, toy=None, *, shift=0, before_tick=lambda step: None, **job_options):
-    """The outcome, and what rank 0's listener was told."""
+def signal_at(comm, step, number=signal.SIGUSR1):
+    """A `before_tick` that signals the last rank."""
+
+    def before_tick(now):
+        if now == step and comm.rank == comm.size - 1:
+            signal.raise_signal(number)
+
+    return before_tick
+
+
+def run_toy(
+    comm,
+    toy=None,
+    *,
+    shift=0,
+    before_tick=lambda step: None,
+    within_step=lambda step, control: control.halted(),
+    solve=None,
+    **job_options,
+):
+    """The outcome, and what rank 0's listener was told. A true `within_step` gives the step up."""
     toy, record = toy or ToyOptions(), Record()
     with (
         Job(comm, JobOptions(**job_options), record) as job,
@@ -81,7 +105,7 @@ def run_toy(comm, toy=None, *, shift=0, before_tick=lambda step: None, **job_opt
             command="toy",
             pair=pair,
             options=toy,
-            solve=lambda control: _solve(b, toy, before_tick, control),
+            solve=solve or partial(_solve, b, toy, before_tick, within_step),
             result_type=ToyResult,
             vectors={"x": "n"},
             max_steps=toy.max_steps,
