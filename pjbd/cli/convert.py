@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from pjbd.cli.output import show, tell
+
 HELP = "rewrite a matrix as .petsc, .mtx or .npz"
 
 
@@ -15,6 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    import numpy as np
+
     from pjbd.io.reader import read_share
     from pjbd.io.writer import check_target, write_matrix
     from pjbd.parallel.runtime import MPI
@@ -25,5 +29,12 @@ def execute(args: argparse.Namespace) -> int:
     write_matrix(args.target, matrix, comm, args.overwrite)
     nonzeros = matrix.nonzeros(comm)
     if comm.rank == 0:
-        print(f"Wrote {args.target}: {matrix.shape[0]} x {matrix.shape[1]}, {nonzeros} nonzeros")
+        show(f"Wrote {args.target}: {matrix.shape[0]} x {matrix.shape[1]}, {nonzeros} nonzeros")
+        stored = np.finfo(matrix.precision)
+        # Text has no type, and a PETSc in double precision could not load singles.
+        if stored.bits < (32 if args.target.suffix.lower() == ".npz" else 64):
+            tell(
+                f"pjbd: note: {args.target} does not record that its values have only the "
+                f"precision of {stored.dtype}; solve with --rank-tol {stored.eps:.0e}"
+            )
     return 0

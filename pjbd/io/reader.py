@@ -18,14 +18,42 @@ Path = str | os.PathLike[str]
 
 
 def read_matrix(path: Path, comm: Comm = None) -> Mat:
-    """Collective. The matrix in `path` or `path:variable`, as a PETSc Mat split by rows.
+    """The matrix in a file, as a PETSc Mat that is split evenly by rows. The call is collective.
 
-    `comm` is an mpi4py or a PETSc communicator, COMM_WORLD by default. A sparse file gives an AIJ
-    matrix and a dense file a dense one. A bad file raises `InputError` on every rank.
+    The format is told by the content: Matrix Market, PETSc binary, MATLAB, Harwell-Boeing, .npy,
+    .npz or a table of numbers, compressed or not.
+
+    Parameters
+    ----------
+    path : path
+        The file, or "file:variable" for one of several matrices in it.
+    comm : mpi4py or PETSc communicator, optional
+        The ranks that share the matrix, by default all.
+
+    Returns
+    -------
+    PETSc.Mat
+        AIJ from a sparse file and dense from a dense one, yours to destroy. If the file has single
+        or half precision, `getAttr("pjbd_eps")` is that type's machine epsilon.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the file is missing, damaged or too large.
+
+    Examples
+    --------
+    >>> import numpy as np, pjbd
+    >>> np.save("A.npy", np.ones((3, 2)))
+    >>> pjbd.read_matrix("A.npy").getSize()
+    (3, 2)
     """
     comm = _as_mpi4py(comm)
     _, found = read_share(path, comm)
-    return from_local_rows(found.rows, found.shape, comm)
+    matrix = from_local_rows(found.rows, found.shape, comm)
+    if found.precision is not np.float64:
+        matrix.setAttr("pjbd_eps", float(np.finfo(found.precision).eps))
+    return matrix
 
 
 def read_vector(

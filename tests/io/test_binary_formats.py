@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import pickle
 import zipfile
 
@@ -10,6 +11,8 @@ import pytest
 import scipy.sparse as sp
 from support import matrix_files as make
 
+from pjbd import InputError, read_matrix
+from pjbd.io.formats import capacity, petsc_binary
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import PETSc
@@ -78,7 +81,7 @@ def test_damaged_petsc_files(files):
         (make.petsc(SPARSE / 7)[: -4 * SPARSE.nnz], "truncated"),
         (sound[:10], "truncated"),
         (sound + b"tail!", "5 bytes .* no PETSc object"),
-        (with_word(3, 2**31 - 1), "claims .* more than the file"),
+        (with_word(3, 2**31 - 2), "claims .* more than the file"),
         (with_word(1, -7), "negative"),
         (with_word(10, -1), "row 7 claims -1 entries"),
         (with_word(10, SPARSE[6].nnz + 1), f"rows have {SPARSE.nnz + 1} entries"),
@@ -86,6 +89,31 @@ def test_damaged_petsc_files(files):
     ]:
         files.refuses(content, message)
     files.refuses(sound, r"named 'b'.* 1 \(Mat, 7 x 5\)", variable="b")
+
+
+def test_a_petsc_header_that_leaves_the_count_to_the_rows(files, monkeypatch):
+    monkeypatch.setattr(petsc_binary, "_ROWS", 3)
+    sound = make.petsc(SPARSE, A[:, 0])
+    uncounted = sound[:12] + b"\x7f\xff\xff\xff" + sound[16:]
+    files.gives(uncounted, A)
+    files.gives(uncounted, A[:, :1], variable="b")
+    for length in (30, 100):
+        files.refuses(uncounted[:length], "truncated")
+
+
+def test_a_petsc_file_with_more_entries_than_32_bits_count(files, comm, monkeypatch):
+    monkeypatch.setattr(capacity, "free_bytes_per_rank", lambda comm: 1e9)
+    rows, cols, path = 5000, 10**6, files.folder / "huge"
+    if comm.rank == 0:
+        with open(path, "wb") as file:  # The entries are a hole, which takes no disk space.
+            file.write(np.array([1211216, rows, cols, 2**31 - 1, *[cols] * rows], ">i4").tobytes())
+            file.seek(12 * rows * cols, os.SEEK_CUR)
+            file.write(make.petsc(A[0]))
+    np.testing.assert_array_equal(files.load(f"{path}:b"), A[:1].T)
+    with pytest.raises(InputError, match="with 5000000000 entries (is beyond|needs about)"):
+        read_matrix(path)
+    if comm.rank == 0:
+        path.unlink()
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

@@ -1,6 +1,10 @@
 """MATLAB, Harwell-Boeing and tar archives: the forms in which collections publish."""
 
+import io
+import struct
 import sys
+import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +19,7 @@ SPARSE = sp.csc_matrix(A)
 versions = pytest.mark.parametrize("version", ["6", "7", "7.3"])
 
 
-@versions
+@pytest.mark.parametrize("version", ["4", "6", "7", "7.3"])
 def test_matlab_variables(files, version):
     for value, expected in [(A, A), (SPARSE, A), (sp.csc_matrix((2, 3)), np.zeros((2, 3)))]:
         files.gives(make.matlab({"M": value, "n": 7.0, "note": "text"}, version), expected)
@@ -35,6 +39,77 @@ def test_matlab_problem_struct(files, version):
         files.gives(content, expected, variable)
     files.gives(content, B[:3], "Problem.aux.coord")
     files.refuses(content[:-40], "truncated")
+
+
+def element(kind, data):
+    return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def array_element(name, value):
+    return make.matlab({name: value}, "6")[128:]
+
+
+def unnamed(content, name):
+    """A variable's element as it stands inside another."""
+    return content.replace(struct.pack("<HH4s", 1, len(name), name), element(1, b""), 1)
+
+
+def matlab_object(name):
+    """As MATLAB stores a datetime: no dimensions, three names, and a reference to its contents."""
+    reference = unnamed(array_element("r", np.array([[0xDD000000, 2, 1, 1, 1, 1]], "u4").T), b"r")
+    names = b"".join(element(1, text) for text in (name, b"MCOS", b"datetime"))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + reference)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_objects_are_passed_over(files, compressed):
+    def mat_file(*variables):
+        if compressed:
+            packed = map(zlib.compress, variables)
+            variables = [struct.pack("<II", 15, len(data)) + data for data in packed]
+        return make.matlab({}, "6") + b"".join(variables)
+
+    contents = unnamed(array_element("w", np.arange(40, dtype="u1")), b"w")
+    first, last = matlab_object(b"when"), matlab_object(b"until")
+    content = mat_file(first, array_element("M", SPARSE), last, contents)
+    files.gives(content, A)
+    files.refuses(content, r"named 'when'.* from M \(7 x 5\)$", variable="when")
+    record = array_element("S", {"when": 1.0, "K": A})[8:]
+    scalar = unnamed(array_element("w", 1.0), b"w")
+    assert scalar in record
+    files.gives(mat_file(element(14, record.replace(scalar, matlab_object(b""))), contents), A)
+
+
+def test_matlab_73_objects_are_passed_over(files):
+    h5py = pytest.importorskip("h5py")
+    content = io.BytesIO(make.matlab({"M": A, "span": B, "model": {"state": B}}, "7.3"))
+    with h5py.File(content, "r+") as file:
+        for name, kind in [("span", "interval"), ("model", "pendulum")]:
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+    files.gives(content.getvalue(), A)
+
+
+def test_files_that_matlab_itself_wrote(files):
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    if not folder.is_dir():
+        pytest.skip("this SciPy comes without its test files")
+    corner = np.zeros((3, 5))
+    corner[0], corner[:, 0] = range(1, 6), range(1, 4)
+    for name in ("testmatrix_4.2c_SOL2.mat", "testsparse_4.2c_SOL2.mat"):  # Big-endian.
+        files.gives((folder / name).read_bytes(), corner)
+    for name in ("testcomplex_4.2c_SOL2.mat", "testsparsecomplex_4.2c_SOL2.mat"):
+        files.refuses((folder / name).read_bytes(), "complex")
+    for name in ("parabola.mat", "testobject_7.4_GLNX86.mat"):
+        files.gives((folder / name).read_bytes() + array_element("M", A), A)
+
+
+def test_damaged_matlab_4(files):
+    sound = make.matlab({"M": A, "K": SPARSE}, "4")
+    for content in (sound[:-1], sound + b"tail", sound[:4] + b"\xff\xff\xff\x7f" + sound[8:]):
+        files.refuses(content, "truncated or damaged .* are no variable", variable="M")
+    wild = bytearray(make.matlab({"K": SPARSE}, "4"))
+    wild[22:30] = struct.pack("<d", 99)  # The first row index.
+    files.refuses(bytes(wild), "damaged")
 
 
 def test_damage_that_would_crash_scipy(files):

@@ -8,6 +8,7 @@ from support import matrix_files as make
 
 import fuzz_readers
 from pjbd import InputError, read_matrix
+from pjbd.cli.main import main
 from pjbd.io.formats import capacity, share, text
 from pjbd.io.reader import read_share, read_vector
 from pjbd.parallel.assembly import is_dense, local_dense
@@ -39,6 +40,42 @@ def test_layout_and_type(files, comm, name, shape):
     assert is_dense(matrix) == (" " in name)
     np.testing.assert_array_equal(local_dense(matrix), a[slice(*matrix.getOwnershipRange())])
     matrix.destroy()
+
+
+@pytest.mark.parametrize(
+    ("write", "types"),
+    [
+        (WRITERS["npy dense"], ["f2", "f4", ">f4", "f8", "i2"]),
+        (WRITERS["npy dense by columns"], ["f4"]),
+        (lambda a: make.saved(np.savez, a), ["f2", ">f4", "f8", "i4"]),
+        (WRITERS["npz"], ["f4", "f8", "i1"]),
+        (lambda a: make.petsc(a, value=a.dtype), [">f4", ">f8"]),
+        (lambda a: make.petsc(sp.csr_matrix(a.astype(float)), value=a.dtype), [">f4", ">f8"]),
+        (lambda a: make.matlab({"a": a}, "4"), ["f4", "f8"]),
+        (lambda a: make.matlab({"S": {"A": a}}, "7"), ["f4", "f8"]),
+        (lambda a: make.matlab({"a": a}, "7.3"), ["f4", "f8"]),
+    ],
+)
+def test_the_stored_precision_is_passed_on(files, write, types):
+    for name in types:
+        stored = (A / 3).astype(name)
+        matrix = read_matrix(files.put(write(stored)))
+        assert matrix.getAttr("pjbd_eps") == {"f2": 2.0**-10, "f4": 2.0**-23}.get(name[-2:])
+        rows = slice(*matrix.getOwnershipRange())
+        np.testing.assert_array_equal(local_dense(matrix), stored[rows])
+        matrix.destroy()
+
+
+def test_convert_keeps_single_precision_or_says_that_it_cannot(files, comm, capsys):
+    single = (A / 3).astype("f4")
+    source = files.put(WRITERS["npy dense"](single))
+    for name, eps in [("a.npz", 2.0**-23), ("a.mtx", None)]:
+        assert main(["convert", str(source), str(files.folder / name)]) == 0
+        assert ("float32" in capsys.readouterr().err) == (eps is None and comm.rank == 0)
+        np.testing.assert_array_equal(files.load(files.folder / name), single)
+        matrix = read_matrix(files.folder / name)
+        assert matrix.getAttr("pjbd_eps") == eps
+        matrix.destroy()
 
 
 def test_other_communicators(files):

@@ -70,6 +70,8 @@ def harwell_boeing(matrix, kind="RRA", vectors=(), vector_kind="F"):
 
 
 def matlab(variables, version):
+    if version == "4":
+        return saved(scipy.io.savemat, variables, format="4")
     if version != "7.3":
         return saved(scipy.io.savemat, variables, do_compression=version == "7")
     h5py = pytest.importorskip("h5py")
@@ -91,6 +93,7 @@ def matlab(variables, version):
             pairs = np.iscomplexobj(value)
             stored = value.view([("real", "f8"), ("imag", "f8")]) if pairs else value
             node, kind = group.create_dataset(name, data=np.atleast_2d(stored).T), "double"
+            kind = "single" if np.asarray(value).dtype == np.float32 else kind
         node.attrs["MATLAB_class"] = np.bytes_(kind)
 
     content = io.BytesIO()

@@ -25,7 +25,7 @@ READ_BY_ALL: dict[str, Callable[[Source, Comm, Capacity], Share]] = {
     "petsc": petsc_binary.read,
     "npy": npy.read,
 }
-# Each returns the whole matrix, as a SciPy matrix or an array of doubles.
+# Each returns the whole matrix, as a SciPy matrix or an array, with values of the type stored.
 READ_BY_ROOT: dict[str, Callable[[Source, Capacity], Any]] = {
     "matlab": matlab.load,
     "harwell-boeing": harwell_boeing.load,
@@ -79,7 +79,7 @@ def _text_format(source: Source) -> str:
         raise source.error("this is a web page, not a matrix; the download may have failed")
     if _CONTROL_CHARACTER.search(start, 0, 1024):
         raise source.error(
-            "this is no format that pjbd reads: Matrix Market, PETSc binary, MATLAB v5 to v7.3, "
+            "this is no format that pjbd reads: Matrix Market, PETSc binary, MATLAB v4 to v7.3, "
             "Harwell-Boeing, Rutherford-Boeing, .npy, .npz or a table of numbers"
         )
     if _NEEDS_HEADER.search(source.member or source.path) or b"matrixmarket" in start[:99].lower():

@@ -28,20 +28,14 @@ def matrix_shape(source: Source, shape: tuple[int, ...]) -> tuple[int, int]:
     return rows, cols
 
 
-def as_doubles(source: Source, array: Array) -> Array:
-    require_real(source, array.dtype)
-    with np.errstate(all="ignore"):  # what is not finite is reported later, with its place
-        # The view drops the explicit byte order of arrays from files, which mpi4py refuses.
-        return array.astype(float, copy=False).view(float)
-
-
 def real_matrix(source: Source, array: Array) -> Array:
-    return as_doubles(source, array).reshape(matrix_shape(source, array.shape))
+    require_real(source, array.dtype)
+    return array.reshape(matrix_shape(source, array.shape))
 
 
 def checked_sparse(source: Source, matrix: Any, shape: tuple[int, int]) -> Any:
-    """The matrix with double values. Its indices are checked: SciPy's kernels trust them."""
-    matrix.data = as_doubles(source, matrix.data)
+    """The matrix, with its indices checked: SciPy's kernels trust them."""
+    require_real(source, matrix.data.dtype)
     if hasattr(matrix, "indptr"):
         if np.any(np.diff(matrix.indptr) < 0):
             raise source.error("the sparse matrix is damaged: its pointers decrease")

@@ -1,20 +1,21 @@
-"""MATLAB's .mat files: v5 to v7 through SciPy, v7.3 through h5py."""
+"""MATLAB's .mat files: v4 to v7 through SciPy, v7.3 through h5py."""
 
 from typing import Any
 
-from pjbd.io.formats import matlab5, matlab73
+from pjbd.io.formats import matlab4, matlab5, matlab73
 from pjbd.io.formats.capacity import Capacity
 from pjbd.io.formats.source import Source
 
 _VERSIONS = {b"\x00\x01IM": 5, b"\x01\x00MI": 5, b"\x00\x02IM": 73, b"\x02\x00MI": 73}
+_READERS: dict[int | None, Any] = {4: matlab4, 5: matlab5, 73: matlab73}
 
 
 def version(head: bytes) -> int | None:
-    return _VERSIONS.get(head[124:128])
+    return 4 if matlab4.variable_bytes(head) else _VERSIONS.get(head[124:128])
 
 
 def load(source: Source, capacity: Capacity) -> Any:
-    reader = matlab5 if version(source.head(128)) == 5 else matlab73
+    reader = _READERS[version(source.head(512))]
     with (
         source.open() as stream,
         source.library_errors("MATLAB file"),

@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from pjbd.io.formats.capacity import Capacity
 from pjbd.io.formats.loaded import checked_sparse, matrix_shape, real_matrix
@@ -24,49 +25,56 @@ _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _IS_COMPLEX = 0x800
-_NOT_NUMERIC = {"cell", "struct", "object", "char", "function", "opaque", "unknown"}
+_NUMERIC = {_SPARSE, *range(6, 16)}
 
 
 @contextmanager
 def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[Matrices]:
-    _check_structure(source, stream, capacity)
-
-    def variable(name: str) -> Any:
-        stream.seek(0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about SciPy's choice of sparse class
-            return scipy.io.loadmat(stream, variable_names=[name])[name]
-
-    def convert(fetch: Callable[[], Any]) -> Any:
-        value = fetch()
-        if not sp.issparse(value):
-            capacity.check(source, matrix_shape(source, value.shape), value.size, on_root=True)
-            return real_matrix(source, value)
-        capacity.check(source, value.shape, len(value.data), on_root=True)
-        return checked_sparse(source, value, value.shape)
-
     def add_fields(name: str, value: Any) -> None:
-        if not (sp.issparse(value) or isinstance(value, np.ndarray)):
+        inside_object = isinstance(value, MatlabOpaque | MatlabFunction)
+        if inside_object or not (sp.issparse(value) or isinstance(value, np.ndarray)):
             return
         if value.dtype.names and value.size == 1:
             for field in value.dtype.names:
                 add_fields(f"{name}.{field}", value.flat[0][field])
         elif value.dtype.kind in "biufc":
-            found[name] = value.shape, partial(convert, lambda: value)
+            found[name] = value.shape, partial(checked_value, source, capacity, lambda: value)
 
     found: Matrices = {}
-    stream.seek(0)
-    for name, shape, kind in scipy.io.whosmat(stream):
-        if kind == "struct":
-            add_fields(name, variable(name))
-        elif kind not in _NOT_NUMERIC and not name.startswith("__"):
-            found[name] = shape, partial(convert, partial(variable, name))
+    for name, shape, kind in _checked_listing(source, stream, capacity):
+        fetch = partial(variable, stream, name)
+        if kind == _STRUCT:
+            add_fields(name, fetch())
+        else:
+            found[name] = shape, partial(checked_value, source, capacity, fetch)
     yield found
 
 
-def _check_structure(source: Source, stream: IO[bytes], capacity: Capacity) -> None:
-    """SciPy trusts a file's types and sizes, and a damaged one can crash the interpreter."""
-    length = source.length()
+def variable(stream: IO[bytes], name: str) -> Any:
+    stream.seek(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about SciPy's choice of sparse class
+        return scipy.io.loadmat(stream, variable_names=[name])[name]
+
+
+def checked_value(source: Source, capacity: Capacity, fetch: Callable[[], Any]) -> Any:
+    value = fetch()
+    if not sp.issparse(value):
+        capacity.check(source, matrix_shape(source, value.shape), value.size, on_root=True)
+        return real_matrix(source, value)
+    capacity.check(source, value.shape, len(value.data), on_root=True)
+    return checked_sparse(source, value, value.shape)
+
+
+def _checked_listing(
+    source: Source, stream: IO[bytes], capacity: Capacity
+) -> list[tuple[str, tuple[int, ...], int]]:
+    """The name, shape and class of each numeric variable and struct.
+
+    SciPy trusts a file's types and sizes, and a damaged one can crash the interpreter. Its own
+    listing fails at an object, such as a string, a table or a datetime, which has no dimensions.
+    """
+    listing, length = [], source.length()
     order = "<" if stream.read(128).endswith(b"IM") else ">"
     while tag := stream.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
@@ -80,6 +88,13 @@ def _check_structure(source: Source, stream: IO[bytes], capacity: Capacity) -> N
         if kind != _MATRIX:
             raise ValueError(f"an element of type {kind} where a variable should be")
         _check_array(body, order)
+        (_, flags), (_, dimensions), (_, name), *_ = _elements(body, order)
+        kind = struct.unpack(f"{order}II", flags)[0] & 0xFF
+        # The array with no name holds the contents of the objects.
+        if kind in (_STRUCT, *_NUMERIC) and len(name):
+            shape = tuple(np.frombuffer(dimensions, f"{order}i4").tolist())
+            listing.append((bytes(name).decode("latin-1"), shape, kind))
+    return listing
 
 
 def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:

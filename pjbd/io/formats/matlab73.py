@@ -1,6 +1,7 @@
 """MATLAB v7.3, which is HDF5. Arrays are stored transposed, and sparse ones by columns."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +15,7 @@ from pjbd.io.formats.loaded import checked_sparse, matrix_shape, real_matrix, re
 from pjbd.io.formats.matlab5 import Matrices
 from pjbd.io.formats.source import Source
 
-_NUMERIC = ("double", "single", "logical", "int", "uint")
+_NUMERIC = re.compile("double|single|logical|u?int(8|16|32|64)")
 
 
 @contextmanager
@@ -25,11 +26,16 @@ def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[
         cause = "reading MATLAB v7.3 needs h5py: install it, or save the file with 'save -v7'"
         raise source.error(cause) from None
     found: Matrices = {}
+    structs = {""}  # What lies in any other group is part of an object.
 
     def visit(path: str, node: Any) -> None:
         kind = node.attrs.get("MATLAB_class", b"")
         kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if path.startswith("#") or not kind.startswith(_NUMERIC):
+        if path.startswith("#") or path.rpartition("/")[0] not in structs:
+            return
+        if kind in ("struct", ""):
+            structs.add(path)
+        if not _NUMERIC.fullmatch(kind):
             return
         name = path.replace("/", ".")
         if "MATLAB_sparse" in node.attrs:

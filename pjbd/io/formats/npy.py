@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO
 
 import numpy as np
@@ -66,5 +66,7 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
         offset = header.length + start * run_length * header.dtype.itemsize
         values = read_run(source, stream, offset, (stop - start) * run_length, header.dtype, float)
     if header.by_columns:
-        return share.dense_from_entries(share.by_columns(values, start, shape[0]), shape, comm)
-    return share.Share(shape, values.reshape(stop - start, run_length))
+        found = share.dense_from_entries(share.by_columns(values, start, shape[0]), shape, comm)
+    else:
+        found = share.Share(shape, values.reshape(stop - start, run_length))
+    return replace(found, precision=share.precision_of(header.dtype))

@@ -60,5 +60,7 @@ def sections(matrix: Share, comm: Comm) -> Sections:
     if comm.rank != 0:
         return [[]]
     content = io.BytesIO()
-    sp.save_npz(content, sp.csr_matrix(whole))
+    # SciPy's sparse matrices have no half precision.
+    stored = np.promote_types(matrix.precision, np.float32)
+    sp.save_npz(content, sp.csr_matrix(whole, dtype=stored))
     return [[content.getvalue()]]

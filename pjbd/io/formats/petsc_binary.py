@@ -22,7 +22,7 @@ from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Cap
 from pjbd.io.formats.fields import first_true
 from pjbd.io.formats.loaded import COMPLEX
 from pjbd.io.formats.petsc_scalars import are_complex_singles, are_doubles
-from pjbd.io.formats.share import Share
+from pjbd.io.formats.share import Share, precision_of
 from pjbd.io.formats.source import Source
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
@@ -30,9 +30,13 @@ from pjbd.parallel.runtime import INDEX, Array, Comm
 
 MAT, VEC, INDEX_SET = 1211216, 1211214, 1211218
 DENSE = -1
+# In place of a count of entries that 32 bits cannot hold, from PETSc 3.20 to 3.22.
+UNCOUNTED = 2**31 - 1
 _CLASSES = range(1211200, 1211300)
 # Values of an object that are looked at to tell their type.
 _SAMPLE = 1 << 14
+# Row lengths that are summed at a time, so that no rank holds them all.
+_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,10 @@ class _Object:
     body: int  # the offset after the header
     index_width: int
     value_width: int
+
+    @property
+    def value_type(self) -> np.dtype:
+        return np.dtype(f">f{self.value_width}")
 
     @property
     def columns_at(self) -> int:
@@ -69,11 +77,12 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
     found = on_root(comm, lambda: _locate(source, capacity))
     start, stop = owned_range(found.shape[0], comm)
     local_shape = (stop - start, found.shape[1])
+    precision = precision_of(found.value_type)
     if not found.sparse:
         with shared_errors(comm), source.open() as stream:
             width = found.shape[1]
             values = _values(source, stream, found, start * width, local_shape[0] * width)
-        return Share(found.shape, values.reshape(local_shape))
+        return Share(found.shape, values.reshape(local_shape), precision)
 
     stored = np.dtype(f">i{found.index_width}")
     with shared_errors(comm), source.open() as stream:
@@ -98,12 +107,12 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
         values = _values(source, stream, found, first, count)
     rows = sp.csr_matrix((values, cols, pointers), local_shape)
     rows.sum_duplicates()
-    return Share(found.shape, rows)
+    return Share(found.shape, rows, precision)
 
 
 def _values(source: Source, stream: IO[bytes], found: _Object, first: int, count: int) -> Array:
     offset = found.values_at + first * found.value_width
-    return read_run(source, stream, offset, count, np.dtype(f">f{found.value_width}"), float)
+    return read_run(source, stream, offset, count, found.value_type, float)
 
 
 def _locate(source: Source, capacity: Capacity) -> _Object:
@@ -150,6 +159,8 @@ def _walk(
         sparse = entries != DENSE
         entries = entries if sparse else rows * cols
         body = offset + size * width
+        if sparse and entries == UNCOUNTED and 0 <= rows * width <= length - body:
+            entries = _count_entries(stream, rows, width)
         objects.append(_Object(words[0], (rows, cols), entries, sparse, body, width, value_width))
         if min(rows, cols, entries) < 0:
             fault = f"the header at byte {offset} has a negative size"
@@ -160,6 +171,12 @@ def _walk(
             )
         offset = objects[-1].end
     return objects, met, fault
+
+
+def _count_entries(stream: IO[bytes], rows: int, width: int) -> int:
+    """The sum of the row lengths that come next."""
+    runs = (stream.read(width * min(_ROWS, rows - start)) for start in range(0, rows, _ROWS))
+    return sum(int(np.frombuffer(run, f">i{width}").sum(dtype=np.int64)) for run in runs)
 
 
 def _choose(source: Source, objects: list[_Object]) -> _Object:

@@ -27,6 +27,8 @@ class Share:
 
     shape: tuple[int, int]
     rows: Any
+    # The values are doubles. This is the coarsest floating type that they have been through.
+    precision: type[np.floating[Any]] = np.float64
 
     @property
     def dense(self) -> bool:
@@ -45,6 +47,11 @@ class Share:
         largest = comm.allreduce(float(np.abs(self.values).max(initial=0)), op=MPI.MAX)
         scale = 2.0 ** (math.frexp(largest)[1] - 1)
         return scale * norm(comm, self.values / scale)
+
+
+def precision_of(stored: np.dtype) -> type[np.floating[Any]]:
+    """Integers and wider types lose nothing before they become doubles."""
+    return stored.type if stored.kind == "f" and stored.itemsize < 8 else np.float64
 
 
 def to_owners(fields: list[Array], length: int, comm: Comm) -> None:
@@ -138,12 +145,15 @@ def from_root(load: Callable[[], Any], comm: Comm) -> Share:
     """Collective. Share out the SciPy matrix or the array that `load` returns on rank 0."""
     held = []
 
-    def describe() -> tuple[int, int]:
+    def describe() -> tuple[tuple[int, int], type[np.floating[Any]]]:
         whole = load()
-        held.append(whole.tocsr() if sp.issparse(whole) else np.ascontiguousarray(whole))
-        return int(whole.shape[0]), int(whole.shape[1])
+        precision = precision_of(whole.dtype)
+        if sp.issparse(whole):
+            whole.data = _as_doubles(whole.data)  # before duplicates are summed
+        held.append(whole.tocsr() if sp.issparse(whole) else _as_doubles(whole))
+        return (int(whole.shape[0]), int(whole.shape[1])), precision
 
-    shape = on_root(comm, describe)
+    shape, precision = on_root(comm, describe)
     ranges = comm.gather(owned_range(shape[0], comm))
     if comm.size == 1:
         rows = held[0]
@@ -155,10 +165,16 @@ def from_root(load: Callable[[], Any], comm: Comm) -> Share:
                 rows = held[0][slice(*ranges[0])].copy()
             else:
                 rows = channel.recv(source=0)
-    found = Share(shape, rows)
+    found = Share(shape, rows, precision)
     if not found.dense:
         found.rows.sum_duplicates()
     return found
+
+
+def _as_doubles(array: Array) -> Array:
+    with np.errstate(all="ignore"):  # what is not finite is reported later, with its place
+        # The view drops the explicit byte order of arrays from files, which mpi4py refuses.
+        return np.ascontiguousarray(array, float).view(float)
 
 
 def to_root(matrix: Share, comm: Comm) -> Any:
