@@ -60,7 +60,8 @@ def main():
         fine, counts = run_pass(ranks, arguments)
         passed += counts.get("passed", 0)
         failed += 0 if fine else counts.get("failed") or 1
-        skipped.update(counts.get("skipped", []))
+        for reason in counts.get("skipped", []):
+            skipped[reason if ranks == 1 or reason in skipped else f"{reason} ({ranks} ranks)"] += 1
         outcome = "ok" if fine else "FAILED"
         lines.append(
             f"{ranks} rank{'s' * (ranks > 1)}: {outcome}, {time.monotonic() - begun:.0f} s"
