@@ -12,9 +12,8 @@ from pjbd.api.operands import NamedPair
 from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.partial_gsvd import driver
-from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.options import GsvdOptions, default_max_steps
 from pjbd.partial_gsvd.result import GsvdResult
-from pjbd.partial_gsvd.sweeps import default_max_steps
 
 
 def gsvd(

@@ -112,7 +112,10 @@ class Projector:
                 return
         elif self._choose():
             return
-        raise InnerFailure(
+        raise self.failure()
+
+    def failure(self) -> InnerFailure:
+        return InnerFailure(
             f"LSQR does not converge on [A; γL] with the preconditioner {self.method}"
         )
 

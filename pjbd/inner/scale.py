@@ -36,6 +36,11 @@ class Scale:
         start_projector(self.projector, gamma, self.fixed)
         self.note_build()
 
+    def resume(self, gamma: float) -> None:
+        """Set a γ that has worked before."""
+        start_projector(self.projector, gamma, fixed=True)
+        self.note_build()
+
     def note_build(self) -> None:
         projector = self.projector
         self.built, self.built_scales = projector.gamma, projector.scales

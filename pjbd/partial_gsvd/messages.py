@@ -3,23 +3,30 @@
 import numpy as np
 
 from pjbd.inner.calibration import EPS
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.strategy import Strategy
-from pjbd.partial_gsvd.sweeps import Cause, Stop
+from pjbd.partial_gsvd.phases import Work
+from pjbd.partial_gsvd.state import State
+
+# A vector with a larger error than this says nothing about what precision allows.
+UNCONVERGED = 1e-2
+# A value with a larger error than this has no digit.
+NO_DIGIT = 0.1
+# A margin on the τ that is advised.
+TAU_MARGIN = 10
 
 
-def cause_of(strategy: Strategy, stop: Stop | None, error: Array, rounding: Array) -> str:
-    options, state = strategy.options, strategy.sweeper.state
+def cause_of(work: Work, stop: Stop | None, error: Array, rounding: Array) -> str:
+    options, tally = work.options, work.sweeper.tally
     tol, end = options.tol, options.which
     cause = stop.cause if stop else None
     worst = error.max(initial=0.0)
     free_scale = ", or leave --scale to auto" * (options.scale != "auto")
     if cause is Cause.INTERRUPTED:
-        return f"stopped at step {state.steps}, before the values were confirmed"
+        return f"stopped at step {tally.steps}, before the values were confirmed"
     if cause in (Cause.STEPS, Cause.SCALE):
-        # A vector that is far from converged says nothing about what precision allows.
-        rounding = rounding[error < 1e-2]
-    if cause is Cause.ROUNDING or rounding.max(initial=0.0) > 0.1:
+        rounding = rounding[error < UNCONVERGED]
+    if cause is Cause.ROUNDING or rounding.max(initial=0.0) > NO_DIGIT:
         return (
             f"the {end} values are below rounding: on their vectors "
             f"{'L' if end == 'largest' else 'A'} is as small as its own rounding errors, so "
@@ -35,9 +42,9 @@ def cause_of(strategy: Strategy, stop: Stop | None, error: Array, rounding: Arra
         advice = "Raise --max-steps or --basis-size" + free_scale
         if len(error) >= options.k and worst <= tol:
             return (
-                f"the limit of {state.steps} steps cut short the search for missed copies. {advice}"
+                f"the limit of {tally.steps} steps cut short the search for missed copies. {advice}"
             )
-        return f"the limit of {state.steps} steps was reached. {advice}"
+        return f"the limit of {tally.steps} steps was reached. {advice}"
     if stop is not None and cause is Cause.INNER:
         other = (
             "cholesky" if isinstance(options.precond, str) and options.precond == "auto" else "auto"
@@ -53,15 +60,16 @@ def cause_of(strategy: Strategy, stop: Stop | None, error: Array, rounding: Arra
             f"{len(error)} values were found; any others are too close to rounding to be told "
             "from trivial ones. Ask for no more than these" + free_scale
         )
-    if worst > 0.1 and options.tau == "auto":
+    if worst > NO_DIGIT and options.tau == "auto":
         return "some values cannot be separated from trivial ones. Try another --seed" + free_scale
     if worst <= tol:
         return "the values meet tol, but a search for missed copies could not be completed"
     if options.tau != "auto":
         return (
             f"tau = {options.tau:g} allows an accuracy of about {worst:.1e} here (κ = "
-            f"{state.kappa:.3g}), short of tol = {tol:g}. "
-            f"Use --tau {max(state.tau * tol / worst / 10, EPS):.0e} or less, or leave it to auto"
+            f"{tally.kappa:.3g}), short of tol = {tol:g}. "
+            f"Use --tau {max(tally.tau * tol / worst / TAU_MARGIN, EPS):.0e} or less, "
+            "or leave it to auto"
         )
     return (
         f"the accuracy stalls at {worst:.1e}, short of tol = {tol:g}: [A; γL] is too "
@@ -71,14 +79,14 @@ def cause_of(strategy: Strategy, stop: Stop | None, error: Array, rounding: Arra
 
 
 def _next_decade(error: float) -> str:
-    return f"{10.0 ** np.ceil(np.log10(min(2 * error, 0.1))):g}"
+    return f"{10.0 ** np.ceil(np.log10(min(2 * error, NO_DIGIT))):g}"
 
 
-def notes_on(strategy: Strategy, count: int, complete: bool) -> list[str]:
-    state, options, projector = strategy.sweeper.state, strategy.options, strategy.projector
-    sides = [("infinite", "L"), ("zero", "A")][:: 1 if options.which == "largest" else -1]
-    near = max(strategy.least_infinite, len(strategy.found.infinite), state.met_infinite)
-    far = max(strategy.least_zero, len(strategy.found.zero))
+def notes_on(work: Work, state: State, count: int, complete: bool) -> list[str]:
+    options, projector = work.options, work.projector
+    sides = work.selection.oriented(("infinite", "L"), ("zero", "A"))
+    near = max(state.least_infinite, len(work.found.infinite), int(state.met_infinite))
+    far = max(state.least_zero, len(work.found.zero))
     notes = []
     for least, (kind, matrix) in zip((near, far), sides, strict=True):
         if least and not options.include_trivial:

@@ -30,3 +30,19 @@ class GsvdOptions:
         check_integer("seed", self.seed, 0)
         if self.basis_size is not None:
             check_integer("basis_size", self.basis_size, self.k + 2)
+
+    @property
+    def fixed_scale(self) -> float | None:
+        if self.scale != "auto":
+            return float(self.scale)
+        return None if isinstance(self.precond, str) else 1.0  # One's own is made for one γ.
+
+
+def default_basis_size(k: int) -> int:
+    # A restart keeps half: the wanted vectors, and as many again as keep the gap wide.
+    return max(40, 2 * k + 20)
+
+
+def default_max_steps(k: int, n: int) -> int:
+    # Evenly spread values, the slow case, take steps in proportion to √n.
+    return 5000 + 200 * k + int(50 * n**0.5)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from pjbd.parallel.agree import row_norms, total
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array, Comm
+from pjbd.partial_gsvd.error_bounds import estimates
 from pjbd.partial_gsvd.messages import cause_of, notes_on
+from pjbd.partial_gsvd.options import default_max_steps
+from pjbd.partial_gsvd.phases import Work
 from pjbd.partial_gsvd.result import GsvdResult
-from pjbd.partial_gsvd.search import ranked_error
-from pjbd.partial_gsvd.strategy import Strategy
-from pjbd.partial_gsvd.sweeps import Cause, Stop
+from pjbd.partial_gsvd.state import State
 
 # Beside trivial values, a finite one this uncertain may be one of them, or they may be finite.
 NO_GAP = 1e-4
@@ -18,42 +20,38 @@ NO_GAP = 1e-4
 TIE = 1e-12
 
 
-def build_result(strategy: Strategy, stop: Stop | None) -> GsvdResult:
+def build_result(work: Work, state: State, stop: Stop | None) -> GsvdResult:
     """Collective."""
-    found, state, options = strategy.found, strategy.sweeper.state, strategy.options
-    projector, tol = strategy.projector, options.tol
-    swapped = options.which == "smallest"
-    listed = options.include_trivial
-    infinite = found.infinite[: options.k * listed]
-    rounding = found.rounding()
-    error = rounding + ranked_error(found, state.cleared, tol - rounding)
-    places = np.arange(min(len(found), options.k - len(infinite)))
-    found.keep(places)
-    error, rounding, residual = error[places], rounding[places], found.residual()
-    zero = found.zero[: options.k - len(infinite) - len(found)]
+    found, projector, selection = work.found, work.projector, work.selection
+    tol, tally = work.options.tol, work.sweeper.tally
+    infinite = found.infinite[: selection.k * selection.with_trivial]
+    listed = slice(selection.places(len(infinite)))
+    measures = found.measures()
+    error = estimates(measures, state.cleared, tol)[listed]
+    rounding, residual = measures.rounding[listed], measures.residual[listed]
+    zero = found.zero[: listed.stop - len(error)]
     accurate = (error <= tol) & (residual <= tol)
-    if stop is None and state.met_infinite and len(found) and rounding[0] > NO_GAP:
+    if stop is None and state.met_infinite and len(error) and rounding[0] > NO_GAP:
         stop = Stop(Cause.ROUNDING)
-    complete = stop is None and (state.cleared is not None or not len(found))
+    complete = stop is None and (state.cleared is not None or not len(error))
 
     def padded(middle: Array, before: Any, after: Any) -> Array:
         return np.concatenate([np.full(len(infinite), before), middle, np.full(len(zero), after)])
 
-    length = np.hypot(found.a, found.l)
+    length = np.hypot(found.a, found.l)[listed]
     A, L = projector.A, projector.L
-    x = np.vstack([infinite, found.X / length[:, None], zero])
-    u = np.vstack([A.apply_block(infinite), found.U, np.zeros((len(zero), A.local_rows))])
-    v = np.vstack([np.zeros((len(infinite), L.local_rows)), found.V, L.apply_block(zero)])
+    x = np.vstack([infinite, found.X[listed] / length[:, None], zero])
+    u = np.vstack([A.apply_block(infinite), found.U[listed], np.zeros((len(zero), A.local_rows))])
+    v = np.vstack([np.zeros((len(infinite), L.local_rows)), found.V[listed], L.apply_block(zero)])
     signs = _signs(projector.comm, x)[:, None]
-    c, s = padded(found.a / length, 1.0, 0.0), padded(found.l / length, 0.0, 1.0)
+    c, s = padded(found.a[listed] / length, 1.0, 0.0), padded(found.l[listed] / length, 0.0, 1.0)
     residuals = padded(residual, 0.0, 0.0)
     for M, nulls, place in ((L, infinite, 0), (A, zero, len(c) - len(zero))):
         if len(nulls) and M.norm:
             sizes = M.norm * row_norms(projector.comm, nulls)
             leftover = row_norms(projector.comm, M.apply_block(nulls))
             residuals[place : place + len(nulls)] = leftover / sizes
-    if swapped:
-        c, s, u, v = s, c, v, u
+    (c, s), (u, v) = selection.oriented(c, s), selection.oriented(u, v)
     for block in (x, u, v):
         block *= signs
     with np.errstate(divide="ignore"):
@@ -71,22 +69,20 @@ def build_result(strategy: Strategy, stop: Stop | None) -> GsvdResult:
         s=s,
         residual=residuals,
         error_estimate=padded(error, 0.0, 0.0),
-        converged=meets & padded(np.full(len(found), complete), True, complete),
+        converged=meets & padded(np.full(len(error), complete), True, complete),
         u_defined=c > 0,
         v_defined=s > 0,
         x=x.T,
         u=u.T,
         v=v.T,
-        steps=state.steps,
-        inner_iterations=state.earlier_iterations + projector.iterations,
-        settings=_settings(strategy),
-        message=""
-        if converged
-        else cause_of(strategy, stop, np.maximum(error, residual), rounding),
-        notes=tuple(notes_on(strategy, len(sigma), complete)),
+        steps=tally.steps,
+        inner_iterations=work.sweeper.iterations,
+        settings=_settings(work, state),
+        message="" if converged else cause_of(work, stop, np.maximum(error, residual), rounding),
+        notes=tuple(notes_on(work, state, len(sigma), complete)),
         history=tuple(
-            entry | {"sigma": [1 / value for value in entry["sigma"]]} if swapped else entry
-            for entry in state.history
+            entry | {"sigma": [selection.value(sigma) for sigma in entry["sigma"]]}
+            for entry in tally.history
         ),
     )
 
@@ -109,22 +105,20 @@ def _signs(comm: Comm, x: Array) -> Array:
     return total(comm, signs)
 
 
-def _settings(strategy: Strategy) -> dict[str, Any]:
-    sweeper, projector = strategy.sweeper, strategy.projector
-    state, swapped = sweeper.state, strategy.options.which == "smallest"
-    given = strategy.options.scale
-    scales = [1 / gamma if swapped else gamma for gamma in state.scales]
+def _settings(work: Work, state: State) -> dict[str, Any]:
+    projector, options, tally = work.projector, work.options, work.sweeper.tally
+    scales = [work.selection.value(gamma) for gamma in tally.scales]
     return {
-        "scale": given if given != "auto" else scales[-1] if scales else None,
+        "scale": options.scale if options.scale != "auto" else scales[-1] if scales else None,
         "scales": scales,
-        "tau": state.tau or None,
-        "kappa": state.kappa,
+        "tau": tally.tau or None,
+        "kappa": tally.kappa,
         "precond": projector.kind,
         "precond_method": projector.method,
-        "basis_size": sweeper.room,
-        "max_steps": sweeper.max_steps,
-        "seed": strategy.options.seed,
-        "sweeps": state.sweeps,
-        "restarts": state.restarts,
+        "basis_size": work.sweeper.room,
+        "max_steps": options.max_steps or default_max_steps(options.k, projector.A.cols),
+        "seed": options.seed,
+        "sweeps": tally.sweeps,
+        "restarts": tally.restarts,
         "retries": len(state.retries),
     }

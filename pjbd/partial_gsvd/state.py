@@ -1,22 +1,33 @@
-"""All that the driver remembers between two outer steps, and its form in a checkpoint."""
+"""What a solve remembers, as records. docs/method.md defines the terms."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
-from pjbd.jbd.recurrence import Recurrence
-from pjbd.parallel.control import Snapshot
-from pjbd.partial_gsvd.components import Components
-from pjbd.partial_gsvd.ritz import Sweep
+# A Ritz value below this multiple of the balanced γ may be rounding on the null space of A.
+FIRST_DEPTH = 1e-6
 
-# Entries of the convergence history; beyond this, every other one is dropped.
-HISTORY = 400
+
+@dataclass(frozen=True)
+class State:
+    """What the phases have concluded about the pair that is solved. The driver holds it."""
+
+    least_infinite: int = 0  # So many trivial values must exist, by the ranks of A and L.
+    least_zero: int = 0
+    met_infinite: bool = False
+    cleared: float | None = None  # No value beyond this σ is missing.
+    all_found: bool = False  # No finite nonzero value is missing, down to a c·s of `floor`.
+    floor: float = 0.0
+    depth: float = FIRST_DEPTH  # Lowered once a probe has shown that a value lies there.
+    stalls: int = 0  # Sweeps in a row that gained nothing.
+    retries: tuple[int, ...] = ()  # The places in the list at which a check has failed.
+    tightening: float = 1.0  # Sweeps work to this multiple of the tolerance.
 
 
 @dataclass
-class State:
-    """Values are those of the pair that is solved: {L, A} when the smallest are wanted."""
+class Tally:
+    """The work done, across resumes. The Sweeper writes it."""
 
-    scales: list[float] = field(default_factory=list)  # Every γ so far; the last is in use.
     steps: int = 0
     sweeps: int = 0
     restarts: int = 0
@@ -24,43 +35,36 @@ class State:
     earlier_iterations: int = 0  # Inner iterations before the last resume.
     tau: float = 0.0  # The tightest in any outer step.
     kappa: float = 1.0  # The largest.
-    tightening: float = 1.0
-    retries: list[int] = field(default_factory=list)  # The places at which a check failed.
-    fruitless: int = 0  # Sweeps in a row that gained nothing.
-    met_infinite: bool = False
-    all_found: bool = False  # No finite nonzero value is left, down to `floor`.
-    floor: float = 0.0
-    # A Ritz value below this multiple of the balanced γ may be rounding on the null space of A,
-    # and is not followed until a probe has shown that a value lies there.
-    depth: float = 1e-6
-    bar: float = 0.0  # The σ at which the search under way looks.
-    cleared: float | None = None  # No value beyond this σ is missing.
+    scales: list[float] = field(default_factory=list)  # Every γ so far; the last is in use.
     history: list[dict[str, Any]] = field(default_factory=list)
 
-    def record(self, sigma: list[float], error: list[float]) -> None:
-        if len(self.history) >= HISTORY:
-            del self.history[1::2]
-        self.history.append({"step": self.steps, "sigma": sigma, "error": error})
+
+class Goal(Enum):
+    FIND = "find"  # Converge the `want` leading Ritz values.
+    SEARCH = "search"  # Converge those beyond the cutoff, or show that there are none.
+    SCREEN = "screen"  # A search with loose inner solves, which can only show that.
 
 
-def pack(
-    state: State, sweep: Sweep, found: Components, process: Recurrence, swapped: bool
-) -> Snapshot:
-    inner = process.snapshot()
-    values = asdict(state)
-    values["earlier_iterations"] += process.projector.iterations
-    spaces: dict[str, Any] = {"n": "n", "m": "p" if swapped else "m", "p": "m" if swapped else "p"}
-    vectors = {name: (spaces[space], block) for name, (space, block) in inner.vectors.items()}
-    return Snapshot(
-        {"state": values, "sweep": asdict(sweep)},
-        inner.small | {"error": found.error},
-        vectors | {"found": ("n", found.X), "infinite": ("n", found.infinite)},
-    )
+@dataclass
+class Sweep:
+    """One run of the process from one start, at one γ. The Sweeper writes it.
 
+    Errors and values are those of cosines.
+    """
 
-def unpack(saved: Snapshot, found: Components) -> tuple[State, Sweep]:
-    """Collective. Refills `found`; the process is restored once its γ is set."""
-    found.X, found.infinite = saved.vectors["found"][1], saved.vectors["infinite"][1]
-    found.error = saved.small["error"].copy()
-    found.measure()
-    return State(**saved.values["state"]), Sweep(**saved.values["sweep"])
+    goal: Goal
+    want: int
+    tol: float
+    inner: float  # The error allowed in the next projection.
+    rounding: float  # The error that rounding leaves in a projection.
+    visible: float  # A smaller cosine may be an artefact of a zero value.
+    relaxed: bool  # The inner error may grow as the values converge.
+    noise: float  # The largest error of any projection so far.
+    cutoff: float = 0.0
+    clears: float = 0.0  # The σ beyond which nothing is missing if the search passes.
+    # log |p| at the cutoff for the polynomial p that made the first vector after the kept ones,
+    # less what a search needs. The kept Ritz values are divided out.
+    growth: float = 0.0
+    rivals: list[float] = field(default_factory=list)  # Found cosines that compete for places.
+    steps: int = 0
+    extra: int = 0  # Basis vectors added to make room for spurious Ritz values.

@@ -7,7 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from pjbd.api.gsvd import gsvd_task
+from pjbd.api.job import Job
+from pjbd.api.job_control import Listener
+from pjbd.api.job_options import JobOptions
+from pjbd.api.operands import built_in_pair
+from pjbd.jbd.recurrence import Recurrence
+from pjbd.partial_gsvd.options import GsvdOptions
+
 STORED = Path(__file__).parents[1] / "fixtures"
+# What the run of the stored checkpoints takes without a stop.
+RELEASED_STEPS = 55
 
 
 def report_of(run_cli, *arguments):
@@ -26,6 +36,19 @@ def test_a_run_resumes(run_cli, tmp_path, step):
     values = np.sort(np.add.outer(along, along), axis=None)[:-4:-1]
     np.testing.assert_allclose(report["sigma"], (1 - values / 20) / np.sqrt(values), rtol=1e-8)
     assert "resuming from the checkpoint" in said
+
+
+@pytest.mark.parametrize("step", [20, 50])
+def test_a_resumed_run_does_only_the_work_that_is_left(tmp_path, step, monkeypatch, comm):
+    shutil.copytree(STORED / f"run-checkpoint-1-step{step}", tmp_path / "out")
+    taken, take = [], Recurrence.step
+    monkeypatch.setattr(Recurrence, "step", lambda *args: taken.append(take(*args)))
+    with built_in_pair("grid:7x7", comm) as pair:
+        task = gsvd_task(pair, GsvdOptions(k=3, which="smallest", basis_size=12))
+        with Job(comm, JobOptions(tmp_path / "out", resume=True), Listener()) as job:
+            result = job.run(task).result
+    assert result.status == "converged"
+    assert len(taken) == result.steps - step <= RELEASED_STEPS + 2 - step
 
 
 def test_a_regularization_resumes(run_cli, tmp_path):

@@ -120,7 +120,7 @@ def test_a_loose_tau_is_told_what_it_allows():
 
 
 def test_a_supplied_matrix_that_cannot_be_factored_is_reported():
-    declined(A, L, "Try --precond auto", precond=-sp.eye(N))
+    declined(A, L, 'Try precond="auto"', precond=-sp.eye(N))
 
 
 def test_another_inner_solver_is_refused():

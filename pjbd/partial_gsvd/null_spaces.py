@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pjbd.inner.calibration import EPS, NEGLIGIBLE
+from pjbd.jbd.form import TINY
 from pjbd.parallel.agree import gather_rows, norm, on_root, total
+from pjbd.parallel.gram_schmidt import orthogonal_part
 from pjbd.parallel.layout import random_entries
-from pjbd.parallel.runtime import Array, Comm
+from pjbd.parallel.runtime import Array
 from pjbd.parallel.survey import Surveyed
-from pjbd.partial_gsvd.components import Components
+from pjbd.partial_gsvd.found import Found
 
 # A start vector has a weight near 1 on every direction; less than this is none.
 VANISHED = 1e-6
@@ -19,6 +21,18 @@ PROBE_NOISE = 30
 STRAY = 1e-9
 # Random products beyond the expected rank.
 OVERSAMPLING = 12
+# While the image that is to vanish is larger than this, a vector has not vanished itself.
+UNFINISHED = 1e-3
+# Values up to this multiple of γ are in plain sight of the process.
+IN_SIGHT = 4
+# Steps that may pass without halving the image: a few, more for each 1 / s, and a cap.
+LEAST_PATIENCE, PATIENCE_A_SINE, MOST_PATIENCE = 5, 4, 2000
+# The error of a step, and the size below which it is noise, as shares of the least s.
+STEP_ERROR, NOISE_STEP = 1e-2, 1e-3
+# So many steps of noise in a row end the iteration.
+NOISE_STEPS = 3
+# A margin on the second-order effect of the found vectors' errors.
+ERROR_MARGIN = 10
 
 
 @dataclass(frozen=True)
@@ -30,16 +44,7 @@ class Purified:
     sigma: float = np.inf
 
 
-def _beside(comm: Comm, block: Array, w: Array) -> Array:
-    """The part of w that is orthogonal to the orthonormal rows of `block`."""
-    for _ in range(2):
-        w = w - total(comm, block @ w) @ block
-    return w
-
-
-def purify(
-    found: Components, x: Array, expected: float = 0.0, infinite: bool = True
-) -> Purified | None:
+def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True) -> Purified | None:
     """Collective. Drive x into the null space of L (or of A); None if it has no part there.
 
     The process cannot tell s = 0 from s = 1e-8. Conjugate gradients on ‖Lx‖² can, because each
@@ -57,9 +62,9 @@ def purify(
     else:
         gone, stays, images, lengths, nulls = A, L, found.U, found.a, found.zero
         weight, unit = 1.0, 1 / gamma
-    limit = max(4 * unit, 2 * expected)
+    limit = max(IN_SIGHT * unit, 2 * expected)
     sine = unit / np.hypot(unit, limit / 2)
-    patience = int(min(5 + 4 / sine, 2000))
+    patience = int(min(LEAST_PATIENCE + PATIENCE_A_SINE / sine, MOST_PATIENCE))
     unused = gone.column_norms == 0
     has_unused = comm.allreduce(bool(unused.any()))
     null_images = stays.apply_block(nulls)
@@ -79,7 +84,7 @@ def purify(
     while True:
         x, r = deflated(x)
         left, size = norm(comm, r), norm(comm, stays.apply(x))
-        if size * weight / unit < VANISHED and left * weight < 1e-3:
+        if size * weight / unit < VANISHED and left * weight < UNFINISHED:
             return None
         # Null means lost in the rounding of `gone` itself, whatever the other matrix is like.
         if left <= NEGLIGIBLE * norm(comm, gone.column_norms * x):
@@ -92,23 +97,25 @@ def purify(
             return Purified(x, False, size / left)
 
         b = C.stack(0.0, r / left) if infinite else C.stack(r / left, 0.0)
-        step, image = deflated(projector.solve(b, projector.tau_for(1e-2 * sine)) * (weight * left))
+        step, image = deflated(
+            projector.solve(b, projector.tau_for(STEP_ERROR * sine)) * (weight * left)
+        )
         slope = float(total(comm, np.array([image @ r]))[0])
-        if not slope > (1e-3 * sine * left) ** 2:
+        if not slope > (NOISE_STEP * sine * left) ** 2:
             # The step is noise: either deflating once more ends this, or it has stalled.
-            waited, previous = waited + patience // 3, np.inf
+            waited, previous = waited + patience // NOISE_STEPS, np.inf
             continue
         direction, previous = step + slope / previous * direction, slope
         image = gone.apply(direction)
         along, squared = total(comm, np.array([image @ r, image @ image]))
         others = found.U if infinite else found.V
-        ratio = norm(comm, _beside(comm, others, stays.apply(direction))) / squared**0.5
+        ratio = norm(comm, orthogonal_part(comm, others, stays.apply(direction))) / squared**0.5
         if ratio > limit:
             return Purified(direction, False, ratio)
         x = x - along / squared * direction
 
 
-def rank_bound(found: Components, M: Surveyed, seed: int, stream: int) -> int:
+def rank_bound(found: Found, M: Surveyed, seed: int, stream: int) -> int:
     """Collective. M's rank if random products show it to be little above the count found."""
     count = len(found) + len(found.infinite) + OVERSAMPLING
     if count >= M.rank_bound + OVERSAMPLING // 2:
@@ -131,7 +138,7 @@ class Remainder:
     sigma: float = 0.0
 
 
-def probe_remainder(found: Components, seed: int, stream: int) -> Remainder:
+def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     """Collective. Look for any finite nonzero value that has not been found.
 
     The projection of [g; 0] has the lower part Σ cᵢsᵢ (uᵢᵀg) vᵢ, in which both kinds of trivial
@@ -145,13 +152,12 @@ def probe_remainder(found: Components, seed: int, stream: int) -> Remainder:
     anywhere = projector.solve(C.stack(g, random_entries(C.L.row_range, seed, stream + 1)), tau)
     floor = PROBE_NOISE * EPS * max(norm(comm, projector.scales * anywhere), C.cols**0.5)
     c, s = found.cosines(projector.gamma)
-    floor += 10 * float(np.sum(c * s * found.error**2))
+    floor += ERROR_MARGIN * float(np.sum(c * s * found.error**2))
 
-    lower = _beside(
-        comm, found.V, C.gamma * C.L.apply(projector.solve_upper(_beside(comm, found.U, g), tau))
-    )
+    z = projector.solve_upper(orthogonal_part(comm, found.U, g), tau)
+    lower = orthogonal_part(comm, found.V, C.gamma * C.L.apply(z))
     size = norm(comm, lower)
     if size <= floor:
         return Remainder(floor)
     z = projector.solve(C.stack(0.0, lower / size), tau)
-    return Remainder(floor, z, norm(comm, C.A.apply(z)) / max(norm(comm, C.L.apply(z)), 1e-300))
+    return Remainder(floor, z, norm(comm, C.A.apply(z)) / max(norm(comm, C.L.apply(z)), TINY))

@@ -1,4 +1,4 @@
-"""The vectors found so far, and their values and errors recomputed from A and L alone."""
+"""The locked vectors, with their values and errors recomputed from A and L alone."""
 
 import numpy as np
 import scipy.linalg as la
@@ -7,21 +7,33 @@ from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, on_root, row_norms, total
 from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.error_bounds import UNKNOWN, USABLE, Measures
+
+# A vector that takes in this much of an uncertified one is certified anew.
+MIXED = 1e-2
+# Up to this κ, one application of the preconditioner bounds a projection closely enough.
+SHARP_KAPPA = 1.5
+# The share of the tolerance that the solve for a sharper bound may add.
+SHARPENING_SHARE = 0.05
+# Roundings in a norm and a quotient, and the terms of a sum for each further one.
+FIXED_ROUNDINGS, TERMS_A_ROUNDING = 4, 8
+# Vectors whose images have a Cholesky pivot below this are too dependent to be combined.
+DEPENDENT = 1e-6
 
 
-class Components:
+class Found:
     """Right vectors in the rows of `X`, largest σ first, with A X = diag(a) U, L X = diag(l) V.
 
     `infinite` and `zero` hold null vectors of L and of A, with images of norm 1 under the other
     matrix. `error` bounds each σ's relative error to first order, and is NaN until `certify`.
-    Methods are collective.
+    Only the methods write these. They are collective.
     """
 
     def __init__(self, projector: Projector) -> None:
         self.projector, self.comm = projector, projector.comm
-        self.X = self.infinite = self.zero = np.empty((0, projector.A.local_cols))
-        self.error = np.empty(0)
-        self.measure()
+        none = np.empty((0, projector.A.local_cols))
+        self.zero = none
+        self.load(none, np.empty(0), none)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -30,7 +42,11 @@ class Components:
     def sigma(self) -> Array:
         return self.a / self.l
 
-    def measure(self) -> None:
+    def load(self, X: Array, error: Array, infinite: Array) -> None:
+        self.X, self.error, self.infinite = X, np.array(error), infinite
+        self._measure()
+
+    def _measure(self) -> None:
         self.U, self.V = self.projector.A.apply_block(self.X), self.projector.L.apply_block(self.X)
         # A vector on which one matrix vanishes gets a value far out, and fails its check.
         a, el = row_norms(self.comm, self.U), row_norms(self.comm, self.V)
@@ -38,10 +54,27 @@ class Components:
         self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.projector.balanced)
         self.U /= self.a[:, None]
         self.V /= self.l[:, None]
+        self._checks: Array | None = None  # Rounding and residual, once they are asked for.
 
     def keep(self, chosen: Array) -> None:
+        if np.array_equal(chosen, np.arange(len(self))):
+            return
         for name in ("X", "U", "V", "a", "l", "error"):
             setattr(self, name, getattr(self, name)[chosen])
+        self._checks = None if self._checks is None else self._checks[:, chosen]
+
+    def remove(self, chosen: Array, gamma: float) -> Array:
+        """Unlock these vectors, and return them with norm 1 under [A; γL]."""
+        vectors = (self.X / np.hypot(self.a, gamma * self.l)[:, None])[chosen]
+        self.keep(np.setdiff1d(np.arange(len(self)), chosen))
+        return vectors
+
+    def lock_trivial(self, vector: Array, infinite: bool) -> None:
+        if infinite:
+            self.infinite = np.vstack([self.infinite, vector])
+        else:
+            self.zero = np.vstack([self.zero, vector])
+        self.add(self.X[:0])
 
     def add(self, vectors: Array) -> None:
         """Take in more vectors, and make all of them a Rayleigh-Ritz basis of their span."""
@@ -52,20 +85,18 @@ class Components:
         for M, nulls in ((self.projector.A, self.infinite), (self.projector.L, self.zero)):
             if len(nulls):
                 self.X -= total(self.comm, M.apply_block(self.X) @ M.apply_block(nulls).T) @ nulls
-        self.measure()
+        self._measure()
         grams = total(self.comm, np.array([self.U @ self.U.T, self.V @ self.V.T]))
-        mixing = on_root(self.comm, lambda: _rayleigh_ritz(self.sigma, *grams))
+        mixing = on_root(self.comm, lambda: rayleigh_ritz(self.sigma, *grams))
         self.X = (mixing / self.l) @ self.X
         # A certified error passes to the new vectors, unless they have really changed.
         unknown = np.isnan(self.error)
         inherited = np.sqrt(mixing**2 @ np.where(unknown, 0, self.error) ** 2)
         before = self.sigma[np.abs(mixing).argmax(axis=1)]
-        self.measure()
-        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self.rounding())
-        self.error = np.where(moved | ((np.abs(mixing) > 1e-2) @ unknown), np.nan, inherited)
-        order = np.argsort(-self.sigma, kind="stable")
-        if (np.diff(order) < 0).any():
-            self.keep(order)
+        self._measure()
+        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._rounding())
+        self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
+        self.keep(np.argsort(-self.sigma, kind="stable"))
 
     def cosines(self, gamma: float) -> tuple[Array, Array]:
         """c and s for {A, γL}."""
@@ -89,33 +120,25 @@ class Components:
             b = projector.C.stack(s[i] * self.U[i], -c[i] * self.V[i])
             weight = 2 * c[i] * s[i]
             bound = projector.projection_bound(b)
-            if sharpen and bound > 0.9 * tol * weight and projector.kappa > 1.5:
-                z = projector.solve(b, projector.tau_for(max(0.05 * tol * weight, EPS)))
+            if sharpen and bound > USABLE * tol * weight and projector.kappa > SHARP_KAPPA:
+                z = projector.solve(b, projector.tau_for(max(SHARPENING_SHARE * tol * weight, EPS)))
                 bound = min(bound, norm(self.comm, projector.C.apply(z)) + projector.error)
-            self.error[i] = bound / weight if np.isfinite(bound) else 1 / EPS
+            self.error[i] = bound / weight if np.isfinite(bound) else UNKNOWN
 
-    def error_shares(self) -> Array:
-        """What the error of the j-th value adds to that of the i-th, for j ≥ i.
+    def measures(self) -> Measures:
+        if self._checks is None:
+            self._checks = np.array([self._rounding(), self._residual()])
+        return Measures(self.sigma, self.error.copy(), *self._checks)
 
-        A lower value whose interval reaches up to σᵢ may stand for a true one above it.
-        """
-        error = np.minimum(np.nan_to_num(self.error, nan=1 / EPS), 1 / EPS)
-        gaps = self.sigma[:, None] / self.sigma - 1
-        return np.triu(error**2 / np.maximum(np.maximum(gaps, error), 1e-100))
-
-    def joint_error(self) -> Array:
-        """The first-order bound for each σ in its place in the list."""
-        return np.linalg.norm(self.error_shares(), axis=1) if len(self) else self.error
-
-    def rounding(self) -> Array:
+    def _rounding(self) -> Array:
         """The relative error that rounding, in the entries or the products, leaves in each σ."""
         A, L = self.projector.A, self.projector.L
         terms = [row_norms(self.comm, self.X * M.column_norms) for M in (A, L)]
         # A long row of equal terms rounds the same way each time. A shell's rows are not known.
-        sums = sum(M.longest_row / 8 if M.explicit else M.cols**0.5 for M in (A, L))
-        return 2 * EPS * (4 + sums + terms[0] / self.a + terms[1] / self.l)
+        sums = sum(M.longest_row / TERMS_A_ROUNDING if M.explicit else M.cols**0.5 for M in (A, L))
+        return 2 * EPS * (FIXED_ROUNDINGS + sums + terms[0] / self.a + terms[1] / self.l)
 
-    def residual(self) -> Array:
+    def _residual(self) -> Array:
         """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""
         A, L = self.projector.A, self.projector.L
         squares = np.empty(len(self))
@@ -125,7 +148,7 @@ class Components:
         return np.sqrt(total(self.comm, squares))
 
 
-def _rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:
+def rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:
     """Rows that combine the vectors, scaled to ‖Lx‖ = 1, into the Ritz vectors of their span.
 
     Both Gram matrices are near the identity, so their factors lose nothing, and Jacobi's SVD
@@ -137,7 +160,7 @@ def _rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:
         upper, lower = (la.cholesky(gram[np.ix_(order, order)]) for gram in (gram_u, gram_v))
     except la.LinAlgError:
         return mixing
-    if min(upper.diagonal().min(), lower.diagonal().min()) < 1e-6:
+    if min(upper.diagonal().min(), lower.diagonal().min()) < DEPENDENT:
         return mixing
     quotient = la.solve_triangular(lower, (upper * (sigma[order] / sigma.max())).T, trans="T")
     _, vectors, _, _, _, failed = la.lapack.dgejsv(quotient, joba=2, jobr=0, jobt=0, jobp=0)

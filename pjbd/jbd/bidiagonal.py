@@ -1,0 +1,75 @@
+"""The paper's recurrence as a form of the process."""
+
+import numpy as np
+import scipy.linalg as la
+
+from pjbd.inner.projector import Projector
+from pjbd.jbd.form import TINY, Form, Ritz, log_size
+from pjbd.jbd.recurrence import Recurrence
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Snapshot
+from pjbd.parallel.runtime import Array
+
+# A β this far below its α may be a breakdown, after which the Ritz values are exact.
+NEAR_BREAKDOWN = 1e-6
+# Up to this size, LAPACK's QR iteration is faster than its divide and conquer.
+SMALL_SVD = 25
+
+
+class Bidiagonal(Form):
+    """`tau` is the user's, or None to follow the error that each step is allowed."""
+
+    name = "rjbd"
+
+    def __init__(self, projector: Projector, seed: int, tau: float | None) -> None:
+        self.projector, self._given = projector, tau
+        self.process = Recurrence(projector, seed, capacity=0)
+        self._svd: tuple[Array, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.process.steps
+
+    @property
+    def newest(self) -> Array:
+        return self.process.Z[-1]
+
+    @property
+    def invariant(self) -> bool:
+        return self.process.beta[-1] <= NEAR_BREAKDOWN * self.process.alpha[-1]
+
+    def start(self, locked: Array, vectors: Array, room: int) -> float:
+        self.process.reset(locked, room + 1)
+        size = self.process.start(vectors.sum(axis=0))
+        return 0.0 if self.process.exhausted else max(size, TINY)
+
+    def expand(self, error: float) -> None:
+        self.tau = self._given or self.projector.tau_for(error)
+        self.process.step(self.tau)
+        self.error = self.projector.error
+
+    def ritz(self, cutoff: float) -> Ritz:
+        B, beta = self.process.B, self.process.beta
+        driver = "gesvd" if len(B) <= SMALL_SVD else "gesdd"
+        left, c, right = la.svd(B, check_finite=False, lapack_driver=driver)
+        self._svd = left.T, c, right
+        couplings = (B.diagonal() * beta)[self.process.kept :]
+        distances = log_size((cutoff - c) * (cutoff + c))
+        return Ritz(c, np.abs(beta[-1] * left[-1]), distances, float(log_size(couplings).sum()))
+
+    def vectors(self, chosen: Array) -> Array:
+        right = on_root(self.process.comm, lambda: self._svd[2][chosen])
+        return right @ self.process.Z[: self.size]
+
+    def restart(self, keep: Array) -> None:
+        kept = on_root(self.process.comm, lambda: [part[keep] for part in self._svd])
+        self.process.restart(*kept)
+
+    def snapshot(self) -> Snapshot:
+        return self.process.snapshot()
+
+    def restore(self, saved: Snapshot) -> None:
+        self.process.restore(saved)
+
+    def release(self) -> None:
+        self.process.reset(room=0)
