@@ -19,6 +19,11 @@ cancelled=false
 pjbd_run() {
     local launcher pid status signalled=true
     read -ra launcher <<<"$PJBD_LAUNCHER"
+    # In SLURM 22.05 and 23.02 srun does not take this from the job. The srun inside mpiexec must
+    # not get it: it would confine all of a node's ranks to the CPUs of one.
+    if [[ ${launcher[0]##*/} == srun && ${SLURM_CPUS_PER_TASK:-} ]]; then
+        export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
+    fi
     # In the background, because the shell runs no trap during a foreground command.
     "${launcher[@]}" -n "$1" "$PJBD_JOB_PYTHON" -m pjbd run "${@:2}" &
     pid=$!

@@ -6,6 +6,8 @@
 #SBATCH --ntasks=64
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
 
 # shellcheck source=jobs/common.sh
 source "${PJBD_HOME:-$SLURM_SUBMIT_DIR}/jobs/common.sh" || exit 2
@@ -17,4 +19,6 @@ if ((SLURM_ARRAY_TASK_ID >= ${#taus[@]})); then
 fi
 tau=${taus[SLURM_ARRAY_TASK_ID]}
 
-pjbd_run "$SLURM_NTASKS" --tau "$tau" --out "$PJBD_RESULTS/$SLURM_ARRAY_JOB_ID/tau-$tau" "$@"
+# After a lost node or preemption SLURM starts this again, with the same id and so the same folder.
+pjbd_run "$SLURM_NTASKS" --tau "$tau" --out "$PJBD_RESULTS/$SLURM_ARRAY_JOB_ID/tau-$tau" \
+    --resume "$@"
