@@ -1,13 +1,21 @@
 #!/usr/bin/env bash
-# A private one-node SLURM on loopback, for trying the scripts of jobs/.
+# A private SLURM on this machine, for trying the scripts of jobs/.
 #
-#   scripts/dev/local_slurm.sh check              say why it cannot run here, if so
-#   scripts/dev/local_slurm.sh start DIR [CPUS]   then: export SLURM_CONF=DIR/slurm.conf
+#   scripts/dev/local_slurm.sh check [NODES]              say why it cannot run here, if so
+#   scripts/dev/local_slurm.sh start DIR [CPUS [NODES]]   then: export SLURM_CONF=DIR/slurm.conf
 #   scripts/dev/local_slurm.sh stop DIR
 #
 # DIR holds the configuration, key, state and logs. CPUS (default 4) may exceed the real count.
+# Without NODES there is one node, on loopback. With it, node1, node2, ... and the controller,
+# head, are hosts of local_hosts.sh, and SLURM's commands work on those only:
+#
+#   scripts/dev/local_hosts.sh run DIR head sbatch ...
 set -euo pipefail
 PATH=$PATH:/usr/sbin
+hosts=$(dirname "${BASH_SOURCE[0]}")/local_hosts.sh
+
+# What a node claims to have, so that --mem can be asked for. Nothing enforces it.
+readonly NODE_MEBIBYTES=16000
 
 fail() {
     echo "local_slurm: $*" >&2
@@ -21,6 +29,11 @@ check() {
             fail "no $program; on Debian, install slurmctld slurmd slurm-client munge"
     done
     ((EUID == 0)) || fail "slurmd needs root to start tasks"
+    if [[ $1 ]]; then
+        [[ $1 =~ ^[1-9][0-9]?$ ]] || fail "NODES must be from 1 to 99, not $1"
+        "$hosts" check
+        return
+    fi
     # With NoInAddrAny the daemons listen on the address of the host's name.
     address=$(getent ahostsv4 "$(hostname)" | awk 'NR == 1 {print $1}') || true
     [[ $address == 127.* ]] || fail "the host name $(hostname) must resolve to a loopback address"
@@ -35,7 +48,10 @@ await() {
     done
 }
 
-node_is_idle() { [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; }
+has_hosts() { [[ -f $dir/hosts ]]; }
+on() { if has_hosts; then "$hosts" run "$dir" "$@"; else "${@:2}"; fi; }
+
+nodes_are_idle() { [[ $(on head sinfo --noheader --format=%T 2>/dev/null) == idle ]]; }
 queue_is_empty() { [[ -z $(squeue --noheader 2>/dev/null) ]]; }
 # A stale process id may have passed to another program, whose arguments will not name DIR.
 is_ours() { [[ -n $1 ]] && grep -qsF "$dir/" "/proc/$1/cmdline"; }
@@ -49,25 +65,38 @@ print(*(s.getsockname()[1] for s in sockets))' "$address"
 }
 
 configure() {
-    local host controller_port node_port
-    host=$(hostname -s)
-    read -r controller_port node_port < <(free_ports)
-    cat >"$SLURM_CONF" <<CONF
-ClusterName=pjbd
+    local host controller_port node_port node="CPUs=$1 RealMemory=$NODE_MEBIBYTES"
+    if has_hosts; then
+        cat <<CONF
+SlurmctldHost=head
+# A dead node is noticed after this many seconds, by default 300.
+SlurmdTimeout=20
+NodeName=node[1-$2] $node
+CONF
+    else
+        host=$(hostname -s)
+        read -r controller_port node_port < <(free_ports)
+        cat <<CONF
 SlurmctldHost=$host($address)
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
+NodeName=$host NodeAddr=$address $node
+CONF
+    fi >"$SLURM_CONF"
+    cat >>"$SLURM_CONF" <<CONF
+ClusterName=pjbd
 AuthType=auth/munge
 # A requeued job waits for its credential to expire, by default two minutes.
-AuthInfo=socket=$dir/munge.socket,cred_expire=5
+AuthInfo=socket=$dir/local/munge.socket,cred_expire=5
 SlurmUser=root
 StateSaveLocation=$dir/state
-SlurmdSpoolDir=$dir/spool
-SlurmctldPidFile=$dir/slurmctld.pid
-SlurmdPidFile=$dir/slurmd.pid
+SlurmdSpoolDir=$dir/local/spool
+TmpFS=$dir/local
+SlurmctldPidFile=$dir/local/slurmctld.pid
+SlurmdPidFile=$dir/local/slurmd.pid
 SlurmctldLogFile=$dir/slurmctld.log
-SlurmdLogFile=$dir/slurmd.log
+SlurmdLogFile=$dir/slurmd-%n.log
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -76,8 +105,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 KillWait=10
-NodeName=$host NodeAddr=$address CPUs=$1
-PartitionName=local Nodes=$host Default=YES MaxTime=INFINITE State=UP
+PartitionName=local Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 CONF
     # The PMIx plug-in's own port would listen on every address.
     echo PMIxDirectConn=false >"$dir/mpi.conf"
@@ -87,21 +115,35 @@ CONF
     fi
 }
 
+# Each host has its own: a credential that two nodes decode at one munged counts as replayed.
+start_munge() {
+    # --force: munged objects to a socket that other users cannot reach.
+    on "$1" munged --force --socket="$dir/local/munge.socket" --key-file="$dir/munge.key" \
+        --pid-file="$dir/local/munged.pid" --log-file="$dir/munged-$1.log" \
+        --seed-file="$dir/local/munge.seed"
+}
+
 start() {
-    check
+    local node nodes=(head)
+    check "$2"
     [[ -z $(ls -A "$dir" 2>/dev/null) ]] || fail "$dir is not empty"
-    install -d -m 700 "$dir" "$dir/state" "$dir/spool"
+    install -d -m 700 "$dir" "$dir/state" "$dir/local"
     (umask 077 && head -c 128 /dev/urandom >"$dir/munge.key")
-    configure "$1"
-    trap 'tail -n 15 "$dir"/*.log >&2; stop' EXIT
+    trap 'tail -n 15 "$dir"/*.log >&2 || true; stop' EXIT
+    if [[ $2 ]]; then
+        mapfile -t nodes < <(seq -f node%g "$2")
+        "$hosts" start "$dir" head "${nodes[@]}"
+    fi
+    configure "$1" "$2"
     {
-        # --force: munged objects to a socket that other users cannot reach.
-        munged --force --socket="$dir/munge.socket" --key-file="$dir/munge.key" \
-            --pid-file="$dir/munged.pid" --log-file="$dir/munged.log" --seed-file="$dir/munge.seed"
-        slurmctld -f "$SLURM_CONF"
-        slurmd -f "$SLURM_CONF"
+        start_munge head
+        on head slurmctld -f "$SLURM_CONF"
+        for node in "${nodes[@]}"; do
+            [[ $node == head ]] || start_munge "$node"
+            on "$node" slurmd -f "$SLURM_CONF"
+        done
     } </dev/null >"$dir/start.log" 2>&1
-    await 30 node_is_idle || fail "the node did not come up"
+    await 60 nodes_are_idle || fail "the nodes did not come up"
     trap - EXIT
     echo "export SLURM_CONF=$SLURM_CONF"
 }
@@ -109,12 +151,16 @@ start() {
 stop() {
     local daemon pid
     [[ -f $dir/munge.key ]] || fail "$dir was not made by this script"
-    if is_ours "$(cat "$dir/slurmctld.pid" 2>/dev/null)"; then
+    if has_hosts; then
+        "$hosts" stop "$dir"
+        return
+    fi
+    if is_ours "$(cat "$dir/local/slurmctld.pid" 2>/dev/null)"; then
         scancel --partition=local || true
         await 20 queue_is_empty || true
     fi
     for daemon in slurmd slurmctld munged; do
-        pid=$(cat "$dir/$daemon.pid" 2>/dev/null) || continue
+        pid=$(cat "$dir/local/$daemon.pid" 2>/dev/null) || continue
         is_ours "$pid" || continue
         kill "$pid"
         await 10 has_ended "$pid" || kill -KILL "$pid"
@@ -126,8 +172,8 @@ if [[ -n ${2:-} ]]; then
     export SLURM_CONF=$dir/slurm.conf
 fi
 case ${1:-}:$# in
-    check:1) check ;;
-    start:[23]) start "${3:-4}" ;;
+    check:[12]) check "${2:-}" ;;
+    start:[234]) start "${3:-4}" "${4:-}" ;;
     stop:2) stop ;;
-    *) fail "usage: local_slurm.sh check | start DIR [CPUS] | stop DIR" ;;
+    *) fail "usage: local_slurm.sh check [NODES] | start DIR [CPUS [NODES]] | stop DIR" ;;
 esac

@@ -2,26 +2,13 @@
 
 import json
 import re
-import shutil
-import tempfile
-import time
-from pathlib import Path
 from sys import executable
 
 import numpy as np
 import pytest
-from support.launch import ROOT, finish, start
-
-LOCAL_SLURM = ROOT / "scripts" / "dev" / "local_slurm.sh"
+from support.slurm import Cluster, private_slurm, report_in
 
 QUICK = ("--problem", "a1:60", "-k", 3)
-MANY_STEPS = ("--problem", "a1:2000", "-k", 3, "--basis-size", 8, "--max-steps", 10**6)
-
-# Until it is requeued, a job checkpoints at every step, which keeps it running for a signal.
-DAWDLE = """#!/bin/sh
-[ -n "$SLURM_RESTART_COUNT" ] || set -- "$@" --checkpoint-every 0.000001
-exec "{python}" "$@"
-"""
 
 
 def a1_values(n):
@@ -29,78 +16,15 @@ def a1_values(n):
     return c / np.sqrt(1 - c**2)
 
 
-def report_in(folder):
-    return json.loads((folder / "result.json").read_text())
-
-
 @pytest.fixture(scope="module")
-def slurm_conf():
-    usable = finish(start([LOCAL_SLURM, "check"]))
-    if usable.returncode:
-        pytest.skip(usable.stderr.strip())
-    folder = tempfile.mkdtemp(prefix="slurm-")  # Short, because it holds sockets.
-    started = finish(start([LOCAL_SLURM, "start", folder]))
-    assert started.returncode == 0, started.stderr
-    yield Path(folder, "slurm.conf")
-    stopped = finish(start([LOCAL_SLURM, "stop", folder]))
-    assert stopped.returncode == 0, stopped.stderr
-    assert not any(folder in command_line(path) for path in Path("/proc").glob("[0-9]*/cmdline"))
-    shutil.rmtree(folder)
-
-
-def command_line(path):
-    try:
-        return path.read_text(errors="replace")
-    except OSError:  # The process has ended since it was listed.
-        return ""
-
-
-class Cluster:
-    def __init__(self, conf, folder):
-        self.folder = folder
-        self.env = {"SLURM_CONF": conf, "PJBD_HOME": ROOT, "PJBD_JOB_PYTHON": executable}
-
-    def call(self, *command, **env):
-        done = finish(start(list(map(str, command)), self.folder, {**self.env, **env}))
-        assert done.returncode == 0, done.stderr
-        return done.stdout
-
-    def submit(self, script, *arguments, options=(), **env):
-        path = ROOT / "jobs" / script
-        job = self.call("sbatch", "--parsable", "--ntasks=2", *options, path, *arguments, **env)
-        return job.strip(), self.folder / "results" / job.strip()
-
-    def log(self):
-        return "".join(path.read_text() for path in sorted(self.folder.glob("slurm-*.out")))
-
-    def wait_until(self, condition):
-        deadline = time.monotonic() + 120
-        while not condition():
-            assert time.monotonic() < deadline, self.call("squeue") + self.log()
-            time.sleep(0.05)
-
-    def queued(self, job):
-        return bool(self.call("squeue", "--noheader", "--jobs", job).strip())
-
-    def submit_long_and_await_a_checkpoint(self):
-        python = self.folder / "dawdle"
-        python.write_text(DAWDLE.format(python=executable))
-        python.chmod(0o755)
-        job, out = self.submit("long.sbatch", *MANY_STEPS, PJBD_JOB_PYTHON=python)
-        self.wait_until(lambda: any(out.glob("checkpoint-*")) or not self.queued(job))
-        return job, out
-
-    def outcome(self, job):
-        """The state, exit code and count of requeues of each task, once the job has ended."""
-        self.wait_until(lambda: not self.queued(job))
-        lines = self.call("scontrol", "--oneliner", "show", "job", job).splitlines()
-        tasks = [dict(re.findall(r"(\w+)=(\S+)", line)) for line in lines]
-        return [(task["JobState"], task["ExitCode"], int(task["Restarts"])) for task in tasks]
+def slurm_home():
+    with private_slurm(4) as home:
+        yield home
 
 
 @pytest.fixture
-def cluster(slurm_conf, tmp_path):
-    cluster = Cluster(slurm_conf, tmp_path)
+def cluster(slurm_home, tmp_path):
+    cluster = Cluster(slurm_home, tmp_path)
     yield cluster
     print(cluster.log())
     cluster.call("scancel", "--partition=local")
@@ -115,16 +39,16 @@ def test_one_run(cluster, launcher):
 
 
 def test_a_warned_job_checkpoints_requeues_itself_and_resumes(cluster):
-    job, out = cluster.submit_long_and_await_a_checkpoint()
+    job, out = cluster.submit_held("long.sbatch", *QUICK)
     # What the script's --signal line has SLURM do before the time limit.
     cluster.call("scancel", "--batch", "--signal=USR1", job)
     assert cluster.outcome(job) == [("COMPLETED", "0:0", 1)]
     assert re.search(r"by SIGUSR1.*Requeueing.*resuming from", cluster.log(), re.DOTALL)
-    np.testing.assert_allclose(report_in(out)["sigma"], a1_values(2000), rtol=1e-8)
+    np.testing.assert_allclose(report_in(out)["sigma"], a1_values(60), rtol=1e-8)
 
 
 def test_a_cancelled_job_checkpoints_and_stays_cancelled(cluster):
-    job, out = cluster.submit_long_and_await_a_checkpoint()
+    job, out = cluster.submit_held("long.sbatch", *QUICK)
     cluster.call("scancel", job)
     ((state, _, requeues),) = cluster.outcome(job)
     assert (state, requeues) == ("CANCELLED", 0)
@@ -134,7 +58,7 @@ def test_a_cancelled_job_checkpoints_and_stays_cancelled(cluster):
 @pytest.mark.parametrize(
     "arguments, code, message",
     [
-        ((*MANY_STEPS, "--time-limit", 0.001), "4:0", "PJBD_MAX_REQUEUES"),
+        ((*QUICK, "--time-limit", 0), "4:0", "PJBD_MAX_REQUEUES"),
         (("missing.mtx", "diff1"), "2:0", "missing.mtx"),
     ],
 )
@@ -143,6 +67,47 @@ def test_requeueing_has_an_end(cluster, arguments, code, message):
     assert cluster.outcome(job) == [("FAILED", code, 0)]
     assert cluster.log().count(message) == 1
     assert ("Not requeued" in cluster.log()) == (code == "4:0")
+
+
+def test_a_job_with_no_time_for_a_step_is_not_requeued_for_ever(cluster):
+    warned = """
+import signal, sys
+from pjbd.api.signals import deferred
+from pjbd.cli.main import main
+with deferred(signal.SIGUSR1):
+    signal.raise_signal(signal.SIGUSR1)
+    sys.exit(main(sys.argv[3:]))
+"""
+    python = cluster.python(f'exec "{executable}" -c "{warned}" "$@"')
+    job, _ = cluster.submit("long.sbatch", *QUICK, PJBD_JOB_PYTHON=python)
+    assert cluster.outcome(job) == [("FAILED", "3:0", 1)]
+    assert "2 runs in a row ran out of time" in cluster.log()
+
+
+def test_a_preempted_task_of_the_array_resumes_and_keeps_its_log(cluster):
+    job, out = cluster.submit_held(
+        "tau_array.sbatch", *QUICK, options=["--array=0"], PJBD_TAUS="1e-12"
+    )
+    cluster.call("scontrol", "requeue", job)
+    assert cluster.outcome(job) == [("COMPLETED", "0:0", 1)]
+    assert re.findall(r"began at step (\d+)", cluster.log()) == ["0", "3"]
+    np.testing.assert_allclose(report_in(out / "tau-1e-12")["sigma"], a1_values(60), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("launcher", "told"), [(None, "2"), ("mpiexec", "")])
+def test_srun_alone_is_told_the_cpus_of_a_task(cluster, launcher, told):
+    python = cluster.python('echo "cpus=$SRUN_CPUS_PER_TASK"')
+    more = {"options": ["--cpus-per-task=2"], "PJBD_LAUNCHER": launcher}
+    job, _ = cluster.submit("run.sbatch", PJBD_JOB_PYTHON=python, **more)
+    assert cluster.outcome(job) == [("COMPLETED", "0:0", 0)]
+    assert re.findall(r"cpus=(.*)", cluster.log()) == [told] * 2
+
+
+@pytest.mark.parametrize("grant", ["--mem=600", "--mem-per-cpu=300"])
+def test_a_limit_on_memory_is_seen_though_nothing_enforces_it(cluster, grant):
+    job, _ = cluster.submit("run.sbatch", "--problem", "grid:2000x2000", options=[grant])
+    assert cluster.outcome(job) == [("FAILED", "2:0", 0)]
+    assert 0.1 < float(re.search(r"on each rank, and (\S+) GB are free", cluster.log())[1]) < 0.315
 
 
 def test_the_array_over_tau(cluster):
@@ -156,9 +121,17 @@ def test_the_array_over_tau(cluster):
         np.testing.assert_allclose(report["sigma"], a1_values(60), rtol=1e-8)
 
 
-def test_the_scaling_sweep(cluster):
-    job, out = cluster.submit("scaling.sbatch", PJBD_STRONG_GRID="12x7", PJBD_WEAK_GRID="8x7")
-    assert cluster.outcome(job) == [("COMPLETED", "0:0", 0)]
+def test_the_scaling_sweep_goes_on_where_it_was_preempted(cluster):
+    python = cluster.python(
+        f'''case "$SLURM_RESTART_COUNT $*" in " "*grid:16x7*) echo held >&2; exec sleep 200; esac
+        echo "$*" >&2; exec "{executable}" "$@"'''
+    )
+    grids = {"PJBD_STRONG_GRID": "12x7", "PJBD_WEAK_GRID": "8x7"}
+    job, out = cluster.submit("scaling.sbatch", PJBD_JOB_PYTHON=python, **grids)
+    cluster.wait_until(lambda: "held" in cluster.log() or not cluster.queued(job))
+    cluster.call("scontrol", "requeue", job)
+    assert cluster.outcome(job) == [("COMPLETED", "0:0", 1)]
+    assert cluster.log().count("grid:8x7") == 1 and not list(out.glob("*.part*"))
     lines = (out / "scaling.md").read_text().splitlines()[2:]
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
     names = ["-".join(row[:3]) for row in rows]
