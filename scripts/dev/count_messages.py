@@ -28,6 +28,15 @@ TREND_FROM = 16
 
 Counts = dict[int, dict[str, Any]]
 
+# What the worker counts, without and with --whole. The model is of those that recur.
+PARTS = {"outer": "Each outer step, beside its iterations", "inner": "Each inner iteration"}
+WHOLE = {
+    "whole": "The whole solve",
+    "first": "The set-up, one step, and the final check",
+    "further": "Each further step, with its iterations",
+}
+RECURRING = {"outer": "Outer step", "inner": "Inner iteration", "further": "Step"}
+
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -35,6 +44,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--ranks", nargs="+", type=int, default=[2, 4, 8, 16, 32, 64], help="(2 4 8 16 32 64)")
     add("--share", default="64x32", help="each rank's part of the grid, NXxNY[xNZ] (64x32)")
     add("--precond", default="jacobi", choices=["none", "jacobi", "amg"], help="(jacobi)")
+    add("--whole", action="store_true", help="count a solve to its end, with the default options")
     add("--latency", type=float, default=2, help="of the modelled network, in µs (2)")
     add("--bandwidth", type=float, default=1, help="of the modelled network, in GB/s a rank (1)")
     add("--timeout", type=float, default=900, help="seconds for each rank count (900)")
@@ -54,6 +64,7 @@ def count(arguments: argparse.Namespace, library: Path, ranks: int) -> dict[str,
     print(f"counting on {ranks} ranks", file=sys.stderr)
     length, _, section = arguments.share.partition("x")
     worker = ["-m", "traffic.worker", f"grid:{int(length) * ranks}x{section}", arguments.precond]
+    worker.append("whole" if arguments.whole else "parts")
     try:
         status, output, errors = run_ranks(
             ranks, worker, arguments.timeout, {"LD_PRELOAD": str(library)}
@@ -98,13 +109,18 @@ def report(counts: Counts, arguments: argparse.Namespace) -> str:
         f"The busiest rank's traffic, with {arguments.share} grid points a rank and "
         f"`--precond {arguments.precond}`."
     ]
-    for part, title in (("outer", "outer step, beside its iterations"), ("inner", "iteration")):
+    titles = WHOLE if arguments.whole else PARTS
+    if arguments.whole:
+        work = [[ranks, *map(round, found["work"])] for ranks, found in counts.items()]
+        parts.append(table(["Ranks", "Steps", "Inner iterations"], work))
+    for part, title in titles.items():
         rows = [[ranks, *figures(found[part])] for ranks, found in counts.items()]
-        parts += [f"### Counted: each {title}", table(["Ranks", *counters.KINDS], rows)]
+        parts += [f"### Counted: {title.lower()}", table(["Ranks", *counters.KINDS], rows)]
     network = arguments.latency, arguments.bandwidth
+    recurring = [part for part in titles if part in RECURRING]
     rows = []
     for ranks in MODEL_RANKS:
-        traffic = [extrapolate(counts, part, ranks) for part in ("outer", "inner")]
+        traffic = [extrapolate(counts, part, ranks) for part in recurring]
         rows.append([ranks, *(round(microseconds(each, ranks, *network)) for each in traffic)])
     fitted = fitted_runs(counts)
     trend = "follows the power of P that fits" if len(fitted) > 1 else "stays as it is on"
@@ -114,7 +130,7 @@ def report(counts: Counts, arguments: argparse.Namespace) -> str:
         "(reductions + other collectives) · α log₂ P + messages · α + bytes / β on P ranks, "
         f"assuming α = {arguments.latency:g} µs and β = {arguments.bandwidth:g} GB/s. Each count "
         f"{trend} ranks. Arithmetic, waiting and contention are left out.",
-        table(["Ranks", "Outer step", "Inner iteration"], rows),
+        table(["Ranks", *(RECURRING[part] for part in recurring)], rows),
     ]
     return "\n\n".join(parts)
 

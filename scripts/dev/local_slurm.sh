@@ -70,7 +70,7 @@ configure() {
         cat <<CONF
 SlurmctldHost=head
 # A dead node is noticed after this many seconds, by default 300.
-SlurmdTimeout=20
+SlurmdTimeout=15
 NodeName=node[1-$2] $node
 CONF
     else

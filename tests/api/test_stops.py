@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support.toy_task import STEPS, ToyResult, exact, run_toy, signal_at
 
-from pjbd import load_result
+import pjbd
 from pjbd.api import job_control
 from pjbd.api.job_control import MOST_CALLS, JobControl
 from pjbd.io.checkpoint import list_checkpoints
@@ -47,7 +47,7 @@ def test_one_ranks_clock_stops_all_at_one_iteration(comm, shared_tmp, clock, sec
     assert outcome.result.message.startswith("stopped by the time limit at step 2; a checkpoint")
     _, record = run_toy(comm, out=shared_tmp, resume=True)
     assert record.steps == list(range(2, STEPS))
-    assert np.array_equal(load_result(shared_tmp).x, exact())
+    assert np.array_equal(pjbd.load_result(shared_tmp).x, exact())
 
 
 def test_quick_iterations_add_few_reductions(comm, clock, monkeypatch):
@@ -97,3 +97,22 @@ def test_warnings_count_as_running_out_of_time_and_preemption_does_not(
 ):
     options = {"out": shared_tmp, "resume": True, "before_tick": signal_at(comm, 0, number)}
     assert [run_toy(comm, **options)[0].result.status for _ in range(2)] == ["interrupted", status]
+
+
+@pytest.mark.parametrize("call", [1, 2, 3, 4, 30, 400])
+def test_the_solver_is_stopped_anywhere_and_resumed(comm, shared_tmp, monkeypatch, call):
+    """The first calls are between the parts of the set-up, the next in calibration."""
+    pair, calls, halted = (np.diag(np.arange(1.0, 31)) + 0.1, "diff1"), [], JobControl.halted
+    options = {"k": 1, "precond": "none", "out": shared_tmp, "resume": True}
+
+    def signalled(self):
+        calls.append(signal_at(comm, call, signal.SIGTERM)(len(calls) + 1))
+        return halted(self)
+
+    with monkeypatch.context() as patch, pytest.raises(pjbd.Interrupted, match="SIGTERM.*written"):
+        patch.setattr(JobControl, "halted", signalled)
+        pjbd.gsvd(*pair, **options)
+    assert call <= len(calls) <= call + MOST_CALLS
+    # The finite values are the reciprocals of the nonzero singular values of L A⁻¹.
+    least = np.linalg.svd(np.diff(np.linalg.inv(pair[0]), axis=0), compute_uv=False)[-1]
+    assert pjbd.gsvd(*pair, **options).sigma == pytest.approx([1 / least], rel=1e-8)

@@ -114,3 +114,15 @@ def test_the_solvers_reductions_do_not_grow_with_the_ranks():
     outer_two, outer_three, inner_two, inner_three = (float(row[2]) for row in rows)
     assert 1 <= inner_two == pytest.approx(inner_three, abs=0.5)
     assert 1 <= outer_two == pytest.approx(outer_three, abs=2)
+
+
+@needs_mpicc
+def test_a_whole_solve_with_multigrid_is_counted():
+    script = ROOT / "scripts" / "dev" / "count_messages.py"
+    done = run_python(script, "--whole", "--precond", "amg", "--ranks", 2, "--share", "12x17")
+    assert done.returncode == 0, done.stderr
+    rows = [line.split("|")[2:-1] for line in done.stdout.splitlines() if line.startswith("| 2 ")]
+    (steps, iterations), whole, first, further = (np.array(row, float) for row in rows)
+    # No iteration goes without a product and a transposed one, nor a step without a sum.
+    assert steps > 1 and whole[2] >= 2 * iterations and further[0] >= 1
+    assert np.all(first[[0, 2, 3]] < whole[[0, 2, 3]])

@@ -1,11 +1,14 @@
-"""Count the traffic of solves that are cut short, and split it between steps and iterations."""
+"""Count the traffic of a whole solve, or split that of cut ones between steps and iterations."""
 
 import json
+import math
 import sys
+from typing import Any
 
 import numpy as np
 
 import pjbd
+from pjbd.api import job_control
 from pjbd.parallel.runtime import MPI, Array
 from pjbd.problems.pairs import KnownPair, build_pair
 from traffic import counters
@@ -16,15 +19,22 @@ STEPS = (5, 45)
 TAUS = (1e-4, 1e-6)
 
 
-def cut_short(pair: KnownPair, precond: str, tau: float, steps: int) -> Array:
-    """Outer steps, inner iterations, and then this rank's counts."""
+def counted(pair: KnownPair, **options: Any) -> tuple[str, Array]:
+    """The status; and outer steps, inner iterations, and then this rank's counts."""
     before = np.array(counters.read())
     try:
-        # The unscaled pair converges slowly, so every run ends at its cap.
-        pjbd.gsvd(pair.A, pair.L, precond=precond, tau=tau, scale=1.0, max_steps=steps)
+        result = pjbd.gsvd(pair.A, pair.L, **options)
     except pjbd.NotConverged as stop:
-        return np.r_[stop.result.steps, stop.result.inner_iterations, counters.read() - before]
-    raise pjbd.InputError(f"{pair.name} is solved within {steps} steps; choose a larger --share")
+        result = stop.result
+    return result.status, np.r_[result.steps, result.inner_iterations, counters.read() - before]
+
+
+def cut_short(pair: KnownPair, precond: str, tau: float, steps: int) -> Array:
+    # The unscaled pair converges slowly, so every run ends at its cap.
+    status, counts = counted(pair, precond=precond, tau=tau, scale=1.0, max_steps=steps)
+    if status == "converged":
+        raise pjbd.InputError(f"{pair.name} is solved within {steps} steps; raise --share")
+    return counts
 
 
 def split(differences: Array) -> Array:
@@ -38,18 +48,32 @@ def split(differences: Array) -> Array:
     return np.linalg.solve(work, counts)
 
 
-def measure(problem: str, precond: str) -> dict[str, object]:
-    comm = MPI.COMM_WORLD
-    pair = build_pair(problem, comm)
+def by_parts(pair: KnownPair, precond: str) -> dict[str, object]:
     cut_short(pair, precond, TAUS[0], 2)  # The first products set up their exchanges.
     runs = np.array([[cut_short(pair, precond, tau, steps) for steps in STEPS] for tau in TAUS])
-    outer, inner = np.max(comm.allgather(split(runs[:, 1] - runs[:, 0])), axis=0)
+    outer, inner = np.max(MPI.COMM_WORLD.allgather(split(runs[:, 1] - runs[:, 0])), axis=0)
     return {"outer": outer.tolist(), "inner": inner.tolist()}
 
 
+def whole_solve(pair: KnownPair, precond: str) -> dict[str, object]:
+    """Every other option is left to pjbd, so this holds for whichever form it chooses."""
+    _, first = counted(pair, precond=precond, max_steps=1)
+    status, whole = counted(pair, precond=precond)
+    if status != "converged":
+        raise pjbd.InputError(f"{pair.name} does not converge with --precond {precond}")
+    further = (whole - first) / (whole[0] - first[0])
+    whole, first, further = np.max(MPI.COMM_WORLD.allgather([whole, first, further]), axis=0)
+    counts = {"whole": whole[2:], "first": first[2:], "further": further[2:], "work": whole[:2]}
+    return {name: values.tolist() for name, values in counts.items()}
+
+
 if __name__ == "__main__":
+    # Ranks that share a core make every iteration slow, and would confer at each.
+    job_control.CONFER_SECONDS = math.inf
     try:
-        answer = measure(*sys.argv[1:])
+        problem, precond, kind = sys.argv[1:]
+        measure = whole_solve if kind == "whole" else by_parts
+        answer = measure(build_pair(problem, MPI.COMM_WORLD), precond)
     except pjbd.InputError as error:
         answer = {"error": str(error)}
     except Exception:
