@@ -15,6 +15,7 @@ from typing import Any
 from pjbd.api import signals
 from pjbd.api.job_control import JobControl, Listener
 from pjbd.api.job_options import JobOptions
+from pjbd.api.pair_size import check_pair
 from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.checkpoint import Checkpoints
@@ -71,6 +72,7 @@ class Job:
     def run(self, task: Task) -> Outcome:
         """Solve, or go on solving, or recall the stored answer."""
         begun, out = perf_counter(), self._out
+        check_pair(task.pair.A, task.pair.L, self._comm)  # A command may have built its own.
         identity = task.identity(with_inputs=out is not None)
         checkpoints = out.checkpoints(identity, task.layout()) if out else None
         control = JobControl(self._comm, self._options, self._listener, checkpoints, self._scope)

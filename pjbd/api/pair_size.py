@@ -18,13 +18,14 @@ from pjbd.problems.capacity import check_indices
 @contextmanager
 def indexable_pair(A: Any, L: Any, comm: Comm) -> Iterator[Pair]:
     """Collective. `as_pair`, for a pair that fits."""
-    _check(A, L, comm)
+    check_pair(A, L, comm)
     with as_pair(A, L, comm) as pair:
-        _check(pair.A, pair.L, comm)  # Only now are the entries of every format known.
+        check_pair(pair.A, pair.L, comm)  # Only now are the entries of every format known.
         yield pair
 
 
-def _check(A: Any, L: Any, comm: Comm) -> None:
+def check_pair(A: Any, L: Any, comm: Comm) -> None:
+    """Collective."""
     (m, n, in_a), (p, _, in_l) = _extent(A, comm), _extent(L, comm)
     sizes = np.array([min(size, 2**63 - 1) for size in (m + p, n, in_a + in_l)], np.int64)
     comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)

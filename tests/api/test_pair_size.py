@@ -6,9 +6,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import pjbd
+from pjbd.api.gsvd import gsvd_task
+from pjbd.api.job import Job
+from pjbd.api.job_control import Listener
+from pjbd.api.job_options import JobOptions
 from pjbd.api.operands import built_in_pair, load_pair
 from pjbd.io.formats import capacity
 from pjbd.parallel.agree import on_root
+from pjbd.partial_gsvd.options import GsvdOptions
 
 pytestmark = pytest.mark.parallel
 
@@ -41,11 +46,14 @@ def test_files_that_fit_one_by_one(comm, shared_tmp):
         assert pair.L.getSize() == (3, 3)
 
 
-def test_petsc_matrices(comm):
+def test_petsc_matrices_and_any_task(comm):
     with built_in_pair("a1:50", comm) as pair, pytest.MonkeyPatch.context() as patch:
         patch.setattr(capacity, "LARGEST_INDEX", 99)
         with pytest.raises(pjbd.InputError, match="100 rows together"):
             pjbd.gsvd(pair.A, pair.L)
+        job = Job(comm, JobOptions(), Listener())
+        with job, pytest.raises(pjbd.InputError, match="100 rows together"):
+            job.run(gsvd_task(pair, GsvdOptions()))
 
 
 @pytest.mark.parametrize("store", [np.asarray, sp.csc_matrix])
