@@ -1,11 +1,8 @@
 """`pjbd.regularize`, and the task that it shares with `pjbd regularize`."""
 
 import os
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import ExitStack
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,32 +10,24 @@ import scipy.sparse as sp
 
 from pjbd.api.job_options import JobOptions
 from pjbd.api.library_call import call
-from pjbd.api.operands import NamedPair
+from pjbd.api.measurements import Measurements, from_caller, identity_size, is_identity
+from pjbd.api.operands import NamedPair, caller_comm, owned, split_factor
 from pjbd.api.task import Task
 from pjbd.errors import InputError
+from pjbd.io.arrays import COLOURS, Spread
 from pjbd.io.figures import Drawing
-from pjbd.io.formats.share import resplit
 from pjbd.io.tikhonov_figures import draw_curve, draw_solution
-from pjbd.parallel.agree import gather_rows, norm, shared_errors
+from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.control import Space
-from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, comm_of
-from pjbd.problems.operators import grid_shape
+from pjbd.parallel.convert import check_created
+from pjbd.parallel.runtime import Array, Comm, PETSc, comm_of
+from pjbd.problems.operators import named_operator
 from pjbd.tikhonov import driver
 from pjbd.tikhonov.options import TikhonovOptions
 from pjbd.tikhonov.result import TikhonovResult
 
 # Points along each axis that a figure can show.
 PREVIEW = 600
-
-
-@dataclass(frozen=True)
-class Data:
-    """This rank's entries of b, of the prior and of the true solution; the shapes are whole."""
-
-    b: Array
-    b_shape: tuple[int, ...]
-    x0: Array | None = None
-    truth: Array | None = None
 
 
 def regularize(
@@ -50,8 +39,11 @@ def regularize(
     noise_norm: float | None = None,
     noise_level: float | None = None,
     rule: str | None = None,
+    penalty: str = "l2",
+    nonneg: bool = False,
+    weights: Any = None,
     x0: Any = None,
-    tol: float = TikhonovOptions.tol,
+    tol: float | None = None,
     tau: float | str = "auto",
     scale: float | str = "auto",
     precond: Any = "auto",
@@ -64,93 +56,176 @@ def regularize(
     resume: bool = False,
     comm: Any = None,
 ) -> TikhonovResult:
-    """The x that minimizes ‖Ax − b‖² + λ²‖L(x − x₀)‖², for a λ that is given or chosen.
+    """The x that minimizes ‖W(Ax − b)‖² + λ² R(x − x₀), for a λ that is given or chosen.
 
-    `lambda_` fixes λ. `noise_norm` (‖e‖) or `noise_level` (‖e‖/‖b‖) choose it by the discrepancy
-    principle. `rule` may be "gcv", the default with neither, "lcurve", or "iteration", which
-    stops early in place of a penalty. The call is collective, and the keywords are the options
-    of `pjbd regularize`.
+    The call is collective, and the keywords are the options of `pjbd regularize`.
 
-    A and L are as for `pjbd.gsvd`. `b` and `x0` are PETSc Vecs, or arrays that are whole on every
-    rank: a row, a column, or an image taken in C order. `x` is a Vec if A or L is a Mat, and
-    otherwise a whole one-dimensional array.
+    Parameters
+    ----------
+    A : PETSc Mat, SciPy sparse matrix, LinearOperator, array or "identity"
+        The m × n model. It is not modified.
+    L : the same, or str
+        The p × n matrix of the penalty, or "identity", "diff1", "diff2", "grad:NXxNY[xNZ]" or
+        "diff2:NXxNY[xNZ]", after an optional factor as in "0.1*diff1".
+    b : array, Vec or list of Vecs
+        m entries in any shape, taken in C order. With one more axis of length r, as in m × r or
+        a colour image, it holds r problems. Every rank has the whole of an array.
+    lambda_ : float, optional
+        Fixes λ.
+    noise_norm, noise_level : float, optional
+        ‖We‖, or ‖We‖ / ‖Wb‖, of each right-hand side. Either one chooses λ by the discrepancy
+        principle.
+    rule : {"gcv", "lcurve", "discrepancy", "iteration"}, optional
+        With no λ and no noise, the default is GCV where that is sound, and otherwise a larger λ
+        with a note. "iteration" stops early in place of a penalty.
+    penalty : {"l2", "l1", "tv"}
+        R(x) is ‖Lx‖², ‖Lx‖₁, or the sum over grid points of the length of the gradient Lx.
+        The last two need λ or the noise.
+    nonneg : bool
+        Subject to x ≥ 0. It needs λ or the noise.
+    weights : array or Vec, optional
+        The m entries of the diagonal W, none negative. Where one is 0, b may be NaN.
+    x0 : array or Vec, optional
+        The prior: n entries, or n × r. By default 0.
+    tol : float, optional
+        Bounds the relative error of x, by default to 1e-5. With "l1", "tv" or `nonneg` it bounds
+        the relative residuals of the optimality conditions, by default to 1e-3.
+    tau, scale : float or "auto"
+        The inner tolerance τ, and γ in {A, γL}; only for "l2" without `nonneg`.
+    precond : {"auto", "none", "jacobi", "cholesky", "amg"} or your own
+        For the inner solves, as in `pjbd.gsvd`.
+    max_steps : int, optional
+        The cap on the outer steps of the whole run; by default 1000 for each right-hand side.
+    out : path, optional
+        A directory for result.json, x.npy and checkpoints.
+    overwrite : bool
+        Replace an earlier run in `out`.
+    plot : bool
+        Draw x and the rule's curve in `out`.
+    time_limit, checkpoint_every : float or str, optional
+        Seconds, or "HH:MM:SS". Checkpoints are written every 600 s by default.
+    resume : bool
+        Go on from the checkpoint in `out`, if there is one.
+    comm : mpi4py or PETSc communicator, optional
+        The ranks to use if neither A nor L is a Mat; by default all.
 
-    Raises InputError for bad input, NotConverged if `tol` was not met or the rule has no answer,
-    and Interrupted at the time limit or a signal. The last two carry the best x in `result`.
+    Returns
+    -------
+    TikhonovResult
+        For r problems, the fields from `lambda_` to `error_estimate` are arrays of r numbers,
+        and `curve` is a tuple.
+
+        x : ndarray, Vec or list of Vecs
+            Whole, of n or n × r entries; distributed if A or L is a Mat.
+        lambda_ : float
+            0 where none applies, as for "iteration".
+        residual_norm, seminorm : float
+            ‖W(Ax − b)‖ and ‖L(x − x₀)‖, recomputed from A and L.
+        noise_norm : float or None
+            The ‖We‖ that the rule worked with.
+        error_estimate : float or None
+            What `tol` bounds.
+        rule : str
+            As given; or "fixed", "discrepancy", "gcv", or "quasi-optimality" if the default
+            found GCV unsound.
+        curve : dict of lists
+            "lambda" or "step", "residual_norm", "seminorm", and the rule's own functions.
+        status : {"converged", "not_converged", "interrupted"}
+        message : str
+            Unless converged, the cause and what to try.
+        notes : tuple of str
+            What else you should know, such as a doubt about λ.
+        steps, inner_iterations : int
+            Totals, across resumes.
+        settings : dict
+            What "auto" chose.
+        seconds : dict
+            "read", "solve" and "write".
+
+    Raises
+    ------
+    InputError
+        For bad input or options.
+    NotConverged
+        If `tol` was not met or the rule has no answer. Its `result` has the best x.
+    Interrupted
+        At the time limit or a signal, with a `result` too.
+
+    Examples
+    --------
+    Total variation lowers a step by λ² / 2 over the length of each side, and keeps it sharp.
+
+    >>> import numpy as np, pjbd
+    >>> b = np.repeat([0.0, 1.0], 5)
+    >>> result = pjbd.regularize("identity", "diff1", b, lambda_=1.0, penalty="tv")
+    >>> result.x[[0, 4, 5, 9]].round(3)
+    array([0.1, 0.1, 0.9, 0.9])
     """
     options = TikhonovOptions(
-        lambda_, noise_norm, noise_level, rule, tol, tau, scale, precond, max_steps
+        lambda_, noise_norm, noise_level, rule, tol, tau, scale, precond, max_steps, penalty, nonneg
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
+    comm = caller_comm(A, L, comm)
+    optional = {"x0": x0, "weights": weights}
+    arrays: dict[str, Any] = {
+        name: from_caller(name, value, comm)
+        for name, value in optional.items()
+        if value is not None
+    }
+    given = Measurements(from_caller("b", b, comm), **arrays)
+    with ExitStack() as scope:
+        if isinstance(A, str):
+            A = _named_identity(A, L, given.b, comm, scope, isinstance(b, PETSc.Vec))
+        return call(A, L, comm, job, lambda pair: regularize_task(pair, given, options, plot))
 
-    def plan(pair: NamedPair) -> Task:
-        comm, (rows, cols) = comm_of(pair.A), pair.A.getLocalSize()
-        prior = None if x0 is None else _local_entries("x0", x0, cols, "columns", comm)[0]
-        data = Data(*_local_entries("b", b, rows, "rows", comm), prior)
-        return regularize_task(pair, data, options, plot)
 
-    return call(A, L, comm, job, plan)
-
-
-def _local_entries(
-    name: str, given: Any, count: int, of: str, comm: Comm
-) -> tuple[Array, tuple[int, ...]]:
-    """Collective. This rank's `count` entries of the caller's vector, and its shape."""
-    counts, is_vec = comm.allgather(count), isinstance(given, PETSc.Vec)
-    start, same_ranks = sum(counts[: comm.rank]), (MPI.IDENT, MPI.CONGRUENT)
-    with shared_errors(comm):
-        if is_vec and not (given and MPI.Comm.Compare(comm, comm_of(given)) in same_ranks):
-            raise InputError(f"{name} must be a live Vec on the communicator of A and L")
-        values = np.array(given.array_r) if is_vec else _real_array(name, given)
-        shape = (given.getSize(),) if is_vec else values.shape
-        if prod(shape) != sum(counts):
-            raise InputError(f"{name} has {prod(shape)} entries, but A has {sum(counts)} {of}")
-    if is_vec:
-        local = resplit(values, counts, comm)
+def _named_identity(
+    text: str, L: Any, b: Spread, comm: Comm, scope: ExitStack, distributed: bool
+) -> Any:
+    """Collective. A Mat if the caller has PETSc objects, so that x comes back as they came."""
+    if not is_identity(text):
+        raise InputError(f"A must be a matrix or 'identity', not {text!r}")
+    factor = split_factor(text)[0]
+    if isinstance(L, PETSc.Mat):
+        check_created(L)
+        n, distributed = L.getSize()[1], True
+    elif isinstance(L, str):
+        n = identity_size(L, b)
     else:
-        local = values.ravel()[start : start + count].astype(float)
-    with shared_errors(comm):
-        if not (finite := np.isfinite(local)).all():
-            at = int(finite.argmin())
-            value = "NaN" if np.isnan(local[at]) else "infinity"
-            raise InputError(f"{name} has {value} at entry {start + at + 1} (counting from 1)")
-    return local, shape
+        n = getattr(L, "shape", (b.size,))[-1]
+    if distributed:
+        return scope.enter_context(owned(named_operator("identity", n, comm), factor))
+    return factor * sp.identity(n, format="csr")
 
 
-def _real_array(name: str, given: Any) -> Array:
-    try:
-        values = given.toarray() if sp.issparse(given) else np.asarray(given)
-    except ValueError as error:
-        raise InputError(f"{name} is not an array: {error}") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be a PETSc Vec or an array of real numbers")
-    return values
-
-
-def regularize_task(pair: NamedPair, data: Data, options: TikhonovOptions, plot: bool) -> Task:
+def regularize_task(
+    pair: NamedPair, given: Measurements, options: TikhonovOptions, plot: bool
+) -> Task:
     """Collective."""
-    comm = comm_of(pair.A)
-    named = re.fullmatch(r"(?:.*\*\s*)?(grad:.*)", pair.names.get("L", ""))
-    grid = grid_shape(named[1]) if named else None
-    beside = _previews(comm, data, grid or (pair.A.getSize()[1],)) if plot else {}
-    figures: dict[str, Drawing] = {"solution.png": partial(draw_solution, grid=grid, beside=beside)}
+    comm, data, shape = comm_of(pair.A), given.laid_out(pair), given.x_shape(pair)
+    beside = _previews(comm, given, shape) if plot else {}
+    solution = partial(draw_solution, grid=shape, beside=beside, colour=given.b.colour)
+    figures: dict[str, Drawing] = {"solution.png": solution}
     if options.lambda_ is None:
         figures["curve.png"] = draw_curve
-    vectors: dict[str, tuple[Space, Array]] = {"b": ("m", data.b)}
-    if data.x0 is not None:
-        vectors["x0"] = ("n", data.x0)
+    vectors: dict[str, tuple[Space, Any]] = {
+        "b": ("m", data.b),
+        "x0": ("n", data.x0),
+        "weights": ("m", data.weights),
+    }
     return Task(
         command="regularize",
         pair=pair,
         options=options,
-        solve=partial(driver.solve, pair.A, pair.L, data.b, data.x0, options),
+        solve=partial(driver.solve, pair.A, pair.L, data, options),
         result_type=TikhonovResult,
         vectors={"x": "n"},
         max_steps=options.max_steps or driver.MAX_STEPS,
-        data=vectors,
-        generated=data.truth is not None,
+        data={name: entry for name, entry in vectors.items() if entry[1] is not None},
+        later_options=("--penalty",) * (options.penalty != "l2") + ("--nonneg",) * options.nonneg,
+        generated=given.truth is not None,
         figures=figures,
-        remarks=partial(_known_error, comm, data.truth),
+        remarks=partial(_known_error, comm, given.truth),
     )
 
 
@@ -160,18 +235,18 @@ def _known_error(comm: Comm, truth: Array | None, result: TikhonovResult) -> dic
     return {"known_error": norm(comm, result.x - truth) / norm(comm, truth)}
 
 
-def _previews(comm: Comm, data: Data, x_shape: tuple[int, ...]) -> Mapping[str, Array]:
+def _previews(comm: Comm, given: Measurements, x_shape: tuple[int, ...]) -> dict[str, Array]:
     """Collective. What is drawn beside x, thinned so that one rank can hold it."""
 
     def thinned(local: Array, shape: tuple[int, ...]) -> Array:
-        stride, start = -(-max(shape) // PREVIEW), comm.scan(len(local)) - len(local)
-        places = np.array(np.unravel_index(start + np.arange(len(local)), shape))
+        stride, start = -(-max(shape[:2]) // PREVIEW), comm.scan(len(local)) - len(local)
+        places = np.array(np.unravel_index(start + np.arange(len(local)), shape)[:2])
         kept = gather_rows(comm, local[~(places % stride).any(axis=0)])
-        return kept.reshape([-(-size // stride) for size in shape])
+        return kept.reshape([*(-(-size // stride) for size in shape[:2]), *shape[2:]])
 
-    previews = {}
-    if len(x_shape) == len(data.b_shape) == 2 and min(data.b_shape) > 1:
-        previews["data"] = thinned(data.b, data.b_shape)
-    if data.truth is not None:
-        previews["truth"] = thinned(data.truth, x_shape)
+    previews, b = {}, given.b
+    if min(len(x_shape), len(b.shape)) > 1 and b.shape[2:] in ((), (COLOURS,)) and min(b.shape) > 1:
+        previews["data"] = thinned(b.local, b.shape)
+    if given.truth is not None:
+        previews["truth"] = thinned(given.truth, x_shape)
     return previews

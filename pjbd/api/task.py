@@ -4,6 +4,7 @@ import platform
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
+from math import prod
 from typing import Any
 
 import mpi4py
@@ -36,8 +37,11 @@ class Task:
     vectors: Mapping[str, Space]
     # The cap in force. A checkpoint is written at that step, for a run with a larger one.
     max_steps: int | None = None
-    # Local entries of the problem's other data, such as b, which a resumed run must share.
+    # Local rows of the problem's other data, such as b, which a resumed run must share.
     data: Mapping[str, tuple[Space, Array]] = field(default_factory=dict)
+    # Options in use that a released version lacked. They count as inputs, since its runs do not
+    # list them and would otherwise pass for this one.
+    later_options: tuple[str, ...] = ()
     # Built-in data is recognised up to rounding, which may differ between machines.
     generated: bool = False
     figures: Mapping[str, Drawing] = field(default_factory=dict)
@@ -61,7 +65,9 @@ class Task:
             A, L, exact, layout = self.pair.A, self.pair.L, not self.generated, self.layout()
             inputs = {"A": matrix_fingerprint(A, exact), "L": matrix_fingerprint(L, exact)}
             for name, (space, local) in self.data.items():
-                inputs[name] = vector_fingerprint(comm_of(A), local, layout[space].start, exact)
+                start = layout[space].start * prod(local.shape[1:])
+                inputs[name] = vector_fingerprint(comm_of(A), local.ravel(), start, exact)
+            inputs |= {name: {"shape": [], "checksum": ""} for name in self.later_options}
             identity["inputs"] = inputs
         return to_strict(identity)
 

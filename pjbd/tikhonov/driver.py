@@ -1,201 +1,256 @@
-"""min ‖Ax − b‖² + λ²‖L(x − x₀)‖², with λ given or chosen by a rule."""
+"""min ‖W(Ax − b)‖² + λ²R(x − x₀), for each right-hand side, with λ given or chosen by a rule."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
 
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
-from pjbd.parallel.agree import norm, on_root
+from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.control import Control, Progress, Snapshot
-from pjbd.parallel.runtime import MPI, Array, Comm, Mat
-from pjbd.tikhonov import rules, verdict
-from pjbd.tikhonov.iteration import ABOVE_LAMBDA, Iteration
-from pjbd.tikhonov.options import TikhonovOptions
-from pjbd.tikhonov.refinement import Refiner
+from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
+from pjbd.parallel.runtime import MPI, Array, Mat, comm_of
+from pjbd.tikhonov import batch
+from pjbd.tikhonov.nonquadratic import Nonquadratic, NonquadraticSetup
+from pjbd.tikhonov.options import GUARDED, TikhonovOptions
+from pjbd.tikhonov.quadratic import Quadratic
 from pjbd.tikhonov.result import TikhonovResult
-from pjbd.tikhonov.scaling import Scaling
-from pjbd.tikhonov.search import CANCELLED, Search
+from pjbd.tikhonov.side import Answer, Side, length
+from pjbd.tikhonov.weights import weighted
+from pjbd.tikhonov.workspace import Workspace
 
-DISCREPANCY_FACTOR = 1.01
-# Each step keeps three vectors and there is no restart, so this bounds the memory.
+# For each right-hand side. A step of a search keeps three vectors, so this bounds the memory.
 MAX_STEPS = 1000
-# The λ that only sets γ for the iteration need not be accurate.
-PILOT_TOL = 1e-2
+# Of many right-hand sides, the first few speak for the rest.
+MOST_REMARKS = 5
 
 
-def solve(
-    A: Mat, L: Mat, b: Array, x0: Array | None, options: TikhonovOptions, control: Control
-) -> TikhonovResult:
-    """Collective. `b` and `x0` hold this rank's entries, and are finite."""
-    projector = Projector(A, L, options.precond)
-    # The curves divide by norms that may vanish; the rules pass over such points.
-    with destroying(projector, projector.comm), np.errstate(all="ignore"):
-        return _Run(projector, b, x0, options, control).solve()
+@dataclass(frozen=True)
+class Data:
+    """This rank's entries, all finite. `b` has a column for each problem, if there are several."""
+
+    b: Array
+    x0: Array | None = None
+    weights: Array | None = None
 
 
-def _length(comm: Comm, vector: Array) -> float:
-    """The 2-norm, where squares would overflow or underflow too."""
-    largest = comm.allreduce(float(abs(vector).max(initial=0)), MPI.MAX)
-    return largest * norm(comm, vector / largest) if largest else 0.0
+class Method(Protocol):
+    """The solve of one right-hand side. Everything is collective."""
+
+    def advance(self) -> bool:
+        """One round; True if it was the last. After Stop, `answer` still works."""
+
+    def describe(self) -> tuple[float, str]:
+        """A rough share of the work done, and a line for the progress display."""
+
+    def snapshot(self) -> Snapshot:
+        """It must outlast a round that is cut short."""
+
+    def answer(self) -> Answer: ...
+
+    def settings(self) -> dict[str, Any]: ...
+
+
+def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control) -> TikhonovResult:
+    """Collective."""
+    comm = comm_of(A)
+    with ExitStack() as scope:
+        columns, measured = np.atleast_2d(data.b.T), np.ones(len(data.b), bool)
+        if data.weights is not None:
+            A = scope.enter_context(destroying(weighted(A, data.weights), comm))
+            columns, measured = columns * data.weights, data.weights > 0
+        projector = Projector(A, L, options.precond, control=control)
+        scope.enter_context(destroying(projector, comm))
+        # The curves divide by norms that may vanish; the rules pass over such points.
+        scope.enter_context(np.errstate(all="ignore"))
+        run = _Run(Workspace(projector, options, measured), columns, data.x0, control)
+        return run.result(run.solve(), several=data.b.ndim > 1)
 
 
 class _Run:
-    """Works on x − x₀, in the unit that gives b − Ax₀ the norm 1."""
+    """The loop over right-hand sides and their rounds, and the only writer of checkpoints."""
 
-    def __init__(
-        self,
-        projector: Projector,
-        b: Array,
-        x0: Array | None,
-        options: TikhonovOptions,
-        control: Control,
-    ) -> None:
-        self.projector, self.comm = projector, projector.comm
-        self.options, self.control, self.rule = options, control, options.chosen_rule
-        self.data, self.prior = b, np.zeros(projector.A.local_cols) if x0 is None else x0
-        shifted = b if x0 is None else b - projector.A.apply(x0)
-        self.unit = _length(self.comm, shifted)
-        self.b = shifted / (self.unit or 1)
-        self.noise = options.noise_norm
-        if options.noise_level is not None:
-            self.noise = options.noise_level * _length(self.comm, b)
-        self.scaling = Scaling(projector, options)
-        self.refiner = Refiner(self.scaling, options.max_steps or MAX_STEPS)
-        self.stage: Search | Iteration | None = None
-        self.notes: tuple[str, ...] = ()
+    def __init__(self, work: Workspace, columns: Array, x0: Array | None, control: Control) -> None:
+        self.work, self.columns, self.x0, self.control = work, columns, x0, control
+        self.projector, self.comm, self.options = work.projector, work.comm, work.options
+        self.answers: dict[int, Answer] = {}
+        self.settings: dict[str, Any] = {}
+        self._first_step = 0  # That of the right-hand side in hand.
+        self._last: tuple[Progress, Snapshot] | None = None  # After the last whole round.
 
-    def solve(self) -> TikhonovResult:
-        if not norm(self.comm, self.projector.A.apply_t(self.b)):
-            self.notes = ("A can fit no part of b − Ax₀, so x = x₀ (0 by default) for every λ",)
-            return self._result("converged", "")
+    @cached_property
+    def _nonquadratic(self) -> NonquadraticSetup:
+        return NonquadraticSetup(self.work)
+
+    def solve(self) -> bool:
+        """Whether it was interrupted."""
+        saved = self._restore()
         try:
-            return self._result(*self._stages())
-        except InnerFailure as failure:
-            return self._result("not_converged", f"{failure}: try another precond")
+            if not saved and batch.applies(self.work, len(self.columns)):
+                self._solve_together()
+            for index in self._unsolved():
+                self._solve_one(index, saved)
+                saved = None
+        except Stop as stop:
+            return stop.cause is Cause.INTERRUPTED
+        return False
 
-    def _stages(self) -> tuple[str, str]:
+    def _unsolved(self) -> list[int]:
+        return [index for index in range(len(self.columns)) if index not in self.answers]
+
+    def _side(self, index: int) -> Side:
+        data = np.ascontiguousarray(self.columns[index])
+        return Side(self.projector, data, self.x0, self.options)
+
+    def _solve_together(self) -> None:
+        """Whatever this cannot settle is left to `_solve_one`."""
+        together, waiting = batch.Batch(self.work), self._unsolved()
+        for start in range(0, len(waiting) * together.usable, batch.SIDES_A_STEP):
+            indices = waiting[start : start + batch.SIDES_A_STEP]
+            found = together.solve([self._side(index) for index in indices])
+            self.answers |= {i: each for i, each in zip(indices, found, strict=True) if each}
+            self.work.budget.steps += 1
+            self.settings = together.settings()
+            self._between_sides()
+
+    def _solve_one(self, index: int, saved: Snapshot | None) -> None:
+        side, budget = self._side(index), self.work.budget
+        if not saved:
+            self._first_step = budget.steps
+        budget.cap = self.options.max_steps or self._first_step + MAX_STEPS
+        if self._has_nothing_to_fit(side):
+            note = "A can fit no part of b − Ax₀, so x = x₀ (0 by default) for every λ"
+            lam = self.options.lambda_ or 0.0
+            self.answers[index] = Answer(side.x0, lam, side.noise, notes=(note,))
+            return
+        method: Method | None = None
+        stop = None
+        try:
+            if self.options.quadratic:
+                method = Quadratic(self.work, side, saved)
+            else:
+                method = Nonquadratic(self._nonquadratic, side, saved)
+            self._iterate(method)
+        except Stop as caught:
+            stop = caught
+        if stop and stop.cause is Cause.INTERRUPTED and self._last:
+            self._tick()
+        answer = method.answer() if method else Answer(side.x0, noise=side.noise)
+        self.answers[index] = replace(answer, failure=self._reason(stop)) if stop else answer
+        self.settings = method.settings() if method else self.settings
+        if stop and (stop.cause is Cause.INTERRUPTED or self._at_given_cap()):
+            raise stop
+        self._between_sides()
+
+    def _has_nothing_to_fit(self, side: Side) -> bool:
+        feasible = not self.options.nonneg or self.comm.allreduce(all(side.x0 >= 0), MPI.LAND)
+        return feasible and not norm(self.comm, self.projector.A.apply_t(side.b))
+
+    def _at_given_cap(self) -> bool:
+        return self.work.budget.steps >= (self.options.max_steps or np.inf)
+
+    def _iterate(self, method: Method) -> None:
+        while self.work.budget.left > 0:
+            if method.advance():
+                return
+            self._record(*method.describe(), method.snapshot())
+        raise Stop(Cause.STEPS)
+
+    def _between_sides(self) -> None:
+        if len(self.answers) < len(self.columns):
+            self._record(0.0, "starting", Snapshot({}, {}, {}))
+
+    def _record(self, fraction: float, text: str, state: Snapshot) -> None:
+        """Note a whole round, and raise Stop if the run is to end here."""
+        steps, iterations = self.work.budget.steps, self.projector.iterations
+        done, count = len(self.answers), len(self.columns)
+        text = f"column {done + 1} of {count}: {text}" if count > 1 else text
+        counts = {"steps": steps, "inner_iterations": iterations, "first_step": self._first_step}
+        progress = Progress(steps, iterations, (done + fraction) / count, text)
+        self._last = progress, replace(state, values=state.values | counts)
+        if self._tick():
+            raise Stop(Cause.INTERRUPTED)
+
+    def _tick(self) -> bool:
+        assert self._last is not None
+        progress, state = self._last
+        if stopping := self.control.tick(progress, partial(self._with_answers, state)):
+            self._last = None  # It has been saved.
+        return stopping
+
+    def _with_answers(self, state: Snapshot) -> Snapshot:
+        if not self.answers:
+            return state
+        solved = [{"column": index, **each.stored()} for index, each in self.answers.items()]
+        block = np.array([each.x for each in self.answers.values()])
+        values = state.values | {"solved": solved}
+        return Snapshot(values, state.small, state.vectors | {"solved": ("n", block)})
+
+    def _restore(self) -> Snapshot | None:
+        """The state of the right-hand side that was in hand, if there was one."""
         saved = self.control.restore()
-        self._start(saved)
-        while True:
-            stage = self.stage
-            assert stage is not None
-            if stop := self._iterate(stage):
-                return stop
-            if isinstance(stage, Iteration):
-                if stage.outcome == "settled":
-                    return "converged", ""
-                return "not_converged", "the discrepancy cannot be reached by any number of steps"
-            failure, self.notes = verdict.of_search(stage, self.unit)
-            if self.rule != "iteration" or not stage.choice.found:
-                return "not_converged" if failure else "converged", failure
-            self._begin_iteration(stage)
+        if saved is None:
+            return None
+        values = saved.values
+        self.work.budget.steps, self._first_step = values["steps"], values.get("first_step", 0)
+        self.projector.iterations = values["inner_iterations"]
+        for row, stored in enumerate(values.get("solved", ())):
+            x = np.array(saved.vectors["solved"][1][row])
+            self.answers[stored["column"]] = Answer.restored(x, stored)
+        return saved if saved.vectors.keys() - {"solved"} else None
 
-    def _start(self, saved: Snapshot | None) -> None:
-        options, scaling = self.options, self.scaling
-        if saved:
-            values = saved.values
-            scaling.start(values["built"])
-            scaling.move(values["gamma"])
-            self.refiner.steps, self.noise = values["steps"], values["noise"]
-            # Setting up again is not progress, but it is work.
-            self.projector.iterations += values["inner_iterations"]
-        else:
-            scaling.start(options.lambda_)
-        goal = options.lambda_ or DISCREPANCY_FACTOR * (self.noise or 0.0) / self.unit
-        iterating = self.rule == "iteration"
-        if "norms" in saved.values if saved else iterating and self.noise and scaling.fixed:
-            self.stage = Iteration(self.refiner, self.b, goal, options.tol)
-        else:
-            rule = ("discrepancy" if self.noise else "gcv") if iterating else self.rule
-            tol = PILOT_TOL if iterating else options.tol
-            self.stage = Search(self.refiner, self.b, self.prior / self.unit, rule, goal, tol)
-        if saved:
-            self.stage.restore(saved)
+    def _reason(self, stop: Stop) -> str:
+        if stop.cause is Cause.INTERRUPTED:
+            return "stopped on request"
+        if stop.cause is not Cause.STEPS:
+            return f"{stop}: try another --precond"
+        advice = " or leave --scale to auto" * (self.options.scale != "auto")
+        advice += " or loosen --tol" * (not self.options.quadratic)
+        cap = self.options.max_steps or MAX_STEPS
+        return f"{cap} steps were not enough: raise --max-steps{advice}"
 
-    def _begin_iteration(self, pilot: Search) -> None:
-        """A rough Tikhonov solution gives γ, and the noise if that is not known."""
-        lam, goal = pilot.choice.lam, pilot.goal
+    def result(self, interrupted: bool, several: bool) -> TikhonovResult:
+        A, L, options = self.projector.A, self.projector.L, self.options
+        prior = np.zeros(A.local_cols) if self.x0 is None else self.x0
+        unreached = Answer(prior, options.lambda_ or 0.0, failure="the run ended before it")
+        answers = [self.answers.get(index, unreached) for index in range(len(self.columns))]
+        failures = list(_remarks([(each.failure,) for each in answers], several))
+        rule = options.chosen_rule
+        if rule == GUARDED:
+            rule = "quasi-optimality" if any(each.overruled for each in answers) else "gcv"
 
-        def from_gcv() -> tuple[float, float]:
-            # The residual holds the noise of all but the degrees of freedom that were fitted.
-            spectrum = pilot.space.spectrum
-            noise = float(spectrum.misfit(lam) / pilot.freedom()(lam)) ** 0.5
-            aim = DISCREPANCY_FACTOR * max(noise, CANCELLED)
-            return rules.by_discrepancy(spectrum, aim, *pilot.range()).lam, aim
+        def joined(values: list[Any]) -> Any:
+            if not several or all(value is None for value in values):
+                return values[0]
+            return np.array([np.nan if value is None else value for value in values])
 
-        if not self.noise:
-            lam, goal = on_root(self.comm, from_gcv)
-            self.noise = self.unit * goal / DISCREPANCY_FACTOR
-        self.scaling.move(ABOVE_LAMBDA * lam)
-        self.stage = Iteration(self.refiner, self.b, goal, self.options.tol)
-
-    def _iterate(self, stage: Search | Iteration) -> tuple[str, str] | None:
-        """The status and its cause, if the stage was cut short."""
-        refiner = self.refiner
-        while refiner.steps < refiner.cap:
-            stage.advance()
-            if stage.outcome:
-                return None
-            progress = Progress(refiner.steps, self.projector.iterations, *stage.describe())
-            if self.control.tick(progress, self._snapshot):
-                return "interrupted", "stopped on request"
-        advice = " or leave scale to auto" * self.scaling.fixed
-        return "not_converged", f"{refiner.cap} steps were not enough: raise max-steps{advice}"
-
-    def _snapshot(self) -> Snapshot:
-        assert self.stage is not None
-        state = self.stage.snapshot()
-        values = {
-            "built": self.scaling.built,
-            "gamma": self.projector.gamma,
-            "steps": self.refiner.steps,
-            "inner_iterations": self.projector.iterations,
-            "noise": self.noise,
-        }
-        return replace(state, values=state.values | values)
-
-    def _result(self, status: str, message: str) -> TikhonovResult:
-        stage, projector, comm = self.stage, self.projector, self.comm
-        lam, error, change = self.options.lambda_ or 0.0, None, np.zeros_like(self.prior)
-        if isinstance(stage, Search):
-            lam = (stage.choice if stage.outcome else stage.choose()).lam
-            change, error = self.unit * stage.solution(lam), stage.state.error
-        elif stage and stage.space.size:
-            change = self.unit * stage.solution()
-        x = self.prior + change
-        units = {"residual_norm": self.unit, "seminorm": self.unit, "gcv": np.square(self.unit)}
-        curve = stage.curve() if stage else {}
+        solutions = [each.x for each in answers]
+        misfits = (A.apply(x) - b for x, b in zip(solutions, self.columns, strict=True))
         return TikhonovResult(
-            status=status,
-            rule=self.rule,
-            lambda_=float(lam),
-            x=x,
-            residual_norm=_length(comm, projector.A.apply(x) - self.data),
-            seminorm=_length(comm, projector.L.apply(change)),
-            noise_norm=self.noise,
-            error_estimate=error,
-            steps=self.refiner.steps,
-            inner_iterations=projector.iterations,
-            settings=self._settings(),
-            curve={name: (part * units.get(name, 1)).tolist() for name, part in curve.items()},
-            message=message,
-            notes=self.notes,
+            status="interrupted" if interrupted else "not_converged" if failures else "converged",
+            rule=rule,
+            lambda_=joined([float(each.lam) for each in answers]),
+            x=np.column_stack(solutions) if several else solutions[0],
+            residual_norm=joined([length(self.comm, misfit) for misfit in misfits]),
+            seminorm=joined([length(self.comm, L.apply(x - prior)) for x in solutions]),
+            noise_norm=joined([each.noise for each in answers]),
+            error_estimate=joined([each.error for each in answers]),
+            steps=self.work.budget.steps,
+            inner_iterations=self.projector.iterations,
+            settings=self.settings,
+            curve=tuple(each.curve for each in answers) if several else answers[0].curve,
+            message="; ".join(failures),
+            notes=tuple(_remarks([each.notes for each in answers], several)),
         )
 
-    def _settings(self) -> dict[str, Any]:
-        if self.stage is None:
-            return {}
-        projector = self.projector
-        settings = {
-            "scale": projector.gamma,
-            "tau": self.scaling.last_tau,
-            "kappa": projector.kappa,
-            "precond": projector.kind,
-            "precond_method": projector.method,
-        }
-        if isinstance(self.stage, Search) and self.stage.rule == "gcv":
-            settings["trace"] = "exact" if self.stage.small else "estimated"
-        return settings
+
+def _remarks(by_column: list[tuple[str, ...]], several: bool) -> Iterator[str]:
+    numbered = [(number, texts) for number, texts in enumerate(by_column, 1) if any(texts)]
+    for number, texts in numbered[:MOST_REMARKS]:
+        yield from (f"column {number}: {text}" if several else text for text in texts)
+    if rest := [str(number) for number, _ in numbered[MOST_REMARKS:]]:
+        listed = ", ".join(rest[:MOST_REMARKS]) + ", …" * (len(rest) > MOST_REMARKS)
+        yield f"there is such a remark on {len(rest)} more of the columns ({listed})"

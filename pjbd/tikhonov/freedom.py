@@ -15,10 +15,11 @@ from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
-from pjbd.tikhonov.spectrum import Spectrum, orthonormal_blocks
+from pjbd.tikhonov.spectrum import Filters, Spectrum, orthonormal_blocks
 
 # Up to here dense factorizations take a few seconds at most.
 SMALL_COLUMNS, SMALL_ENTRIES = 1500, 3e7
+# Clear of the inner solver's random vectors.
 PROBE_STREAM = 1 << 30
 
 # trace(I − H) / m as a function of λ.
@@ -30,9 +31,9 @@ def is_small(projector: Projector) -> bool:
     return A.cols <= SMALL_COLUMNS and (A.rows + L.rows) * A.cols <= SMALL_ENTRIES
 
 
-def exact_freedom(projector: Projector) -> Freedom:
+def exact_freedom(projector: Projector, rows: int) -> Freedom:
     """Collective. From all generalized singular values of a small pair."""
-    A, gamma, count = projector.A, projector.balanced, projector.dimension
+    A, gamma = projector.A, projector.balanced
     upper, lower = DenseParts(A).triangle, DenseParts(projector.L).triangle
 
     def values() -> tuple[Array, Array]:
@@ -41,19 +42,23 @@ def exact_freedom(projector: Projector) -> Freedom:
         c, s = (la.svdvals(block) for block in (top, bottom))
         return c, np.pad(s, (0, np.count_nonzero(used) - len(s)))[::-1] / gamma
 
-    c, s = (part[: min(A.rows, count)] for part in on_root(A.comm, values))
-
-    def freedom(lam: Any) -> Any:
-        damping = np.multiply.outer(lam, s) ** 2
-        return (A.rows - len(c) + (damping / (c**2 + damping)).sum(axis=-1)) / A.rows
-
-    return freedom
+    return from_values(*on_root(A.comm, values), rows)
 
 
-def probe(projector: Projector) -> Array:
-    """A unit vector w of random signs, for which wᵀ(I − H)w estimates the trace (Girard)."""
-    A = projector.A
-    return np.copysign(A.rows**-0.5, random_entries(A.row_range, 0, PROBE_STREAM))
+def from_values(c: Array, s: Array, rows: int) -> Freedom:
+    """From the pair's values c / s, of which no more than A has `rows` are nonzero."""
+    largest = np.argsort(-c, kind="stable")[:rows]
+    filters = Filters(c[largest], s[largest])
+    return lambda lam: (rows - len(largest) + filters.at(lam).rest.sum(axis=-1)) / rows
+
+
+def probe(projector: Projector, measured: Array, rows: int) -> Array:
+    """A unit vector w of random signs, for which wᵀ(I − H)w estimates the trace (Girard).
+
+    It lives on the `rows` that are `measured`.
+    """
+    signs = random_entries(projector.A.row_range, 0, PROBE_STREAM)
+    return np.copysign(rows**-0.5, signs) * measured
 
 
 def estimated_freedom(spectrum: Spectrum) -> Freedom:

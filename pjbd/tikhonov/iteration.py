@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from pjbd.parallel.control import Snapshot
+from pjbd.parallel.control import Cause, Snapshot
 from pjbd.parallel.runtime import Array
-from pjbd.tikhonov.refinement import Refiner
+from pjbd.tikhonov.refinement import ProcessRefiner
 from pjbd.tikhonov.subspace import Subspace
 
 # γ as a multiple of Tikhonov's λ. The first step already fits all that lies above γ, so γ must
 # be well above λ; and the number of steps grows with it.
 ABOVE_LAMBDA = 10.0
-# Nothing corrects an inner error later, and the steps amplify it.
-INNER_SHARE = 0.01
+# The inner solves' share of the tolerance: nothing corrects their errors, and steps amplify them.
+UNCORRECTED_SHARE = 0.01
 
 
 class Iteration:
     """xₖ minimizes ‖Ax − b‖ over z₁ … zₖ; the first to reach `goal` is taken. Collective."""
 
-    def __init__(self, refiner: Refiner, b: Array, goal: float, tol: float) -> None:
+    def __init__(self, refiner: ProcessRefiner, b: Array, goal: float, tol: float) -> None:
         self.refiner, self.process, self.goal = refiner, refiner.process, goal
         self.space = Subspace(refiner.projector, b)
-        self.tau = refiner.scaling.tau(INNER_SHARE * tol)
+        self.tau = refiner.scaling.tau(UNCORRECTED_SHARE * tol)
         self.norms: list[tuple[float, float]] = []
-        self.outcome = ""  # At the end "settled", or "stalled".
+        self.ended = False
+        self.cause: Cause | None = None  # Why it ended short of the goal.
 
     def advance(self) -> None:
         """One step."""
@@ -33,14 +34,13 @@ class Iteration:
         else:
             process.reset()
             grown = process.start_left(self.space.b, self.tau)
-        self.refiner.steps += 1
+        self.refiner.budget.steps += 1
         if not grown:
-            self.outcome = "stalled"
+            self.ended, self.cause = True, Cause.STALLED
             return
         self.space.add(process.Z[-1])
         self.norms.append(self.space.norms(self.solution()))
-        if self.norms[-1][0] <= self.goal:
-            self.outcome = "settled"
+        self.ended = self.norms[-1][0] <= self.goal
 
     def solution(self) -> Array:
         return self.space.least_squares()
@@ -56,7 +56,7 @@ class Iteration:
 
     def snapshot(self) -> Snapshot:
         state = self.process.snapshot()
-        return Snapshot({"norms": self.norms}, state.small, state.vectors)
+        return Snapshot({"norms": list(self.norms)}, state.small, state.vectors)
 
     def restore(self, saved: Snapshot) -> None:
         self.norms = [tuple(pair) for pair in saved.values["norms"]]

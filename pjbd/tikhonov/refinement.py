@@ -1,5 +1,8 @@
 """Growing a subspace toward the solution for one λ, and measuring how far that still is."""
 
+from dataclasses import dataclass
+from typing import Any, Protocol
+
 import numpy as np
 
 from pjbd.inner.calibration import EPS
@@ -10,31 +13,51 @@ from pjbd.tikhonov.scaling import Scaling
 from pjbd.tikhonov.subspace import Subspace
 
 # An inner solve leaves at most this share of the correction that it is after.
-LEFT = 0.1
+SHARE_LEFT = 0.1
 # And at most this share of the residual's norm, which makes one solve enough to trace a curve.
-ROUGH = 0.3
+TRACING_ERROR = 0.3
+# A solve that may be the last aims at this share of the error allowed, so as not to just miss it.
+LAST_SOLVE_SHARE = 0.8
 # Steps of the recurrence after each start, where solves are exact enough to sustain it.
-RUN = 3
-ROUNDING = 2 * EPS
+RUN_STEPS = 3
+# The error of their projections: at τ's floor they would cost more and span the same space.
+RUN_ERROR = 1e-6
+# With λ and γ this far apart many steps are needed, so a run adds an eighth to the space.
+FAR_FROM_GAMMA, RUN_GROWTH = 10.0, 1 / 8
+# Of a residual, from one product and one subtraction.
+RESIDUAL_ROUNDING = 2 * EPS
 # Near rounding, a computed correction is only one sample of the error.
-MARGIN = 3.0
+SAMPLE_MARGIN = 3.0
 
 
-class Refiner:
-    """Runs the process from b at first, and from then on from the true residual.
+@dataclass
+class Budget:
+    """The outer steps of the whole run."""
 
-    In exact arithmetic the projection of that residual is the process's next vector, whatever
-    λ is, and after a change of γ it continues a rational Krylov space. With a loose τ it also
-    makes up for the errors of earlier solves, so none of them needs more than a digit or two.
-    Methods are collective.
-    """
+    steps: int = 0
+    cap: int = 0
 
-    def __init__(self, scaling: Scaling, cap: int) -> None:
-        self.scaling, self.projector, self.cap = scaling, scaling.projector, cap
-        self.process = Recurrence(self.projector, capacity=RUN + 2)
-        self.steps = 0
-        self.energy = 0.0  # A bound on ‖Ce‖ for the error e that `refine` last looked at.
-        self.setbacks = 0  # Each makes the solves two digits tighter.
+    @property
+    def left(self) -> int:
+        return self.cap - self.steps
+
+
+class Refiner(Protocol):
+    """Methods are collective."""
+
+    energy: float  # A bound on ‖Ce‖ for the error e that `refine` last looked at.
+    setbacks: int  # Each makes the solves two digits tighter.
+
+    @property
+    def gamma(self) -> float: ...
+
+    @property
+    def built(self) -> float:
+        """The γ at which the inner solver was measured."""
+
+    @property
+    def direct(self) -> bool:
+        """Whether the cost of a solve hardly depends on γ and τ."""
 
     def refine(
         self, space: Subspace, lam: float, derivative: bool = False, enough: float = 0.0
@@ -43,6 +66,54 @@ class Refiner:
 
         Unless that is at most `enough`, the space then grows toward x, or toward dx / d log λ.
         """
+
+    def sketch(self, space: Subspace, lam: float) -> None:
+        """Grow the space only as far as the least value of the functional needs."""
+
+    def settings(self) -> dict[str, Any]: ...
+
+
+class ProcessRefiner:
+    """Runs the process from b at first, and from then on from the true residual.
+
+    In exact arithmetic the projection of that residual is the process's next vector, whatever
+    λ is, and after a change of γ it continues a rational Krylov space. With a loose τ it also
+    makes up for the errors of earlier solves, so none of them needs more than a digit or two.
+    """
+
+    def __init__(self, scaling: Scaling, budget: Budget) -> None:
+        self.scaling, self.projector, self.budget = scaling, scaling.projector, budget
+        self.process = Recurrence(self.projector, capacity=RUN_STEPS + 2)
+        self.energy, self.setbacks = 0.0, 0
+
+    @property
+    def gamma(self) -> float:
+        return self.projector.gamma
+
+    @property
+    def built(self) -> float:
+        return self.scaling.built
+
+    @property
+    def direct(self) -> bool:
+        return self.scaling.direct
+
+    def settings(self) -> dict[str, Any]:
+        projector = self.projector
+        return {
+            "scale": projector.gamma,
+            "tau": self.scaling.last_tau,
+            "kappa": projector.kappa,
+            "precond": projector.kind,
+            "precond_method": projector.method,
+        }
+
+    def sketch(self, space: Subspace, lam: float) -> None:
+        self.refine(space, lam)
+
+    def refine(
+        self, space: Subspace, lam: float, derivative: bool = False, enough: float = 0.0
+    ) -> tuple[Array, float]:
         projector, scaling, comm = self.projector, self.scaling, self.projector.comm
         stretch = scaling.stretch()  # First, since it may change γ.
         x, r = self._residual(space, lam, derivative)
@@ -50,17 +121,17 @@ class Refiner:
         ratio = (projector.gamma / lam) ** 2
         bound, residual = projector.projection_bound(r), norm(comm, r)
         # What rounding hides in r and in Cᵀr, to which LSQR's own norms are blind.
-        hidden = ROUNDING * (1 + projector.kappa * residual)
+        hidden = RESIDUAL_ROUNDING * (1 + projector.kappa * residual)
         gain = max(ratio, 1) * stretch
         estimate = gain * (bound + hidden) if stretch else np.inf if bound else 0.0
         self.energy = max(ratio, 1) * bound
-        if estimate <= enough or self.steps >= self.cap:
+        if estimate <= enough or self.budget.left <= 0:
             return x, estimate
         wanted = max(
-            LEFT ** (1 + 2 * self.setbacks) * bound,
-            min(0.8 * enough / gain, bound / 2) if stretch else 0.0,
+            SHARE_LEFT ** (1 + 2 * self.setbacks) * bound,
+            min(LAST_SOLVE_SHARE * enough / gain, bound / 2) if stretch else 0.0,
         )
-        tau = scaling.tau(min(wanted / residual, ROUGH))
+        tau = scaling.tau(min(wanted / residual, TRACING_ERROR))
         process, first = self.process, not space.size
         process.reset()
         size = process.start_left(space.b, tau) if first else process.start(projector.solve(r, tau))
@@ -71,31 +142,25 @@ class Refiner:
                 return x + size * process.Z[0], corrected
             length = norm(comm, process.Z[0])
             stretch = stretch or max(length, space.stretch(projector.gamma))
-            estimate = min(estimate, MARGIN * size * length + stretch * unsure)
+            estimate = min(estimate, SAMPLE_MARGIN * size * length + stretch * unsure)
         if estimate > enough:
             self._run(space, max(ratio, 1 / ratio) ** 0.5)
         return x, estimate
 
     def _residual(self, space: Subspace, lam: float, derivative: bool) -> tuple[Array, Array]:
-        """x, and the r for which Cᵀr is the residual of its normal equations, or of theirs."""
-        C, (y, slope) = self.projector.C, space.solution(lam)
-        x = space.combine(y)
-        if derivative:
-            change = space.combine(slope)
-            upper, lower = -C.A.apply(change), C.L.apply(change + 2 * x)
-        else:
-            upper, lower = space.b - C.A.apply(x), C.L.apply(x)
-        return x, C.stack(upper, -lam * (lam / C.gamma) * lower)
+        """x, and the r for which Cᵀr is the residual of its normal equations."""
+        C = self.projector.C
+        x, upper, lower = space.residual(lam, derivative)
+        return x, C.stack(upper, lam / C.gamma * lower)
 
     def _run(self, space: Subspace, mismatch: float) -> None:
         """Move the process's vectors into the space."""
         process, scaling = self.process, self.scaling
         exact = scaling.direct or scaling.options.tau != "auto"
-        # Far from γ it takes many steps, and the small problem is not worth solving after each.
-        length = max(RUN, space.size // 8 * (mismatch > 10)) * exact
-        length = min(length, self.cap - self.steps - 1)
+        length = max(RUN_STEPS, int(RUN_GROWTH * space.size) * (mismatch > FAR_FROM_GAMMA)) * exact
+        length = min(length, self.budget.left - 1)
         while process.steps < length and not process.exhausted and all(process.beta):
-            process.step(scaling.tau(1e-6))
+            process.step(scaling.tau(RUN_ERROR))
         for z in process.Z:
             space.add(z)
-        self.steps += process.steps + 1
+        self.budget.steps += process.steps + 1

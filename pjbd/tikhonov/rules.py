@@ -15,11 +15,13 @@ from pjbd.tikhonov.spectrum import Spectrum
 # except an L-curve's corner, which still shows as a peak on the grid.
 PER_DECADE = 20
 # The most local optima that are refined; a flat curve has many, made of rounding.
-CANDIDATES = 5
+MOST_OPTIMA = 5
 # A curve that stays this close to its optimum out to an end of the range has it at that end.
 FLAT = 1e-4
 # A bend with a radius above ten e-folds of the norms is no corner.
 LEAST_CURVATURE = 0.1
+# A grid point this close to an end of the range, in steps, would be its twin.
+TWIN_POINT = 0.1
 # The derivative of a real analytic function is Im f(t + ih) / h, with no cancellation.
 COMPLEX_STEP = 1e-20
 
@@ -29,13 +31,14 @@ class Choice:
     lam: float
     edge: int = 0  # −1 or 1 if the optimum lies at, or beyond, the lower or upper end.
     found: bool = True  # False if no λ of the range does what the rule asks.
+    overruled: "Choice | None" = None  # GCV's own choice, if it was found unsound.
 
 
 def log_grid(low: float, high: float) -> Array:
     """Logarithms; the inner points stay where they are when the range grows."""
     step = np.log(10) / PER_DECADE
-    inner = np.arange(np.ceil(np.log(low) / step + 0.1), np.log(high) / step - 0.1) * step
-    return np.concatenate([[np.log(low)], inner, [np.log(high)]])
+    inner = np.arange(np.ceil(np.log(low) / step + TWIN_POINT), np.log(high) / step - TWIN_POINT)
+    return np.concatenate([[np.log(low)], inner * step, [np.log(high)]])
 
 
 def gcv_function(spectrum: Spectrum, freedom: Freedom) -> Callable[[Any], Any]:
@@ -63,18 +66,29 @@ def by_corner(spectrum: Spectrum, low: float, high: float) -> Choice:
     return Choice(best.lam, best.edge, bool(sharp) and not best.edge)
 
 
-def _minimize(function: Callable[[Any], Any], grid: Array, flat: float) -> Choice:
+def dips(values: Array) -> Array:
+    """The places of the local minima."""
+    return 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:]))
+
+
+def bottom(function: Callable[[Any], Any], grid: Array, i: int) -> float:
+    """The log λ of the local minimum about `grid[i]`."""
+
     def slope(t: float) -> float:
         return function(np.exp(t + 1j * COMPLEX_STEP)).imag / COMPLEX_STEP
 
+    if slope(grid[i - 1]) < 0 < slope(grid[i + 1]):
+        return brentq(slope, grid[i - 1], grid[i + 1])
+    return grid[i]
+
+
+def _minimize(function: Callable[[Any], Any], grid: Array, flat: float) -> Choice:
     values = np.nan_to_num(function(np.exp(grid)), nan=np.inf, posinf=np.inf, neginf=np.inf)
     best, place = values.min(), grid[values.argmin()]
-    dips = 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:]))
-    for i in dips[np.argsort(values[dips])][:CANDIDATES]:
-        if slope(grid[i - 1]) < 0 < slope(grid[i + 1]):
-            t = brentq(slope, grid[i - 1], grid[i + 1])
-            if (value := function(np.exp(t))) <= best:
-                best, place = value, t
+    for i in sorted(dips(values), key=values.__getitem__)[:MOST_OPTIMA]:
+        t = bottom(function, grid, i)
+        if (value := function(np.exp(t))) <= best:
+            best, place = value, t
     for edge, end in ((1, values[-1]), (-1, values[0])):
         if not end - best > flat * abs(best):
             return Choice(_where_flat(grid, values, edge, flat), edge)

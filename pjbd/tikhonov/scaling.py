@@ -15,8 +15,20 @@ from pjbd.tikhonov.options import TikhonovOptions
 
 # Rows this long make AᵀA too full for a sparse factor of a large problem to pay.
 LONG_ROWS = 30
-# If LSQR alone gains eight digits in so many iterations, no preconditioner is sought.
+# With this share of its entries A is dense, and a dense factor costs little beside a product.
+DENSE_SHARE = 0.25
+# If a trial solve needs no more iterations than this, no preconditioner is sought.
 PLAIN_BUDGET = 300
+
+
+def plain_may_do(projector: Projector, precond: object) -> bool:
+    """Whether to try without a preconditioner before any is built."""
+    A, L = projector.A, projector.L
+    if is_small(projector) or not (A.entries and L.entries) or user_options(PREFIX):
+        return False
+    dense = A.explicit and A.entries > DENSE_SHARE * A.rows * A.cols
+    unfactored = not dense and A.entries > LONG_ROWS * A.rows
+    return isinstance(precond, str) and (precond == "none" or precond == "auto" and unfactored)
 
 
 class Scaling(Scale):
@@ -27,11 +39,11 @@ class Scaling(Scale):
         self.options = options
         self.last_tau: float | None = None
 
-    def start(self, gamma: float | None) -> None:
+    def start(self, gamma: float | None, try_plain: bool = True) -> None:
         """Set the first γ: near `gamma`, if there is a wish."""
         projector, A, L = self.projector, self.projector.A, self.projector.L
         plain = False
-        if not self.fixed and self._plain_may_do():
+        if try_plain and not self.fixed and plain_may_do(projector, self.options.precond):
             # C is best conditioned about here, so it is cheapest to measure.
             with suppress(Singular):
                 plain = projector.try_unpreconditioned(A.norm / L.norm, PLAIN_BUDGET)
@@ -41,14 +53,6 @@ class Scaling(Scale):
         self.note_build()
         if gamma:
             self.move(gamma)
-
-    def _plain_may_do(self) -> bool:
-        A, L, precond = self.projector.A, self.projector.L, self.options.precond
-        if is_small(self.projector) or not (A.entries and L.entries) or user_options(PREFIX):
-            return False
-        dense = A.explicit and A.entries > A.rows * A.cols / 4
-        unfactored = not dense and A.entries > LONG_ROWS * A.rows
-        return isinstance(precond, str) and (precond == "none" or precond == "auto" and unfactored)
 
     def stretch(self) -> float:
         """A bound on ‖z‖ / ‖Cz‖ under a diagonal preconditioner, and otherwise 0."""

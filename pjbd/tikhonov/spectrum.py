@@ -1,10 +1,12 @@
 """The GSVD of a small dense pair, which gives its Tikhonov solution for every λ at once."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
+from pjbd.inner.calibration import EPS
 from pjbd.parallel.runtime import Array
 
 
@@ -21,50 +23,123 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
         return la.svd(matrix, lapack_driver="gesvd")
 
 
-class Spectrum:
-    """min ‖upper·y − e₁‖² + λ²‖lower·y‖² for a (k+1) × k and a k × k matrix.
+class Factors(NamedTuple):
+    """For each λ a row: f = σ² / (σ² + λ²), and 1 − f without cancellation."""
 
-    It is most accurate for λ near `gamma`. The methods take λ of any shape, complex too.
+    f: Array
+    rest: Array
+    rest_squared: Array
+    product: Array
+
+
+class Filters:
+    """Those of the values c / s. The last grid of λ is kept, as every curve asks for it."""
+
+    def __init__(self, c: Array, s: Array) -> None:
+        self.c, self.s = c, s
+        self._kept: tuple[Array, Factors] | None = None
+
+    def at(self, lam: Any) -> Factors:
+        if self._kept and np.ndim(lam) and np.array_equal(lam, self._kept[0]):
+            return self._kept[1]
+        damping = np.multiply.outer(lam, self.s) ** 2
+        whole = self.c**2 + damping
+        f, rest = self.c**2 / whole, damping / whole
+        factors = Factors(f, rest, rest * rest, f * rest)
+        if np.ndim(lam):
+            self._kept = lam, factors
+        return factors
+
+
+class Modes(Filters):
+    """The columns of X = R⁻¹W, whose images under the pair are orthogonal, of norms c and s.
+
+    ‖x‖² is xᵀ`metric` x, or xᵀx without one. They are most accurate for c / s near γ.
     """
 
-    def __init__(self, upper: Array, lower: Array, gamma: float) -> None:
-        top, bottom, self._R = orthonormal_blocks(upper, gamma * lower)
+    def __init__(self, c: Array, s: Array, R: Array, W: Array, metric: Array | None) -> None:
+        super().__init__(c, s)
+        self.R, self.W, self._metric = R, W, metric
+
+    @classmethod
+    def by_qr(
+        cls, upper: Array, lower: Array, gamma: float, metric: Array | None = None
+    ) -> tuple["Modes", Array]:
+        """Also the square U that begins with upper·X / c. `upper` must not be wide."""
+        top, bottom, R = orthonormal_blocks(upper, gamma * lower)
         U, c, W = _svd(top)
-        W, beta = W.T, U[0].copy()
+        W = W.T
         # Where c is near 1, only the lower block tells the vectors apart.
         if near := np.count_nonzero(c > 0.5**0.5):
             turn = _svd(bottom @ W[:, :near])[2].T
             W[:, :near] = W[:, :near] @ turn
             images = top @ W[:, :near]
             c[:near] = la.norm(images, axis=0)
-            beta[:near] = images[0] / c[:near]
-        self._W, self.c, self.s = W, c, la.norm(bottom @ W, axis=0) / gamma
-        self.beta, self.outside = beta[:-1], beta[-1] ** 2
+            U[:, :near] = images / c[:near]
+        return cls(c, la.norm(bottom @ W, axis=0) / gamma, R, W, metric), U
 
-    def _filters(self, lam: Any) -> tuple[Array, Array]:
-        """f = σ² / (σ² + λ²), and 1 − f without cancellation."""
-        damping = np.multiply.outer(lam, self.s) ** 2
-        return self.c**2 / (self.c**2 + damping), damping / (self.c**2 + damping)
+    @classmethod
+    def by_cross_product(cls, gram: Array, R: Array, gamma: float) -> "Modes":
+        """From AᵀA's upper triangle, and Cholesky's R of CᵀC. Faster, with half the digits."""
+        squares, W = la.eigh(la.lapack.dsygst(gram, R)[0], lower=False, driver="evd")
+        squares = squares.clip(EPS, 1)
+        return cls(squares**0.5, (1 - squares) ** 0.5 / gamma, R, W, None)
+
+    def combine(self, w: Array) -> Array:
+        """Xw"""
+        return la.solve_triangular(self.R, self.W @ w, check_finite=False)
+
+    def project(self, y: Array) -> Array:
+        """Xᵀy"""
+        return self.W.T @ la.solve_triangular(self.R, y, "T", check_finite=False)
+
+    @cached_property
+    def _gram(self) -> Array:
+        X = la.solve_triangular(self.R, self.W, check_finite=False)
+        return X.T @ (X if self._metric is None else self._metric @ X)
+
+    def squared_length(self, w: Array) -> Any:
+        """‖Xw‖², for one w or for each row."""
+        return (w @ self._gram * w).sum(axis=-1)
+
+
+class Spectrum:
+    """A right-hand side: `beta` along the modes' images, and the squared norm `outside` them.
+
+    The methods take λ of any shape, complex too.
+    """
+
+    def __init__(self, modes: Modes, beta: Array, outside: float) -> None:
+        self.modes, self.beta, self.outside, self._energy = modes, beta, outside, beta**2
+
+    def coefficients(self, lam: Any) -> Array:
+        """The w of the solution Xw."""
+        c, s = self.modes.c, self.modes.s
+        return c * self.beta / (c**2 + np.multiply.outer(lam, s) ** 2)
+
+    def _slope(self, lam: Any) -> Array:
+        return -2 * self.modes.at(lam).rest * self.coefficients(lam)
 
     def solution(self, lam: float) -> Array:
-        """Two rows: y, and its derivative by log λ."""
-        w = self.c * self.beta / (self.c**2 + (lam * self.s) ** 2)
-        both = np.column_stack([w, -2 * self._filters(lam)[1] * w])
-        return la.solve_triangular(self._R, self._W @ both).T
+        """Two rows: the solution, and its derivative by log λ."""
+        return self.modes.combine(np.column_stack([self.coefficients(lam), self._slope(lam)])).T
+
+    def drift(self, lam: Any) -> Any:
+        """‖dx / d log λ‖²"""
+        return self.modes.squared_length(self._slope(lam))
 
     def misfit(self, lam: Any) -> Any:
         """‖Ax − b‖²"""
-        return self._filters(lam)[1] ** 2 @ self.beta**2 + self.outside
+        return self.modes.at(lam).rest_squared @ self._energy + self.outside
 
     def penalty(self, lam: Any) -> Any:
         """λ²‖Lx‖²"""
-        f, rest = self._filters(lam)
-        return (f * rest) @ self.beta**2
+        return self.modes.at(lam).product @ self._energy
 
     def curvature(self, lam: Any) -> Any:
         """Of the curve (log ‖Ax − b‖, log ‖Lx‖); positive at a corner like that of an L."""
-        f, rest = self._filters(lam)
-        misfit = self.misfit(lam)
+        factors, misfit = self.modes.at(lam), self.misfit(lam)
         # The curve's slope is −q, and log ‖Ax − b‖ grows by `rate` per unit of log λ.
-        q, rate = misfit / self.penalty(lam), 2 * (f * rest**2) @ self.beta**2 / misfit
+        q = misfit / self.penalty(lam)
+        rate = 2 * (factors.f * factors.rest_squared) @ self._energy / misfit
         return 2 * q * (1 / rate - 1 - q) / (1 + q * q) ** 1.5

@@ -5,10 +5,13 @@ import numpy as np
 from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Block
-from pjbd.parallel.agree import norm, on_root
+from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.runtime import Array, Comm
-from pjbd.tikhonov.spectrum import Spectrum
+from pjbd.tikhonov.spectrum import Modes, Spectrum
+
+# Below this share of the largest, a singular value of the projected A is rounding.
+LEAST_SQUARES_CUTOFF = 1e-15
 
 
 class _Factorization:
@@ -45,6 +48,7 @@ class Subspace:
         self._upper = _Factorization(self.comm, self.A.local_rows)
         self._lower = _Factorization(self.comm, self.L.local_rows)
         self._upper.append(b.copy())
+        self._metric = np.empty((0, 0))  # VᵀV
         self._spectrum: Spectrum | None = None
 
     @property
@@ -65,6 +69,9 @@ class Subspace:
             v = self.stored[-1] / self._weights
             self._upper.append(self.A.apply(v))
             self._lower.append(self.L.apply(v))
+            self._metric = np.pad(self._metric, (0, 1))
+            products = total(self.comm, self.stored @ (v / self._weights))
+            self._metric[-1] = self._metric[:, -1] = products
             self._spectrum = None
 
     def combine(self, y: Array) -> Array:
@@ -72,7 +79,8 @@ class Subspace:
         return y @ self.stored / self._weights
 
     def _decompose(self, gamma: float) -> Spectrum:
-        return Spectrum(self._upper.R[:, 1:], self._lower.R, gamma)
+        modes, U = Modes.by_qr(self._upper.R[:, 1:], self._lower.R, gamma, self._metric)
+        return Spectrum(modes, U[0, :-1], U[0, -1] ** 2)
 
     @property
     def spectrum(self) -> Spectrum:
@@ -86,6 +94,20 @@ class Subspace:
         if not self.size:
             return np.empty((2, 0))
         return on_root(self.comm, lambda: self._decompose(lam).solution(lam))
+
+    def minimizer(self, lam: float) -> Array:
+        return self.combine(self.solution(lam)[0])
+
+    def residual(self, lam: float, derivative: bool) -> tuple[Array, Array, Array]:
+        """x, and both blocks of the residual of [A; λL] at x, or at dx / d log λ."""
+        y, slope = self.solution(lam)
+        x = self.combine(y)
+        if not self.size:
+            return x, self.b * (not derivative), np.zeros(self.L.local_rows)
+        if not derivative:
+            return x, self.b - self.A.apply(x), -lam * self.L.apply(x)
+        change = self.combine(slope)
+        return x, -self.A.apply(change), -lam * self.L.apply(change + 2 * x)
 
     def _stacked(self, gamma: float) -> Array:
         return np.vstack([self._upper.R[:, 1:], gamma * self._lower.R])
@@ -110,7 +132,7 @@ class Subspace:
 
         def solve() -> Array:
             R = self._upper.R
-            return np.linalg.lstsq(R[:, 1:], R[:, 0], rcond=1e-15)[0]
+            return np.linalg.lstsq(R[:, 1:], R[:, 0], rcond=LEAST_SQUARES_CUTOFF)[0]
 
         return self.combine(on_root(self.comm, solve))
 

@@ -25,10 +25,10 @@ from pjbd.parallel.runtime import MPI, Array
 from pjbd.parallel.threads import one_thread
 from pjbd.problems.imaging import blur_weights, blurred
 from pjbd.problems.inverse import build_problem
-from pjbd.tikhonov.driver import DISCREPANCY_FACTOR
-from pjbd.tikhonov.options import TikhonovOptions
+from pjbd.tikhonov.options import QUADRATIC_TOL
+from pjbd.tikhonov.side import DISCREPANCY_FACTOR
 
-ACCURACY = TikhonovOptions.tol
+ACCURACY = QUADRATIC_TOL
 PEER_TOLERANCES = (3e-6, 1e-6, 3e-7, 1e-7, 1e-8, 1e-9, 1e-10)
 
 Answer = tuple[Array, float]

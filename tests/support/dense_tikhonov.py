@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq, lsq_linear, minimize_scalar, nnls
 
 from pjbd.problems.inverse import EQUATIONS
 
@@ -91,3 +91,47 @@ def random_problem(rng, most=60):
     columns = 10 ** (rng.uniform(-2, 2, n) * (rng.random() < 0.2))
     ta, tl, tb = 10 ** (rng.uniform(-12, 12, 3) * (rng.random() < 0.5))
     return ta * A * columns, tl * L * columns, tb * (A @ x + e), tb * la.norm(e)
+
+
+def grid_operator(shape, order=1):
+    """Differences along each axis in turn, and the grid point at which each row starts."""
+    n = int(np.prod(shape))
+    unit, points = np.eye(n).reshape(*shape, n), np.arange(n).reshape(shape)
+    blocks = [np.diff(unit, order, axis).reshape(-1, n) for axis in range(len(shape))]
+    starts = [np.delete(points, np.s_[-order:], axis).ravel() for axis in range(len(shape))]
+    return (-1) ** order * np.vstack(blocks), np.concatenate(starts)
+
+
+def dense_nonneg(A, L, b, lam, x0=None):
+    """By Lawson and Hanson's active sets."""
+    lower = np.zeros(len(L)) if x0 is None else lam * L @ x0
+    return nnls(np.vstack([A, lam * L]), np.r_[b, lower], maxiter=100 * A.shape[1])[0]
+
+
+def dense_l1(A, L, b, lam, nonneg=False):
+    """By active sets on the dual, a least squares problem in a box. A has full column rank."""
+    Q, R = la.qr(A, mode="economic")
+    n, half = A.shape[1], lam**2 / 2
+    M = la.solve_triangular(R, np.hstack([L.T, -np.eye(n)[:, : n * nonneg]]), "T")
+    low = np.r_[np.full(len(L), -half), np.zeros(n * nonneg)]
+    high = np.r_[np.full(len(L), half), np.full(n * nonneg, np.inf)]
+    dual = lsq_linear(M, Q.T @ b, (low, high), "bvls", tol=1e-14, max_iter=100 * len(low)).x
+    return la.solve_triangular(R, Q.T @ b - M @ dual)
+
+
+def dense_tv(A, L, points, b, lam, nonneg=False):
+    """By Chambolle and Pock's iteration, until it stands still."""
+    n, half = A.shape[1], lam**2 / 2
+    K = np.vstack([L, np.eye(n)[: n * nonneg]])
+    step = 0.05 * la.norm(b) / la.norm(A) / half
+    dual_step, inverse = 1 / (step * la.norm(K, 2) ** 2), la.inv(np.eye(n) + step * A.T @ A)
+    x, dual, pull = np.zeros(n), np.zeros(len(K)), A.T @ b
+    for _ in range(200_000):
+        earlier, x = x, inverse @ (x + step * (pull - K.T @ dual))
+        before, dual = dual, dual + dual_step * (K @ (2 * x - earlier))
+        p, z = dual[: len(L)], dual[len(L) :]
+        p /= np.maximum(np.bincount(points, p * p)[points] ** 0.5 / half, 1)
+        np.minimum(z, 0, out=z)
+        if la.norm(x - earlier) + step * la.norm(dual - before) < 1e-7 * la.norm(x):
+            return x
+    raise AssertionError("the reference has not converged")

@@ -59,7 +59,7 @@ def test_doubtful_optima_are_noted():
     # Noise that happens to lie along one small singular vector lures GCV there.
     U = la.svd(A)[0]
     lure = U[:, 11] * 3.5 * 0.005 * la.norm(b) / np.sqrt(48)
-    lured = pjbd.regularize(A, "identity", b - U[:, 11] * (U[:, 11] @ b) + lure)
+    lured = pjbd.regularize(A, "identity", b - U[:, 11] * (U[:, 11] @ b) + lure, rule="gcv")
     assert la.norm(lured.x) > 100
     assert "nearly as low" in lured.notes[0]
 
@@ -77,7 +77,7 @@ def test_nothing_to_fit(options):
     [
         ({"tau": 1e-6, "tol": 1e-15}, "leave tau to auto"),
         ({"tol": 1e-15, "lambda_": 1e-6}, "rounding allows no more"),
-        ({"max_steps": 1, "scale": 1e3}, "raise max-steps"),
+        ({"max_steps": 1, "scale": 1e3}, "raise max_steps"),
     ],
 )
 def test_an_unmet_tolerance_is_never_called_converged(options, cause):
@@ -96,7 +96,7 @@ def test_an_unmet_tolerance_is_never_called_converged(options, cause):
         ({"b": B + 1j}, "real numbers"),
         ({"b": "b.npy"}, "real numbers"),
         ({"x0": np.ones(3)}, "x0 has 3 entries, but A has 24 columns"),
-        ({"lambda_": -1.0}, "lambda must be"),
+        ({"lambda_": -1.0}, "lambda_ must be"),
         ({"lambda_": 1.0, "noise_level": 0.1}, "fixed lambda"),
         ({"noise_norm": 1.0, "noise_level": 0.1}, "not both"),
         ({"noise_level": 5}, "noise_level must be"),

@@ -1,0 +1,127 @@
+"""b, x₀ and the weights as the user has them, laid out like the pair; and the shape of x."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.api.operands import NamedPair, split_factor
+from pjbd.errors import InputError
+from pjbd.io.arrays import Spread, has_channels
+from pjbd.parallel.agree import shared_errors
+from pjbd.parallel.layout import owned_range
+from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, comm_of
+from pjbd.problems.operators import grid_shape, is_named
+from pjbd.tikhonov.driver import Data
+
+
+@dataclass(frozen=True)
+class Measurements:
+    b: Spread
+    x0: Spread | None = None
+    weights: Spread | None = None
+    truth: Array | None = None  # This rank's entries of a built-in problem's solution.
+
+    def laid_out(self, pair: NamedPair) -> Data:
+        """Collective."""
+        comm, (m, n), (rows, cols) = comm_of(pair.A), pair.A.getSize(), pair.A.getLocalSize()
+        b = _split(self.b, m, rows, "rows", comm)
+        x0 = weights = None
+        if self.x0 is not None:
+            x0 = _split(self.x0, n, cols, "columns", comm, b.shape[1:])
+            _require(self.x0, x0, np.isfinite(x0), comm)
+        if self.weights is not None:
+            weights = _weights(self.weights, m, rows, comm)
+            b[weights == 0] = 0  # A missing value is often NaN.
+        _require(self.b, b, np.isfinite(b), comm)
+        return Data(b, x0, weights)
+
+    def x_shape(self, pair: NamedPair) -> tuple[int, ...]:
+        """That of one solution: L's grid, or else that of b if it has as many entries."""
+        (m, n), shape = pair.A.getSize(), self.b.shape
+        one_side = tuple(size for size in shape[: None if self.b.size == m else -1] if size > 1)
+        grid = _grid(pair.names.get("L", ""))
+        return tuple(size for size in grid or (one_side if m == n else ()) if size > 1) or (n,)
+
+
+def _grid(l_text: str) -> tuple[int, ...] | None:
+    name = l_text.rpartition("*")[2].strip()
+    return grid_shape(name) if is_named(name) else None
+
+
+def is_identity(a_text: str) -> bool:
+    return a_text.rpartition("*")[2].strip() == "identity"
+
+
+def identity_size(l_text: str, b: Spread) -> int:
+    """The columns of an A that is `identity`, beside a named L."""
+    if grid := _grid(l_text):
+        return prod(grid)
+    # Differences run down the columns of a table.
+    table = len(b.shape) == 2 and min(b.shape) > 1 and split_factor(l_text)[1] != "identity"
+    return prod(b.shape[:-1]) if b.colour or table else b.size
+
+
+def _split(
+    given: Spread, length: int, count: int, of: str, comm: Comm, widths: Any = None
+) -> Array:
+    """A vector of `length`, or several side by side: any number, unless it must be in `widths`."""
+    if given.size == length:
+        return given.rows(count, 1, comm).reshape(count)
+    width = given.shape[-1] if given.shape else 0
+    if width and given.size == length * width and (widths is None or width in widths):
+        return given.rows(count, width, comm)
+    shape = f" ({' x '.join(map(str, given.shape))})" * (given.size not in given.shape)
+    raise InputError(f"{given.name} has {given.size} entries{shape}, but A has {length} {of}")
+
+
+def _weights(given: Spread, m: int, rows: int, comm: Comm) -> Array:
+    # A mask is often saved in colour.
+    weights = _split(given, m, rows, "rows", comm, given.shape[-1:] if given.colour else ())
+    _require(given, weights, np.isfinite(weights), comm)
+    _require(given, weights, weights >= 0, comm, "; no weight may be negative")
+    weights = weights.mean(axis=1) if weights.ndim > 1 else weights
+    if not comm.allreduce(bool(weights.any()), MPI.LOR):
+        raise InputError(f"{given.name} has only zeros; some weight must be positive")
+    return weights
+
+
+def _require(given: Spread, local: Array, good: Array, comm: Comm, rule: str = "") -> None:
+    start = comm.scan(local.size) - local.size
+    with shared_errors(comm):
+        if not good.all():
+            at = int(good.argmin())
+            value = local.flat[at]
+            text = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
+            place = f"entry {start + at + 1} (counting from 1)"
+            raise InputError(f"{given.name} has {text} at {place}{rule}")
+
+
+def from_caller(name: str, given: Any, comm: Comm) -> Spread:
+    """Collective. From a Vec, a list of Vecs as columns, or an array that every rank has whole."""
+    vecs = given if isinstance(given, list | tuple) else [given]
+    if not (vecs and all(isinstance(each, PETSc.Vec) for each in vecs)):
+        with shared_errors(comm):
+            values = _real_array(name, given)
+        local = values.ravel()[slice(*owned_range(values.size, comm))].astype(float)
+        return Spread(name, values.shape, local, has_channels(values.shape))
+    with shared_errors(comm):
+        for vec in vecs:
+            if not (vec and MPI.Comm.Compare(comm, comm_of(vec)) in (MPI.IDENT, MPI.CONGRUENT)):
+                raise InputError(f"{name} must be a live Vec on the communicator of A and L")
+        if len({vec.getLocalSize() for vec in vecs}) > 1:
+            raise InputError(f"the Vecs of {name} must have the same layout")
+    local = np.column_stack([vec.array_r for vec in vecs]).ravel()
+    return Spread(name, (vecs[0].getSize(), len(vecs)), local)
+
+
+def _real_array(name: str, given: Any) -> Array:
+    try:
+        values = given.toarray() if sp.issparse(given) else np.asarray(given)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array: {error}") from None
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be a PETSc Vec or an array of real numbers")
+    return values

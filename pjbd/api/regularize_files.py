@@ -1,0 +1,132 @@
+"""The problems of `pjbd regularize` that come from files, and the image that it writes."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pjbd.api.measurements import Measurements, identity_size, is_identity
+from pjbd.api.operands import NamedPair, caller_pair, load_pair, owned, split_factor
+from pjbd.api.task import Task
+from pjbd.errors import InputError
+from pjbd.io.arrays import Spread, has_channels, read_array
+from pjbd.io.durable import fresh_path, os_errors
+from pjbd.io.images import image_file, image_name
+from pjbd.io.reader import read_matrix
+from pjbd.io.results import REPORT, load_result, read_report
+from pjbd.io.shared_file import write_alone
+from pjbd.parallel.agree import gather_rows, on_root
+from pjbd.parallel.runtime import Comm
+from pjbd.problems.convolution import convolution_operator
+from pjbd.problems.operators import is_named, named_operator
+
+_IMAGE_NAMES = ("x.png", "x.tif")
+
+
+@contextmanager
+def file_pair(a_text: str, l_text: str, b: Spread, comm: Comm) -> Iterator[NamedPair]:
+    """Collective. As `load_pair`, but A may be `identity`, sized from L or else from b."""
+    with ExitStack() as scope:
+        if not is_identity(a_text):
+            yield scope.enter_context(load_pair(a_text, l_text, comm))
+            return
+        (factor, name), L = split_factor(l_text), l_text
+        if is_named(name):
+            n = identity_size(l_text, b)
+        else:
+            matrix = L = scope.enter_context(owned(read_matrix(name, comm), factor))
+            n = matrix.getSize()[1]
+        A = scope.enter_context(owned(named_operator("identity", n, comm), split_factor(a_text)[0]))
+        pair = scope.enter_context(caller_pair(A, L, comm))
+        yield replace(pair, names={"A": a_text, "L": l_text})
+
+
+@contextmanager
+def blur_pair(psf: Spread, image: Spread, comm: Comm) -> Iterator[NamedPair]:
+    """Collective. The blur by `psf`, and the gradient on the pixels of `image`."""
+    (height, width), extent = (_pixels(each) for each in (image, psf))
+    if extent[0] > height or extent[1] > width:
+        raise InputError(
+            f"the PSF {psf.name} ({extent[0]} x {extent[1]}) is larger than the image "
+            f"{image.name} ({height} x {width}); the order is --psf FILE IMAGE"
+        )
+    kernel = gather_rows(comm, psf.local).reshape(*extent, -1).mean(axis=2)
+    gradient = f"grad:{height}x{width}"
+    with (
+        owned(convolution_operator(kernel, (height, width), comm)) as A,
+        caller_pair(A, gradient, comm) as pair,
+    ):
+        yield replace(pair, names={"A": f"blur by {psf.name}", "L": gradient})
+
+
+def _pixels(array: Spread) -> tuple[int, int]:
+    shape = array.shape[:-1] if array.colour else array.shape
+    if len(shape) != 2:
+        raise InputError(
+            f"{array.name} has the shape {array.shape}, and --psf takes only images, grey or colour"
+        )
+    return shape[0], shape[1]
+
+
+def read_measurements(b: Spread, x0: str | None, weights: str | None, comm: Comm) -> Measurements:
+    """Collective. With the prior and the weights from their files."""
+    optional = (None if path is None else read_array(path, comm) for path in (x0, weights))
+    return Measurements(b, next(optional), next(optional))
+
+
+@contextmanager
+def writing_image(
+    task: Task, given: Measurements, out: str | None, replacing: bool, always: bool, comm: Comm
+) -> Iterator[Task]:
+    """Collective. Once the task has run, write x as an image, if it is one and b was (or `always`).
+
+    It has the type of b's pixels if it has their shape, and otherwise single precision.
+    """
+    b, shape = given.b, given.x_shape(task.pair)
+    if b.size != task.pair.A.getSize()[0]:
+        shape += b.shape[-1:]
+    alike = shape == b.shape and b.depth is not None and b.depth.kind in "iuf"
+    depth = b.depth if alike else np.float32
+    wanted = (always or b.depth is not None) and (len(shape) == 2 or has_channels(shape))
+    name = image_name(shape, depth) if wanted and out else None
+    if out is None:
+        yield task
+        return
+    folder = Path(out)
+    earlier = on_root(comm, lambda: _earlier_image(folder, name, replacing))
+
+    def remarks(result: Any) -> dict[str, Any]:
+        return task.remarks(result) | ({"image": name} if name else {})
+
+    def write() -> None:
+        if (stored := _stored_image(folder)) != earlier and earlier:
+            (folder / earlier).unlink(missing_ok=True)
+        if name and stored == name:
+            staging = fresh_path(folder, ".pjbd-image")
+            with os_errors(f"write {name}"):
+                write_alone(staging, image_file(load_result(folder).x.reshape(shape), depth))
+                staging.replace(folder / name)
+
+    yield replace(task, remarks=remarks)
+    on_root(comm, write)
+
+
+def _stored_image(folder: Path) -> str | None:
+    """The image that belongs to the result in `folder`."""
+    try:
+        name = read_report(folder / REPORT).get("image")
+    except InputError:
+        return None
+    return name if name in _IMAGE_NAMES else None
+
+
+def _earlier_image(folder: Path, name: str | None, replacing: bool) -> str | None:
+    earlier = _stored_image(folder)
+    if name and name != earlier and (folder / name).exists() and not replacing:
+        raise InputError(
+            f"{folder} holds {name} already: give --overwrite to replace it, or another --out"
+        )
+    return earlier

@@ -1,0 +1,133 @@
+"""An array of any shape from a file: an image, an HDF5 data set, or any format of matrix."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from pjbd.io.formats import npy, share
+from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, Capacity
+from pjbd.io.formats.loaded import require_real
+from pjbd.io.formats.source import Source
+from pjbd.io.images import image_kind, load_image
+from pjbd.io.reader import read_share
+from pjbd.parallel.agree import on_root, shared_errors
+from pjbd.parallel.layout import owned_range
+from pjbd.parallel.runtime import Array, Comm
+
+# Red, green and blue.
+COLOURS = 3
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An array whose entries, in C order, lie on the ranks in turn. `name` is for messages."""
+
+    name: str
+    shape: tuple[int, ...]
+    local: Array
+    colour: bool = False  # The last axis holds the channels of an image.
+    depth: Any = None  # The type of the pixels, if it came from an image file.
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    def rows(self, count: int, width: int, comm: Comm) -> Array:
+        """Collective. `count` rows of `width` entries on this rank."""
+        sizes = comm.allgather(count * width)
+        return share.resplit(self.local, sizes, comm).reshape(count, width)
+
+
+def has_channels(shape: tuple[int, ...]) -> bool:
+    """For an array that does not say what it is."""
+    return len(shape) == 3 and shape[2] == COLOURS
+
+
+def read_array(argument: str, comm: Comm) -> Spread:
+    """Collective. From `path` or `path:variable`. Entries may be infinite or NaN."""
+    source, kind = on_root(comm, partial(_identify, argument))
+    capacity = Capacity.of(comm)
+    if kind == "matrix":
+        found = read_share(argument, comm)[1]
+        capacity.check(source, found.shape, prod(found.shape), on_root=False)
+        values = found.values if found.dense else found.rows.toarray().reshape(-1)
+        return Spread(source.name, found.shape, values)
+    if kind in ("hdf5", "npy"):
+        return _read_slabs(source, _data_set if kind == "hdf5" else _mapped, capacity, comm)
+    about: list[Any] = []
+
+    def load() -> Array:
+        pixels, colour = load_image(source, kind)
+        require_real(source, pixels.dtype)
+        about.extend((pixels.shape, colour, pixels.dtype.newbyteorder("=")))
+        flat = pixels.reshape(len(pixels), -1)
+        capacity.check(
+            source, (len(flat), flat.shape[1]), flat.size, on_root=True, entry_bytes=BYTES_PER_DENSE_ENTRY
+        )
+        return flat
+
+    values = share.from_root(load, comm).values
+    shape, colour, depth = comm.bcast(about)
+    return Spread(source.name, shape, values, colour, depth)
+
+
+def _identify(argument: str) -> tuple[Source, str]:
+    source = Source.find(os.fspath(argument))
+    head = source.head(8)
+    if head.startswith(b"\x89HDF"):
+        return source, "hdf5"
+    if head.startswith(b"\x93NUMPY") and source.plain:
+        with source.open() as stream:
+            if len(npy.read_header(source, stream, source.length()).shape) > 2:
+                return source, "npy"
+    return source, image_kind(head) or "matrix"
+
+
+def _read_slabs(
+    source: Source,
+    opened: Callable[[Source], AbstractContextManager[Any]],
+    capacity: Capacity,
+    comm: Comm,
+) -> Spread:
+    """Each rank reads its own part of the first axis."""
+    with shared_errors(comm), opened(source) as array:
+        shape = tuple(array.shape)
+        require_real(source, array.dtype)
+        if not (shape and prod(shape)):
+            raise source.error(f"an array of shape {shape} holds no data")
+        flat = shape[0], prod(shape[1:])
+        capacity.check(source, flat, prod(shape), on_root=False, entry_bytes=BYTES_PER_DENSE_ENTRY)
+        local = np.array(array[slice(*owned_range(shape[0], comm))], float).reshape(-1)
+    return Spread(source.name, shape, local, has_channels(shape))
+
+
+def _mapped(source: Source) -> AbstractContextManager[Any]:
+    source.refuse_variable("a .npy file")
+    with source.library_errors("NumPy array"):
+        return nullcontext(np.load(source.path, mmap_mode="r", allow_pickle=False))
+
+
+@contextmanager
+def _data_set(source: Source) -> Iterator[Any]:
+    import h5py
+
+    found = {}
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and item.shape:
+            found[name] = item
+
+    with source.open() as stream, source.library_errors("HDF5 file"), h5py.File(stream) as file:
+        file.visititems(note)
+        chosen = file.get(source.variable) if source.variable else None
+        if source.variable is None and len(found) == 1:
+            (chosen,) = found.values()
+        if not isinstance(chosen, h5py.Dataset):
+            raise source.unchosen(list(found))
+        yield chosen

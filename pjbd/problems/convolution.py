@@ -1,0 +1,79 @@
+"""Blurring an image by a point spread function, with reflecting boundaries."""
+
+import numpy as np
+from scipy import fft
+
+from pjbd.errors import InputError
+from pjbd.parallel.layout import owned_range
+from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc, Vec
+
+# A PSF whose sum is below this share of its entries' sizes has lost the image's brightness.
+LEAST_PSF_SUM = 1e-8
+
+
+def _reflected(indices: Array, size: int) -> Array:
+    """… 1 0 | 0 1 … size−1 | size−1 …"""
+    folded = indices % (2 * size)
+    return np.minimum(folded, 2 * size - 1 - folded)
+
+
+class _Convolution:
+    """Each rank fetches its own lines with a mirrored frame, and convolves that by FFT."""
+
+    def __init__(self, psf: Array, shape: tuple[int, int], comm: Comm) -> None:
+        height, width = shape
+        start, stop = owned_range(height * width, comm)
+        first, last = start // width, -(-stop // width)
+        self.lines, self.width = last - first, width
+        self.own = slice(start - first * width, stop - first * width)
+        # Zeros about the PSF would only widen the frame.
+        rows, columns = (np.flatnonzero(psf.any(axis=axis)) for axis in (1, 0))
+        centre = np.array(psf.shape) // 2
+        down = np.arange(first - rows[-1], last - rows[0]) + centre[0]
+        across = np.arange(-columns[-1], width - columns[0]) + centre[1]
+        kernel = psf[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        self.framed = len(down), len(across)
+        self.padded = [fft.next_fast_len(max(size, 1), real=True) for size in self.framed]
+        # Correlating with the turned kernel puts the valid part at the origin.
+        self.backward = fft.rfft2(kernel[::-1, ::-1], self.padded)
+        self.forward = self.backward.conj()
+        pixels = np.add.outer(_reflected(down, height) * width, _reflected(across, width))
+        self.frame = PETSc.Vec().createSeq(pixels.size, comm=PETSc.COMM_SELF)
+        layout = PETSc.Vec().createMPI((stop - start, height * width), comm=comm)
+        wanted = PETSc.IS().createGeneral(pixels.ravel().astype(INDEX), comm=PETSc.COMM_SELF)
+        self.scatter = PETSc.Scatter().create(layout, wanted, self.frame, None)
+        layout.destroy()
+        wanted.destroy()
+
+    def _filtered(self, image: Array, response: Array, shape: tuple[int, int]) -> Array:
+        spectrum = fft.rfft2(image, self.padded)
+        spectrum *= response
+        return fft.irfft2(spectrum, self.padded, overwrite_x=True)[: shape[0], : shape[1]].ravel()
+
+    def mult(self, _: Mat, x: Vec, y: Vec) -> None:
+        self.scatter.scatter(x, self.frame)
+        framed = self.frame.array_r.reshape(self.framed)
+        y.array[:] = self._filtered(framed, self.forward, (self.lines, self.width))[self.own]
+
+    def multTranspose(self, _: Mat, x: Vec, y: Vec) -> None:
+        lines = np.zeros((self.lines, self.width))
+        lines.reshape(-1)[self.own] = x.array_r
+        self.frame.array[:] = self._filtered(lines, self.backward, self.framed)
+        y.zeroEntries()
+        self.scatter.scatter(self.frame, y, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+    def destroy(self, _: Mat) -> None:
+        self.scatter.destroy()
+        self.frame.destroy()
+
+
+def convolution_operator(psf: Array, shape: tuple[int, int], comm: Comm) -> Mat:
+    """Collective. Matrix-free. `psf` is whole; it is scaled to sum 1, and centred at shape // 2."""
+    if not psf.sum() > LEAST_PSF_SUM * abs(psf).sum():
+        raise InputError("the PSF must be finite and have a positive sum, as it is scaled to sum 1")
+    pixels = shape[0] * shape[1]
+    start, stop = owned_range(pixels, comm)
+    context = _Convolution(psf / psf.sum(), shape, comm)
+    matrix = PETSc.Mat().createPython(((stop - start, pixels),) * 2, context, comm=comm)
+    matrix.setUp()
+    return matrix

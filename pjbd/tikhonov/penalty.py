@@ -1,0 +1,59 @@
+"""The rows of L whose length is taken together: each alone for l1, and a grid point's for tv."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.errors import InputError
+from pjbd.inner.projector import Projector
+from pjbd.parallel.assembly import from_local_rows, local_rows
+from pjbd.parallel.operator import Operator
+from pjbd.parallel.runtime import MPI, Array
+from pjbd.parallel.survey import Surveyed
+
+
+class Groups:
+    """R(x) is the sum of the groups' lengths in Lx. Methods are collective."""
+
+    def __init__(self, projector: Projector, penalty: str) -> None:
+        L = projector.L
+        # The number of each local row's group.
+        self.numbers: Array = np.arange(*L.row_range)
+        self._members: Operator | None = None
+        if penalty != "tv":
+            return
+        self.numbers = _first_points(L)
+        rows = sp.csr_matrix(
+            (np.ones(L.local_rows), self.numbers, np.arange(L.local_rows + 1)),
+            (L.local_rows, L.cols),
+        )
+        matrix = projector.adopt(from_local_rows(rows, (L.rows, L.cols), L.comm, L.local_cols))
+        self._members = projector.adopt(Operator(matrix))
+
+    def lengths(self, y: Array) -> Array:
+        if self._members is None:
+            return abs(y)
+        squares = self._members.apply_t(y * y)
+        return np.sqrt(squares, out=squares)
+
+    def shortened(self, y: Array, radius: float) -> Array:
+        """The nearest vector in which no group is longer than `radius`."""
+        if self._members is None:
+            return y.clip(-radius, radius)
+        factors = self._members.apply(radius / np.maximum(self.lengths(y), radius))
+        factors *= y
+        return factors
+
+
+def _first_points(L: Surveyed) -> Array:
+    """A gradient's rows are differences, and belong to the first of their two points."""
+    fit = L.explicit
+    if fit:
+        rows = local_rows(L.mat)
+        rows.eliminate_zeros()
+        fit = (np.diff(rows.indptr) == 2).all() and (rows.data[::2] == -rows.data[1::2]).all()
+    if not L.comm.allreduce(bool(fit), MPI.LAND):
+        raise InputError(
+            "--penalty tv needs a gradient for L: diff1, grad:NXxNY[xNZ], or a matrix with two "
+            "opposite entries in each row. For any other L, use --penalty l1"
+        )
+    return np.minimum(rows.indices[::2], rows.indices[1::2])

@@ -1,0 +1,253 @@
+"""The alternating direction method of multipliers, for a large or matrix-free pair.
+
+Lx and x each get a copy that carries the penalty or the bound. What is left for x is a least
+squares problem with C = [A; √ρ L; √σ I], on which a few steps of conjugate gradients suffice.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.errors import InputError
+from pjbd.inner.calibration import Singular
+from pjbd.inner.projector import COMMON_NULL_SPACE, Projector
+from pjbd.parallel.agree import norm, total
+from pjbd.parallel.assembly import from_local_rows
+from pjbd.parallel.control import Cause, Snapshot, Stop
+from pjbd.parallel.operator import Operator
+from pjbd.parallel.runtime import Array
+from pjbd.parallel.stacked import Stacked
+from pjbd.tikhonov.objective import Objective, Optimality
+from pjbd.tikhonov.workspace import Workspace
+
+# Between two checks of optimality, each of which costs as much as one of them.
+SPLITS_A_ROUND = 20
+# Eckstein and Bertsekas's over-relaxation, which may be anything below 2.
+RELAXATION = 1.6
+# An inner solve leaves a residual of at most this share of the move that the copies last made,
+INEXACTNESS = 1.0
+# or gives up after so many iterations, for the next to go on.
+MOST_DESCENTS = 10
+# ρ and σ change by at most this factor a round, ever less so that the method converges,
+STIFFENING, STIFFENING_ROUNDS = 2.0, 30
+# and stay within this factor of their first values, which keeps C well conditioned.
+STIFFNESS_RANGE = 1e4
+# A preconditioner is built anew when ρ or σ has moved by this factor.
+STALE = 4.0
+BIAS = 1.0
+
+
+class Preconditioning:
+    """The inner solver's choice for C, unless none is needed. Methods are collective."""
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, self._needed = work, not work.trial and work.options.precond != "none"
+        self._projector: Projector | None = None
+        self._owned: list[Any] = []
+        self._built = np.ones(2)
+
+    def follow(self, rho: float, sigma: float) -> None:
+        wanted = np.array([rho, sigma or rho])
+        fresh = self._projector and abs(np.log(wanted / self._built)).max() < np.log(STALE)
+        if fresh or not self._needed:
+            return
+        self._projector, self._built = None, wanted
+        projector = self._with_identity((sigma / rho) ** 0.5) if sigma else self.work.projector
+        try:
+            projector.set_scale(rho**0.5, need_kappa=False)
+        except Singular:
+            raise InputError(COMMON_NULL_SPACE) from None
+        self._projector = projector
+
+    def _with_identity(self, factor: float) -> Projector:
+        """That of {A, [L; `factor` I]}."""
+        self.destroy()
+        first, owned = self.work.projector, self._owned
+        L, n = first.L, first.L.cols
+        rows = sp.eye(L.local_cols, n, L.col_range[0], format="csr")
+        owned.append(from_local_rows(rows, (n, n), L.comm, L.local_cols))
+        owned.append(Operator(owned[-1]))
+        owned.append(Stacked(L, owned[-1], factor))
+        precond = self.work.options.precond
+        owned.append(Projector(first.A.mat, owned[-1].mat, precond, control=first.control))
+        return owned[-1]
+
+    def apply(self, y: Array) -> Array:
+        return self._projector.precondition(y) if self._projector else y.copy()
+
+    def settings(self) -> dict[str, Any]:
+        built = self._projector
+        kind, method = (built.kind, built.method) if built else ("none", "none")
+        return {"precond": kind, "precond_method": method}
+
+    def destroy(self) -> None:
+        while self._owned:
+            self._owned.pop().destroy()
+
+
+class _Copy:
+    """A copy `value` of Lx or of x, tied to it with a `stiffness`. The multiplier is that times
+    `excess`. Arrays are replaced and never changed, so that a snapshot can keep them.
+    """
+
+    def __init__(self, value: Array, stiffness: float) -> None:
+        self.value, self.excess = value, np.zeros_like(value)
+        self.stiffness = self.first = stiffness
+
+    def stiffen(self, factor: float) -> None:
+        low, high = self.first / STIFFNESS_RANGE, self.first * STIFFNESS_RANGE
+        earlier, self.stiffness = self.stiffness, float(np.clip(factor * self.stiffness, low, high))
+        self.excess = self.excess * (earlier / self.stiffness)
+
+    def relaxed(self, original: Array) -> Array:
+        """What the next value and excess add up to."""
+        target = original - self.value
+        target *= RELAXATION
+        target += self.value
+        target += self.excess
+        return target
+
+
+class Splitting:
+    """A `Minimizer`. Methods are collective."""
+
+    def __init__(self, work: Workspace, inner: Preconditioning, objective: Objective) -> None:
+        self.projector, self.comm, self.inner = work.projector, work.comm, inner
+        self.objective, self.A, self.L = objective, objective.A, objective.L
+        self.sharpness, self.optimality = work.options.tolerance, Optimality()
+        self._free = np.zeros(self.A.local_cols)  # x before the bound is enforced.
+        self._rounds, self._allowed = 0, np.inf
+        self._last: tuple[Array, Array] | None = None  # The last move of x, and AᵀA times that.
+        # At first each block of C has columns of about the same norm.
+        balanced, floor = self.projector.balanced, objective.floor
+        column = norm(self.comm, self.A.column_norms) ** 2 / self.A.cols or 1.0
+        self._image = self._bound = None
+        if objective.groups:
+            self._image = _Copy(np.zeros(self.L.local_rows), balanced**2)
+        if floor is not None:
+            self._bound = _Copy(np.maximum(floor, 0), column / 4)
+        self._copies = [copy for copy in (self._image, self._bound) if copy]
+        self.x = self._bound.value if self._bound else self._free
+
+    @property
+    def _stiffness(self) -> tuple[float, float]:
+        """ρ and σ. A quadratic penalty needs no copy, and stands in C as it is."""
+        rho = self._image.stiffness if self._image else self.objective.weight
+        return rho, self._bound.stiffness if self._bound else 0.0
+
+    def advance(self) -> None:
+        objective, image, bound = self.objective, self._image, self._bound
+        self.inner.follow(*self._stiffness)
+        before = [(copy.value, copy.excess) for copy in self._copies]
+        x, y = self._free.copy(), self.L.apply(self._free)
+        pull = self.A.apply_t(self.A.apply(x) - objective.b)
+        for _ in range(SPLITS_A_ROUND):
+            if self.projector.control.halted():
+                raise Stop(Cause.INTERRUPTED)
+            y = self._descend(x, y, pull)
+            if image and objective.groups:
+                target = image.relaxed(y)
+                image.excess = objective.groups.shortened(
+                    target, objective.weight / image.stiffness
+                )
+                image.value = np.subtract(target, image.excess, out=target)
+            if bound and objective.floor is not None:
+                target = bound.relaxed(x)
+                bound.value = np.maximum(target, objective.floor)
+                bound.excess = np.subtract(target, bound.value, out=target)
+        self._free, self.x = x, bound.value if bound else x
+        p = image.excess * (image.stiffness / objective.weight) if image else y
+        self.optimality = objective.check(self.x, p, 0.0)
+        self._rounds += 1
+        for copy, (value, excess) in zip(self._copies, before, strict=True):
+            self._balance(copy, copy.value - value, copy.excess - excess)
+
+    def _descend(self, x: Array, y: Array, pull: Array) -> Array:
+        """Move x toward the least squares solution, and `pull` with it. Returns Lx."""
+        (rho, sigma), image, bound = self._stiffness, self._image, self._bound
+        r = self.L.apply_t(image.value - image.excess - y if image else -y)
+        r *= rho
+        r -= pull
+        if bound:
+            r += sigma * (bound.value - bound.excess - x)
+
+        def stiff(d: Array) -> Array:
+            """CᵀC d, without AᵀA d."""
+            product = self.L.apply_t(self.L.apply(d))
+            product *= rho
+            return product + sigma * d if sigma else product
+
+        # Successive problems differ little, so the last move is searched first, at no product.
+        moved, pulled = np.zeros_like(x), np.zeros_like(x)
+        earlier: list[tuple[Array, Array, float]] = []
+        start = norm(self.comm, r)
+        for count in range(MOST_DESCENTS + 1):
+            if count:
+                d = self.inner.apply(r)
+                if earlier:
+                    overlaps = total(self.comm, np.array([d @ bent for _, bent, _ in earlier]))
+                    for overlap, (other, _, curvature) in zip(overlaps, earlier, strict=True):
+                        d -= overlap / curvature * other
+                through_a = self.A.apply_t(self.A.apply(d))
+                self.projector.iterations += 1
+            elif self._last:
+                d, through_a = self._last
+            else:
+                continue
+            bent = stiff(d)
+            bent += through_a
+            slope, curvature = total(self.comm, np.array([d @ r, d @ bent]))
+            if not curvature > 0:
+                if count:
+                    break
+                continue
+            step = slope / curvature
+            moved += step * d
+            pulled += step * through_a
+            r -= step * bent
+            earlier = [*earlier[:1], (d, bent, curvature)]
+            if count and norm(self.comm, r) <= INEXACTNESS * start:
+                break
+        self._last = moved, pulled
+        x += moved
+        pull += pulled
+        return self.L.apply(x)
+
+    def _balance(self, copy: _Copy, primal: Array, dual: Array) -> None:
+        """The best stiffness makes the copy and its excess move equally far."""
+        moves = total(self.comm, np.array([primal @ primal, dual @ dual]))
+        most = STIFFENING ** min(1.0, (STIFFENING_ROUNDS / self._rounds) ** 2)
+        if moves.any():
+            copy.stiffen(np.clip((BIAS**2 * moves[1] / moves[0]) ** 0.25, 1 / most, most))
+
+    def within(self, accuracy: float) -> bool:
+        return self.optimality.error <= accuracy
+
+    def reweighted(self, ratio: float) -> None:
+        """The penalty's multiplier keeps its direction."""
+        if self._image:
+            self._image.excess = self._image.excess * ratio
+        self._rounds = min(self._rounds, STIFFENING_ROUNDS)
+
+    def settings(self) -> dict[str, Any]:
+        return {"method": "admm", "scale": self._stiffness[0] ** 0.5} | self.inner.settings()
+
+    def snapshot(self) -> Snapshot:
+        vectors: dict[str, Any] = {"free": ("n", self._free[None])}
+        for name, space, copy in (("image", "p", self._image), ("bound", "n", self._bound)):
+            if copy:
+                vectors[name] = space, copy.value[None]
+                vectors[f"{name}_excess"] = space, copy.excess[None]
+        values = {"rounds": self._rounds, "stiffness": [copy.stiffness for copy in self._copies]}
+        return Snapshot(values, {}, vectors)
+
+    def restore(self, saved: Snapshot) -> None:
+        rows = {name: np.array(block[0]) for name, (_, block) in saved.vectors.items()}
+        self._free, self._rounds = rows["free"], saved.values["rounds"]
+        for name, copy in (("image", self._image), ("bound", self._bound)):
+            if copy:
+                copy.value, copy.excess = rows[name], rows[f"{name}_excess"]
+        for copy, stiffness in zip(self._copies, saved.values["stiffness"], strict=True):
+            copy.stiffness = stiffness
+        self.x = self._bound.value if self._bound else self._free
