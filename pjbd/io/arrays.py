@@ -68,7 +68,11 @@ def read_array(argument: str, comm: Comm) -> Spread:
         about.extend((pixels.shape, colour, pixels.dtype.newbyteorder("=")))
         flat = pixels.reshape(len(pixels), -1)
         capacity.check(
-            source, (len(flat), flat.shape[1]), flat.size, on_root=True, entry_bytes=BYTES_PER_DENSE_ENTRY
+            source,
+            (len(flat), flat.shape[1]),
+            flat.size,
+            on_root=True,
+            entry_bytes=BYTES_PER_DENSE_ENTRY,
         )
         return flat
 

@@ -41,8 +41,6 @@ HALVINGS, ARMIJO = 40, 1e-4
 SETTLED_MOVE = 1e-5
 # Below this gap, over the objective, Newton's equations are rounding.
 LEAST_BARRIER_GAP = 1e-14
-# An x smaller than this, over that of b, counts as zero when its moves are measured.
-SMALLEST_SIZE = 1e-3
 
 
 class DensePair:
@@ -55,7 +53,6 @@ class DensePair:
         numbers = gather_rows(comm, groups.numbers) if groups else np.empty(0, int)
         distinct, self.group = np.unique(numbers, return_inverse=True)
         self.terms = len(distinct) + A.cols * work.options.nonneg
-        self.size = 1 / A.norm if A.norm else 1.0  # About that of x, for a unit b.
         if comm.rank:
             return
         self.gram = upper + np.triu(upper, 1).T
@@ -194,7 +191,7 @@ class Barrier:
         self._moved = np.inf
         n, floor = objective.A.cols, objective.floor
         self._floor = np.zeros(n) if floor is None else gather_rows(self.comm, floor)
-        slack = np.maximum(-self._floor, 0) + pair.size / n**0.5
+        slack = np.maximum(-self._floor, 0) + objective.size / n**0.5
         x = np.zeros(n) if floor is None else self._floor + slack
         self._point = _Point(x, np.zeros(objective.L.rows), slack, self.mu / slack)
         self.x = self._local(self._point)[0]
@@ -214,7 +211,7 @@ class Barrier:
         self.projector.iterations += count
         self.x = self._local(self._point)[0]
         self.optimality = objective.check(*self._local(self._point))
-        size = max(la.norm(self._point.x - self._floor), SMALLEST_SIZE * pair.size)
+        size = max(la.norm(self._point.x - self._floor), objective.least_size)
         self._moved = self.comm.bcast(float(la.norm(self._point.x - earlier.x) / size))
         least = LEAST_BARRIER_GAP * self.optimality.objective / pair.terms
         if self.mu <= least:
@@ -227,10 +224,10 @@ class Barrier:
     def _land(self) -> None:
         """Put on the bound what is held there, if that is as optimal."""
         point = self._point
-        held = point.slack * self.pair.size**-2 < point.z
+        held = point.slack * self.objective.size**-2 < point.z
         landed = self._local(replace(point, slack=np.where(held, 0.0, point.slack)))
         near = la.norm(point.slack[held]) <= self.sharpness * max(
-            la.norm(point.slack), SMALLEST_SIZE * self.pair.size
+            la.norm(point.slack), self.objective.least_size
         )
         optimality = self.objective.check(*landed)
         if self.comm.bcast(near) and optimality.error <= self.tol:

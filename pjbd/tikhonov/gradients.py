@@ -25,10 +25,11 @@ from pjbd.tikhonov.subspace import Subspace
 UNMET_WEIGHT = 1e-3
 # The least Ritz value of a finished trial lies above the least eigenvalue, by a few percent.
 RITZ_MARGIN = 0.85
-# What the last third of the iterations has gained stands for what remains to be gained.
-RECENT_SHARE, LEAST_ITERATIONS = 1 / 3, 3
-# A sketch leaves this share of the functional, which moves GCV's minimum by under a percent.
-SKETCH_ERROR = 3e-4
+# What the last κ / 10 iterations have gained, and at least 3, stands for what remains: the
+# error falls by a factor of e in κ / 2 of them at worst, and the bound on κ is high.
+DELAY_A_KAPPA, LEAST_DELAY = 0.1, 3
+# Beyond this κ, only a few clusters of singular values let gradients converge at all.
+LONGEST_DELAY = 100
 # On the way to a settled λ's solution, so that there is a state to save now and then.
 GAIN_A_STEP = 1e-2
 
@@ -83,10 +84,9 @@ class Descent:
         """Meurant and Tichý's bound on ‖Ce‖, given one on C's least singular value."""
         return (self.share * self.squared) ** 0.5 / smallest
 
-    def recent_gain(self) -> float:
-        count = len(self.lengths)
-        recent = max(int(RECENT_SHARE * count), LEAST_ITERATIONS)
-        return self.gains[-1] - self.gains[count - recent] if count >= recent else np.inf
+    def recent_gain(self, kappa: float) -> float:
+        delay = int(np.clip(DELAY_A_KAPPA * kappa, LEAST_DELAY, LONGEST_DELAY))
+        return self.gains[-1] - self.gains[-1 - delay] if len(self.lengths) >= delay else np.inf
 
     def extreme_values(self) -> tuple[float, float]:
         """Not collective. The least and the greatest singular value of C that it has met."""
@@ -159,7 +159,7 @@ class GradientRefiner:
             if enough:
                 goal, left = max(goal, GAIN_A_STEP * self.energy), 0.0
             while descent.energy(smallest) > goal:
-                if descent.recent_gain() < left**2 * (descent.gains[-1] - gained):
+                if descent.recent_gain(largest / smallest) < left**2 * (descent.gains[-1] - gained):
                     break
                 self._iterate(descent)
             whole = (descent.gains[-1] - gained + descent.energy(smallest) ** 2) ** 0.5
@@ -177,15 +177,16 @@ class GradientRefiner:
             space.add(descent.x - start)
         return descent.x.copy(), bound / smallest
 
-    def sketch(self, space: Subspace, lam: float) -> None:
+    def sketch(self, space: Subspace, lam: float, error: float) -> None:
         if self.budget.left <= 0:
             return
-        x, descent = self._descent(space, lam, False)
-        allowed, smallest = SKETCH_ERROR * self._length(descent) ** 2, self._extremes(lam)[0]
-        while min(descent.recent_gain(), descent.energy(smallest) ** 2) > allowed:
+        x, descent = self._new_descent(space, lam, False)
+        first, (smallest, largest) = self._length(descent) ** 2, self._extremes(lam)
+        while True:
+            left = min(descent.recent_gain(largest / smallest), descent.energy(smallest) ** 2)
+            if left <= error * max(first - descent.gains[-1], RESIDUAL_ROUNDING * first):
+                break
             self._iterate(descent)
-            allowed -= SKETCH_ERROR * (descent.gains[-1] - descent.gains[-2])
-            allowed = max(allowed, RESIDUAL_ROUNDING**2)
         self.budget.steps += 1
         space.add(descent.x - x)
 
@@ -194,6 +195,9 @@ class GradientRefiner:
         last, self._unfinished = self._unfinished, None
         if last and last[0] is space and last[1].lam == lam and not (derivative or self.setbacks):
             return last[1].x, last[1]
+        return self._new_descent(space, lam, derivative)
+
+    def _new_descent(self, space: Subspace, lam: float, derivative: bool) -> tuple[Array, Descent]:
         x, upper, lower = space.residual(lam, derivative)
         return x, Descent(self.projector, lam, x * (not derivative), upper, lower)
 

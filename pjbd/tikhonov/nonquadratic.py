@@ -22,7 +22,9 @@ TRIAL_SHARE = 1.0
 # and never less accuracy than this.
 LOOSEST_TRIAL = 0.05
 # A solve has stalled after so many rounds without a new least error, if that is also most of them.
-STALLED_ROUNDS, STALLED_SHARE = 30, 0.7
+STALLED_ROUNDS, STALLED_SHARE = 50, 0.7
+# Lx has cancelled to this share of its terms when a larger λ can change x no further.
+SATURATED = 1e-3
 
 
 class Minimizer(Protocol):
@@ -115,7 +117,8 @@ class Nonquadratic:
         self._tried.append([objective.lam, minimizer.optimality.residual, seminorm])
         if abs(miss) <= minimizer.sharpness:
             return True
-        following = self.secant.next(np.log(objective.lam), miss)
+        terms = norm(self.work.comm, objective.L.column_norms * minimizer.x)
+        following = self.secant.next(np.log(objective.lam), miss, seminorm <= SATURATED * terms)
         if following is None:
             self.cause = Cause.UNDECIDED
             return True
@@ -150,7 +153,7 @@ class Nonquadratic:
         if self.cause is Cause.STALLED:
             failure = (
                 f"the optimality conditions hold only to {min(self._errors):.1e} at λ = "
-                f"{self.objective.lam:.3g}: loosen --tol, or take a larger λ"
+                f"{self.objective.lam:.3g}: loosen --tol, or take a less extreme λ"
             )
         elif self.cause:
             searched = verdict.span(lam[0], lam[-1])

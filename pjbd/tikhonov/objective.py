@@ -10,21 +10,29 @@ from pjbd.tikhonov.penalty import Groups
 from pjbd.tikhonov.side import Side
 from pjbd.tikhonov.workspace import Workspace
 
-# For a unit b, an objective or a gradient (over ‖A‖) below this is too near rounding to measure
+# For a unit b, an objective or a scaled gradient below this is too near rounding to measure
 # against. That happens only if an x with Lx = 0 fits b exactly.
 VANISHING = 1e-10
+# Stationarity is measured against the pull that the bound does not take up, since a strong
+# bound would hide the rest; but against no less than this share of the whole.
+LEAST_FREE_PULL = 1e-2
+# The gap is held to this share of the tolerance: the objective is flat near its minimum.
+GAP_SHARE = 0.1
+# An x smaller than this, over ‖b‖ / ‖A‖, counts as zero when its moves are measured.
+SMALLEST_SIZE = 1e-3
 
 
 @dataclass(frozen=True)
 class Optimality:
-    stationarity: float = np.inf  # ‖∇ of the Lagrangian‖, over the misfit's gradient.
+    stationarity: float = np.inf  # ‖∇ of the Lagrangian‖, over that of the misfit and the bound.
     gap: float = np.inf  # The complementarity, over the objective.
     residual: float = 1.0  # ‖Ax − b‖
     objective: float = 0.5
 
     @property
     def error(self) -> float:
-        return float(np.nan_to_num(np.maximum(self.stationarity, self.gap), nan=np.inf))
+        error = np.maximum(self.stationarity, self.gap / GAP_SHARE)
+        return float(np.nan_to_num(error, nan=np.inf))
 
 
 class Objective:
@@ -39,6 +47,8 @@ class Objective:
         self.groups, self.b, self._unit = groups, side.b, side.unit
         self.prior, self.floor = side.prior, -side.prior if work.options.nonneg else None
         self.lam = 1.0
+        self.size = 1 / self.A.norm if self.A.norm else 1.0  # About that of x.
+        self.least_size = SMALLEST_SIZE * self.size
         # Gradients are measured per unit of each column, so that small columns count too.
         self._scales = projector.column_norms(projector.balanced)
 
@@ -63,12 +73,14 @@ class Objective:
             slack = x - self.floor
             z = np.where(slack > 0, z, np.maximum(gradient, 0))
             gradient, gap = gradient - z, gap + slack @ z
-        pull, gradient = pull / self._scales, gradient / self._scales
-        sums = [residual @ residual, self.weight * penalty, gap, gradient @ gradient, pull @ pull]
-        misfit, penalty, gap, left, whole = total(self.comm, np.array(sums))
-        objective = misfit / 2 + penalty
+        else:
+            z = 0.0
+        squares = [np.square(each / self._scales).sum() for each in (gradient, pull - z, pull)]
+        sums = total(self.comm, np.array([residual @ residual, penalty, gap, *squares]))
+        (misfit, penalty, gap), (left, free, whole) = sums[:3], sums[3:] ** 0.5
+        objective = misfit / 2 + self.weight * penalty
         return Optimality(
-            stationarity=left**0.5 / max(whole**0.5, VANISHING),
+            stationarity=left / max(free, LEAST_FREE_PULL * whole, VANISHING),
             gap=abs(gap) / max(objective, VANISHING),
             residual=misfit**0.5,
             objective=objective,

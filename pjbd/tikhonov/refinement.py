@@ -67,8 +67,8 @@ class Refiner(Protocol):
         Unless that is at most `enough`, the space then grows toward x, or toward dx / d log λ.
         """
 
-    def sketch(self, space: Subspace, lam: float) -> None:
-        """Grow the space only as far as the least value of the functional needs."""
+    def sketch(self, space: Subspace, lam: float, error: float) -> None:
+        """Grow the space toward the least value of the functional, to a relative `error`."""
 
     def settings(self) -> dict[str, Any]: ...
 
@@ -108,7 +108,7 @@ class ProcessRefiner:
             "precond_method": projector.method,
         }
 
-    def sketch(self, space: Subspace, lam: float) -> None:
+    def sketch(self, space: Subspace, lam: float, error: float) -> None:
         self.refine(space, lam)
 
     def refine(

@@ -9,7 +9,7 @@ from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.control import Cause, Snapshot
 from pjbd.parallel.runtime import Array
-from pjbd.tikhonov import freedom, safeguard
+from pjbd.tikhonov import freedom, rules, safeguard
 from pjbd.tikhonov.options import GUARDED
 from pjbd.tikhonov.reading import CROSS_VALIDATING, Reading
 from pjbd.tikhonov.rules import Choice
@@ -43,6 +43,13 @@ SAFETY = 0.7
 # The default rule holds λ once it moves less than this: a rest is a broad minimum, and another
 # probe would move the estimated trace's minimum as much.
 HOLDING_CHANGE = {True: 1e-3, False: 2e-2}
+# Where solves are dear, it knows the functionals to these shares: to see which way GCV falls,
+# and to place its minimum within that change.
+SURVEY_SKETCH, FINAL_SKETCH = 5e-3, 2e-4
+# Its steps toward a smaller λ, whose cost grows in proportion, and its view past the last.
+THRIFTY_SPACING, THRIFTY_REACH = 2.0, 1.5
+# The curves of fewer surveys show minima that are not there.
+LEAST_SURVEYS = 3
 # With so many degrees of freedom between a rest and GCV's λ, x does not move by fits and
 # starts, and a drift that has risen will not fall again.
 MANY_MODES = 100
@@ -161,7 +168,7 @@ class Search:
         if self.rule == "discrepancy":
             reach = GAMMA_SPACING[direct]
         elif self._thrifty:
-            reach = RANGE_MARGIN[direct]
+            reach = THRIFTY_REACH
         (low, high), (no_lower, no_higher) = self.state.ends, self.state.closed
         return low / (1 if no_lower else reach), high * (1 if no_higher else reach)
 
@@ -170,6 +177,8 @@ class Search:
         choice, state = self.choice, self.state
         if self.rule == "fixed" or state.held:
             return 0
+        if self._thrifty and self.space.size < LEAST_SURVEYS and not state.closed[0]:
+            return -1
         if choice.overruled and not (self._thrifty and on_root(self.comm, self._is_conclusive)):
             choice = choice.overruled
         sides = [choice.edge] if choice.edge else []
@@ -178,7 +187,7 @@ class Search:
             sides += [1] * (high < margin * choice.lam) + [-1] * (choice.lam < margin * low)
             sides += [-1, 1] * (self.work.small or not choice.found)
         if self.rule == GUARDED and not self.work.small and on_root(self.comm, self._rests_above):
-            sides.insert(0, 1)
+            sides.append(1)
         return next((side for side in sides if not state.closed[side > 0]), 0)
 
     def _is_conclusive(self) -> bool:
@@ -188,14 +197,15 @@ class Search:
         return bool(self.work.rows * (free(self.choice.lam) - free(gcv.lam)) > MANY_MODES)
 
     def _rests_above(self) -> bool:
-        """Not collective. Whether x is still coming to rest at the top of the range."""
-        high = self.state.ends[1]
-        here, above = safeguard.unrest(self.space.spectrum, high * np.array([1, SAME_LAMBDA]))
-        return bool(above < here and high < HIGHEST_REST * self.projector.balanced)
+        """Not collective. Whether x is calmest at the top of the range, and may rest above it."""
+        low, high = min(self.choice.lam, self.state.ends[1] / SAME_LAMBDA), self.state.ends[1]
+        unrest = safeguard.unrest(self.space.spectrum, np.exp(rules.log_grid(low, high)))
+        return unrest.argmin() == len(unrest) - 1 and high < HIGHEST_REST * self.projector.balanced
 
     def _widen(self, side: int) -> None:
         state, projector, end = self.state, self.projector, side > 0
-        gamma = state.ends[end] * GAMMA_SPACING[self.work.refiner.direct] ** side
+        spacing = THRIFTY_SPACING if self._thrifty else GAMMA_SPACING[self.work.refiner.direct]
+        gamma = state.ends[end] * spacing**side
         beyond = (gamma / projector.balanced / LAMBDA_LIMITS[side]) ** side > SAME_LAMBDA
         worst = max(WORST_CONDITION, CONDITION_GROWTH * self.space.condition(state.ends[end]))
         rounding = beyond or self.space.condition(gamma) > worst
@@ -222,13 +232,11 @@ class Search:
     def _survey(self, lam: float) -> None:
         self.state.changes, self.state.best, self.state.error = [], np.inf, np.inf
         self.state.idle = self.work.refiner.setbacks = 0
-        self.work.refiner.refine(self.space, lam)
-        self._refine_probe(lam)
-
-    def _refine_probe(self, lam: float) -> None:
-        refiner = self.work.refiner
-        for space in self.spaces[1:]:
-            (refiner.sketch if self._thrifty else refiner.refine)(space, lam)
+        for space in self.spaces:
+            if self._thrifty:
+                self.work.refiner.sketch(space, lam, SURVEY_SKETCH)
+            else:
+                self.work.refiner.refine(space, lam)
 
     def _polish(self, lam: float) -> None:
         state, work = self.state, self.work
@@ -253,7 +261,7 @@ class Search:
             self.ended, self._verified = True, x
             return
         if self._thrifty and not state.held:
-            self._refine_probe(lam)
+            work.refiner.sketch(self.spaces[1], lam, FINAL_SKETCH)
         elif self.rule not in ("fixed", "discrepancy") and not state.held:
             self._polish_curve(lam)
         better = worst < PROGRESS_SHARE * state.best or state.best == np.inf

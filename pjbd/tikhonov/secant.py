@@ -22,8 +22,8 @@ class Secant:
         self.guess, self.slope = guess, FIRST_SLOPE
         self.points: list[list[float]] = []
 
-    def next(self, t: float, miss: float) -> float | None:
-        """The next log λ, or None if there is no root."""
+    def next(self, t: float, miss: float, saturated: bool) -> float | None:
+        """The next log λ, or None if there is no root. `saturated` says that Lx is about 0."""
         earlier = self.points[-1] if self.points else None
         self.points.append([t, miss])
         # Older values were rougher, so only the last few can bracket the root.
@@ -33,7 +33,8 @@ class Secant:
             self.slope = min(seen, STEEPEST) if seen > 0 else self.slope / 4
             outward = (self.guess - t) * np.sign(miss) / LONGEST_STEP
             flat = seen * LONGEST_STEP < FLAT_SHARE * abs(miss)
-            if not across and outward >= (FLAT_DECADES if flat else LAST_DECADE):
+            beyond = outward >= (FLAT_DECADES if flat else LAST_DECADE)
+            if not across and (beyond or flat and saturated and miss < 0):
                 return None
         step = float(np.clip(-miss / self.slope, -LONGEST_STEP, LONGEST_STEP))
         room = min((s - t for s in across), key=abs, default=np.inf)

@@ -25,17 +25,22 @@ from pjbd.tikhonov.workspace import Workspace
 SPLITS_A_ROUND = 20
 # Eckstein and Bertsekas's over-relaxation, which may be anything below 2.
 RELAXATION = 1.6
-# An inner solve leaves a residual of at most this share of the move that the copies last made,
-INEXACTNESS = 1.0
-# or gives up after so many iterations, for the next to go on.
+# The range of the share of its residual that an inner solve may leave.
+INEXACTNESS = 0.05, 0.9
+# With exact solves the copies come nearer at every split. So the share falls quickly when they
+# do not, and otherwise rises slowly.
+TIGHTENING, LOOSENING = 0.8, 1.03
+# An inner solve gives up after so many iterations, for the next to go on.
 MOST_DESCENTS = 10
+# The gap over the stationarity at the ρ that is fastest in deblurring and tomography. The
+# tolerance has about the same proportion.
+GAP_BALANCE = 0.05
 # ρ and σ change by at most this factor a round, ever less so that the method converges,
 STIFFENING, STIFFENING_ROUNDS = 2.0, 30
 # and stay within this factor of their first values, which keeps C well conditioned.
 STIFFNESS_RANGE = 1e4
 # A preconditioner is built anew when ρ or σ has moved by this factor.
 STALE = 4.0
-BIAS = 1.0
 
 
 class Preconditioning:
@@ -94,6 +99,7 @@ class _Copy:
     def __init__(self, value: Array, stiffness: float) -> None:
         self.value, self.excess = value, np.zeros_like(value)
         self.stiffness = self.first = stiffness
+        self.apart = 0.0  # This rank's part of the stiffness times the squared distance.
 
     def stiffen(self, factor: float) -> None:
         low, high = self.first / STIFFNESS_RANGE, self.first * STIFFNESS_RANGE
@@ -103,6 +109,7 @@ class _Copy:
     def relaxed(self, original: Array) -> Array:
         """What the next value and excess add up to."""
         target = original - self.value
+        self.apart = self.stiffness * (target @ target)
         target *= RELAXATION
         target += self.value
         target += self.excess
@@ -117,7 +124,7 @@ class Splitting:
         self.objective, self.A, self.L = objective, objective.A, objective.L
         self.sharpness, self.optimality = work.options.tolerance, Optimality()
         self._free = np.zeros(self.A.local_cols)  # x before the bound is enforced.
-        self._rounds, self._allowed = 0, np.inf
+        self._rounds, self._moved, self._inexactness = 0, np.inf, INEXACTNESS[1]
         self._last: tuple[Array, Array] | None = None  # The last move of x, and AᵀA times that.
         # At first each block of C has columns of about the same norm.
         balanced, floor = self.projector.balanced, objective.floor
@@ -139,9 +146,9 @@ class Splitting:
     def advance(self) -> None:
         objective, image, bound = self.objective, self._image, self._bound
         self.inner.follow(*self._stiffness)
-        before = [(copy.value, copy.excess) for copy in self._copies]
         x, y = self._free.copy(), self.L.apply(self._free)
         pull = self.A.apply_t(self.A.apply(x) - objective.b)
+        apart = np.inf
         for _ in range(SPLITS_A_ROUND):
             if self.projector.control.halted():
                 raise Stop(Cause.INTERRUPTED)
@@ -156,12 +163,16 @@ class Splitting:
                 target = bound.relaxed(x)
                 bound.value = np.maximum(target, objective.floor)
                 bound.excess = np.subtract(target, bound.value, out=target)
+            earlier, apart = apart, self.comm.allreduce(sum(each.apart for each in self._copies))
+            factor = TIGHTENING if apart > earlier else LOOSENING
+            self._inexactness = float(np.clip(factor * self._inexactness, *INEXACTNESS))
+        size = max(norm(self.comm, objective.prior + x), objective.least_size)
+        self._moved = norm(self.comm, x - self._free) / size
         self._free, self.x = x, bound.value if bound else x
         p = image.excess * (image.stiffness / objective.weight) if image else y
         self.optimality = objective.check(self.x, p, 0.0)
         self._rounds += 1
-        for copy, (value, excess) in zip(self._copies, before, strict=True):
-            self._balance(copy, copy.value - value, copy.excess - excess)
+        self._balance(pull, y)
 
     def _descend(self, x: Array, y: Array, pull: Array) -> Array:
         """Move x toward the least squares solution, and `pull` with it. Returns Lx."""
@@ -207,22 +218,39 @@ class Splitting:
             pulled += step * through_a
             r -= step * bent
             earlier = [*earlier[:1], (d, bent, curvature)]
-            if count and norm(self.comm, r) <= INEXACTNESS * start:
+            if count and norm(self.comm, r) <= self._inexactness * start:
                 break
         self._last = moved, pulled
         x += moved
         pull += pulled
         return self.L.apply(x)
 
-    def _balance(self, copy: _Copy, primal: Array, dual: Array) -> None:
-        """The best stiffness makes the copy and its excess move equally far."""
-        moves = total(self.comm, np.array([primal @ primal, dual @ dual]))
+    def _balance(self, pull: Array, y: Array) -> None:
+        """A stiffer tie keeps a copy nearer, and slows x. The best leaves equal residuals."""
+        (rho, sigma), image, bound = self._stiffness, self._image, self._bound
         most = STIFFENING ** min(1.0, (STIFFENING_ROUNDS / self._rounds) ** 2)
-        if moves.any():
-            copy.stiffen(np.clip((BIAS**2 * moves[1] / moves[0]) ** 0.25, 1 / most, most))
+
+        def stiffen(copy: _Copy, apart: float, slow: float) -> None:
+            if apart or slow:
+                copy.stiffen(np.clip(np.divide(apart, slow) ** 0.5, 1 / most, most))
+
+        share = 1.0  # Of the stationarity, that which x would leave if the bound were not enforced.
+        if bound:
+            gradient = pull + rho * self.L.apply_t(image.excess if image else y)
+            slow = norm(self.comm, gradient + sigma * bound.excess)
+            offset = bound.value - self._free
+            change = self.A.apply_t(self.A.apply(offset))
+            if not image:
+                change += rho * self.L.apply_t(self.L.apply(offset))
+            apart = norm(self.comm, change)
+            share = slow / np.hypot(slow, apart) if apart else 1.0
+            stiffen(bound, apart, slow)
+        if image:
+            optimality = self.optimality
+            stiffen(image, optimality.gap, GAP_BALANCE * share * optimality.stationarity)
 
     def within(self, accuracy: float) -> bool:
-        return self.optimality.error <= accuracy
+        return max(self.optimality.error, self._moved) <= accuracy
 
     def reweighted(self, ratio: float) -> None:
         """The penalty's multiplier keeps its direction."""

@@ -1,22 +1,33 @@
-"""Deblur an image with λ by the discrepancy principle: pjbd, and SciPy's LSQR in a root-finder.
+"""The times of `pjbd.regularize`, against its own other rules and against peers, on one core.
 
-    python scripts/dev/bench_regularize.py [--size 512]
+    python scripts/dev/bench_regularize.py COMPARISON [--problem blur:256 tomo:128]
 
-Both get the same matrix-free A and sparse L, on one core, and must bring x and λ within the
-same distance of a reference. pjbd runs with its defaults. The peer gets what a careful user
-would give it: warm starts, a bracket by decades from the natural scale, and the loosest LSQR
-tolerance that is accurate enough, found by trials that are not counted.
+default      the default rule, against the discrepancy principle
+fixed        a given λ, against SciPy's LSQR on [A; λL]
+discrepancy  the discrepancy principle, against that LSQR in a root-finder
+tv, l1       that penalty at the discrepancy's λ, against PyLops' split Bregman
+columns      30 right-hand sides of a dense problem with n = 500, against one
+
+Both sides get the same A and L. LSQR gets what a careful user would give it: warm starts, and the
+loosest tolerance that is accurate enough, found by trials that are not counted.
 """
 
 import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import brentq
-from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 import pjbd
 from markdown_table import table
@@ -24,124 +35,191 @@ from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.runtime import MPI, Array
 from pjbd.parallel.threads import one_thread
 from pjbd.problems.imaging import blur_weights, blurred
-from pjbd.problems.inverse import build_problem
+from pjbd.problems.inverse import EQUATIONS, build_problem
 from pjbd.tikhonov.options import QUADRATIC_TOL
 from pjbd.tikhonov.side import DISCREPANCY_FACTOR
 
-ACCURACY = QUADRATIC_TOL
-PEER_TOLERANCES = (3e-6, 1e-6, 3e-7, 1e-7, 1e-8, 1e-9, 1e-10)
+NOISE_LEVEL = 0.01
+PEER_TOLERANCES = 10 ** -np.arange(5.5, 10, 0.25)
+# Split Bregman is stopped when it has had this many times pjbd's seconds.
+PEER_PATIENCE = 1.5
 
-Answer = tuple[Array, float]
-
-
-class Trial(NamedTuple):
-    name: str
-    seconds: float
-    products: int
-    x_error: float
-    lambda_error: float
-
-    @property
-    def accurate(self) -> bool:
-        return max(self.x_error, self.lambda_error) <= ACCURACY
+Rows = Iterator[dict[str, str]]
 
 
-class Deblurring:
-    def __init__(self, size: int, level: float) -> None:
-        problem = build_problem(f"blur:{size}", MPI.COMM_SELF)
-        self.b, self.noise = problem.data(level, 0)
-        self.L, self.size, self.weights = local_rows(problem.L), size, blur_weights(size)
-        self.L_t = self.L.T.tocsr()
-        self.A = LinearOperator((size**2, size**2), self.blur, self.blur, dtype=float)
-        self.products = 0
+class Case:
+    """A built-in image problem, as SciPy objects."""
+
+    def __init__(self, spec: str, repeats: int) -> None:
+        problem = build_problem(spec, MPI.COMM_SELF)
+        self.b, self.noise = problem.data(NOISE_LEVEL, 0)
+        self.L, self.truth, self.repeats = local_rows(problem.L), problem.x, repeats
+        size = round(len(problem.x) ** 0.5)
+        self.weights = blur_weights(size) if spec.startswith("blur") else np.empty(0)
+
+        def blur(x: Array) -> Array:
+            return blurred(x.reshape(size, size), self.weights).ravel()
+
+        self.A: Any = LinearOperator((size**2, size**2), blur, blur, dtype=float)
+        if not self.weights.size:
+            self.A = local_rows(problem.A)
+        self._operator, self._transposed = aslinearoperator(self.A), self.L.T.tocsr()
         problem.A.destroy()
         problem.L.destroy()
 
-    def blur(self, x: Array) -> Array:
-        self.products += 1
-        return blurred(x.reshape(self.size, -1), self.weights).ravel()
+    def by_pjbd(self, **options: Any) -> tuple[float, Any]:
+        return timed(partial(pjbd.regularize, self.A, self.L, self.b, **options), self.repeats)
 
-    def by_pjbd(self, **options: Any) -> Answer:
-        result = pjbd.regularize(self.A, self.L, self.b, noise_norm=self.noise, **options)
-        return result.x, result.lambda_
-
-    def solve(self, lam: float, start: Array | None, tolerance: float) -> Array:
-        p, n = self.L.shape
+    def by_lsqr(self, lam: float, tolerance: float, start: Array | None = None) -> Array:
+        A, (m, n), p = self._operator, self.A.shape, self.L.shape[0]
         stacked = LinearOperator(
-            (n + p, n),
-            lambda x: np.concatenate([self.blur(x), self.L @ (lam * x)]),
-            lambda y: self.blur(y[:n]) + lam * (self.L_t @ y[n:]),
+            (m + p, n),
+            lambda x: np.concatenate([A.matvec(x), self.L @ (lam * x)]),
+            lambda y: A.rmatvec(y[:m]) + lam * (self._transposed @ y[m:]),
             dtype=float,
         )
         right = np.concatenate([self.b, np.zeros(p)])
         return lsqr(stacked, right, atol=tolerance, btol=tolerance, conlim=0, x0=start)[0]
 
-    def excess(self, x: Array) -> float:
-        return np.log(np.linalg.norm(self.blur(x) - self.b) / (DISCREPANCY_FACTOR * self.noise))
-
-    def by_peer(self, tolerance: float) -> Answer:
+    def by_root_finder(self, start: float, tolerance: float) -> Array:
         solved: dict[float, Array] = {}
 
         @cache
         def excess(t: float) -> float:
             nearest = solved[min(solved, key=lambda s: abs(s - t))] if solved else None
-            solved[t] = self.solve(np.exp(t), nearest, tolerance)
-            return self.excess(solved[t])
+            solved[t] = self.by_lsqr(np.exp(t), tolerance, nearest)
+            residual = np.linalg.norm(self.A @ solved[t] - self.b)
+            return np.log(residual / (DISCREPANCY_FACTOR * self.noise))
 
-        t = -np.log(8) / 2  # ‖A‖ / ‖L‖
+        t = np.log(start)
         step = -np.sign(excess(t)) * np.log(10)
         while excess(t) * excess(t + step) > 0:
             t += step
-        root = brentq(excess, t, t + step, xtol=ACCURACY)
-        return solved[root], np.exp(root)
+        return solved[brentq(excess, t, t + step, xtol=QUADRATIC_TOL)]
 
-    def reference(self) -> Answer:
-        """pjbd's at a far tighter tolerance, accepted only if SciPy's LSQR confirms it."""
-        x, lam = self.by_pjbd(tol=ACCURACY / 100)
-        confirmed = self.solve(lam, x, 1e-11)
-        if distance(x, confirmed) > ACCURACY / 30 or abs(self.excess(confirmed)) > ACCURACY / 300:
+    def reference(self) -> tuple[Array, float]:
+        """x and λ by pjbd at a far tighter tolerance, accepted only if LSQR confirms them."""
+        found = pjbd.regularize(self.A, self.L, self.b, noise_norm=self.noise, tol=1e-9)
+        confirmed = self.by_lsqr(found.lambda_, 1e-12, found.x)
+        if distance(found.x, confirmed) > 1e-8:
             raise SystemExit("LSQR does not confirm the reference solution")
-        return confirmed, lam
+        return confirmed, found.lambda_
 
 
-def distance(value: Any, reference: Any) -> float:
+def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """The least of the times, and the value."""
+    times = []
+    for _ in range(repeats):
+        start, value = time.perf_counter(), run()
+        times.append(time.perf_counter() - start)
+    return min(times), value
+
+
+def distance(value: Array, reference: Array) -> float:
     return float(np.linalg.norm(value - reference) / np.linalg.norm(reference))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=int, default=512)
-    parser.add_argument("--noise-level", type=float, default=0.01)
-    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
-    args = parser.parse_args()
-    clock = time.process_time if args.cpu_time else time.perf_counter
-    case = Deblurring(args.size, args.noise_level)
-    reference = case.reference()
+def row(ours: float, theirs: float, **more: str) -> dict[str, str]:
+    times = {"Seconds": f"{ours:.3g}", "Against": f"{theirs:.3g}", "Ratio": f"{ours / theirs:.2f}"}
+    return times | {name.replace("_", " "): text for name, text in more.items()}
 
-    def measure(name: str, method: Callable[[], Answer]) -> Trial:
-        case.products, start = 0, clock()
-        x, lam = method()
-        seconds = clock() - start
-        errors = distance(x, reference[0]), distance(lam, reference[1])
-        return Trial(name, seconds, case.products, *errors)
 
-    ours = measure("pjbd", case.by_pjbd)
-    peers = (
-        measure(f"`lsqr`, atol {tolerance:g}, in `brentq`", partial(case.by_peer, tolerance))
-        for tolerance in PEER_TOLERANCES
+def default(case: Case, _: Any) -> Rows:
+    (ours, chosen), (theirs, told) = case.by_pjbd(), case.by_pjbd(noise_norm=case.noise)
+    yield row(ours, theirs, Iterations=f"{chosen.inner_iterations}, {told.inner_iterations}")
+
+
+def against_lsqr(case: Case, args: argparse.Namespace) -> Rows:
+    """LSQR must reach the error that pjbd has, and then only the one that pjbd was asked for."""
+    x, lam = case.reference()
+    peer: Callable[[float], Array] = partial(case.by_lsqr, lam)
+    told = {"lambda_": lam}
+    if args.comparison == "discrepancy":
+        peer, told = partial(case.by_root_finder, 10 * lam), {"noise_norm": case.noise}
+    ours, result = case.by_pjbd(**told)
+    error = cache(lambda tolerance: distance(peer(tolerance), x))
+    for accuracy in (distance(result.x, x), QUADRATIC_TOL):
+        tolerance = next(each for each in PEER_TOLERANCES if error(each) <= accuracy)
+        theirs = timed(partial(peer, tolerance), case.repeats)[0]
+        yield row(ours, theirs, Errors=f"{distance(result.x, x):.1e}, {error(tolerance):.1e}")
+
+
+def against_bregman(case: Case, args: argparse.Namespace) -> Rows:
+    solve = partial(pjbd.regularize, case.A, case.L, case.b, noise_norm=case.noise)
+    choosing, chosen = timed(partial(solve, penalty=args.comparison), 1)
+    ours, result = case.by_pjbd(lambda_=chosen.lambda_, penalty=args.comparison)
+    groups = case.L.indices[::2] if args.comparison == "tv" else np.arange(case.L.shape[0])
+    penalty = np.sqrt(np.bincount(groups, (case.L @ result.x) ** 2)).sum()
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(result.x))
+    stored: dict[str, Any] = {
+        "b": case.b,
+        "blur": case.weights,
+        "groups": groups,
+        "lam": result.lambda_,
+        "balance": np.linalg.norm(case.A @ signs) / np.linalg.norm(case.L @ signs),
+        "objective": result.residual_norm**2 + result.lambda_**2 * penalty,
+        "seconds": PEER_PATIENCE * ours,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "case.npz"), **stored)
+        for name, matrix in (("A", case.A), ("L", case.L)):
+            if sp.issparse(matrix):
+                sp.save_npz(Path(folder, f"{name}.npz"), matrix, compressed=False)
+        command = [sys.executable, str(Path(__file__).with_name("bregman_peer.py")), folder]
+        env = os.environ | {"PYTHONPATH": args.pylops, "OPENBLAS_NUM_THREADS": "1"}
+        excess, theirs, *settings = json.loads(subprocess.check_output(command, env=env))
+    yield row(
+        ours,
+        theirs,
+        Its_objective=f"still {excess:.1e} higher" if excess else "reached",
+        Its_settings=str(settings),
+        Choosing_lambda=f"{choosing:.3g} s",
+        Error=f"{distance(chosen.x, case.truth):.3f}",
+        Error_of_l2=f"{distance(solve().x, case.truth):.3f}",
     )
-    theirs = next((trial for trial in peers if trial.accurate), None)
-    if theirs is None or not ours.accurate:
-        raise SystemExit(f"not both methods came within {ACCURACY:g}; pjbd gave {ours}")
-    print(f"blur:{args.size}, noise level {args.noise_level:g}, λ = {reference[1]:.5g}\n")
-    header = ["Method", "Seconds", "Products with A or Aᵀ", "Error of x", "Error of λ"]
-    rows = [
-        [name, f"{seconds:.2f}", products, f"{x_error:.1e}", f"{lambda_error:.1e}"]
-        for name, seconds, products, x_error, lambda_error in (ours, theirs)
-    ]
-    print(table(header, rows))
-    ratio = ours.seconds / theirs.seconds
-    print(f"\nTo an accuracy of {ACCURACY:g}, pjbd takes {ratio:.2f} of the time.")
+
+
+def columns(repeats: int) -> Rows:
+    for name, (discretize, L) in EQUATIONS.items():
+        A, x = discretize(500, np.arange(500))
+        noise = np.random.default_rng(0).standard_normal((500, 30)) / 500**0.5
+        B = (A @ x)[:, None] + NOISE_LEVEL * np.linalg.norm(A @ x) * noise
+        lam = pjbd.regularize(A, L, B[:, 0]).lambda_
+        for options in ({}, {"rule": "lcurve"}, {"noise_level": 0.012}, {"lambda_": lam}):
+            many, one = (
+                timed(partial(pjbd.regularize, A, L, b, **options), repeats)[0]
+                for b in (B, B[:, 0])
+            )
+            yield {"Problem": name, "Rule": next(iter(options), "default")} | row(many, one)
+
+
+COMPARISONS: dict[str, Callable[[Case, Any], Rows]] = {
+    "default": default,
+    "fixed": against_lsqr,
+    "discrepancy": against_lsqr,
+    "tv": against_bregman,
+    "l1": against_bregman,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("comparison", choices=[*COMPARISONS, "columns"])
+    parser.add_argument("--problem", nargs="+", default=["blur:256", "tomo:128"])
+    parser.add_argument("--repeats", type=int, default=3, help="the least time is taken")
+    parser.add_argument("--pylops", default="", metavar="DIR", help="of pip install --target")
+    args = parser.parse_args()
+    if args.comparison == "columns":
+        rows = list(columns(args.repeats))
+    else:
+        rows = [
+            {"Problem": spec} | found
+            for spec in args.problem
+            for found in COMPARISONS[args.comparison](Case(spec, args.repeats), args)
+        ]
+    print(table(list(rows[0]), [list(each.values()) for each in rows]))
 
 
 if __name__ == "__main__":
