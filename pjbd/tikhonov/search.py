@@ -40,14 +40,14 @@ IDLE_ROUNDS = 5
 PROGRESS_SHARE = 0.9
 # The share of the tolerance that the estimates must meet.
 SAFETY = 0.7
-# The default rule holds λ once it moves less than this: a rest is a broad minimum, and another
-# probe would move the estimated trace's minimum as much.
-HOLDING_CHANGE = {True: 1e-3, False: 2e-2}
+# The default rule holds λ once it moves less than this: a rest is a broad minimum, and where
+# solves are dear, a few percent of λ are not worth a round.
+HOLDING_CHANGE = {True: 1e-3, False: 0.1}
 # Where solves are dear, it knows the functionals to these shares: to see which way GCV falls,
-# and to place its minimum within that change.
-SURVEY_SKETCH, FINAL_SKETCH = 5e-3, 2e-4
+# and to place its minimum to a few percent.
+SURVEY_SKETCH, FINAL_SKETCH = 3e-3, 1e-4
 # Its steps toward a smaller λ, whose cost grows in proportion, and its view past the last.
-THRIFTY_SPACING, THRIFTY_REACH = 2.0, 1.5
+THRIFTY_SPACING, THRIFTY_REACH = 1.6, 1.3
 # The curves of fewer surveys show minima that are not there.
 LEAST_SURVEYS = 3
 # With so many degrees of freedom between a rest and GCV's λ, x does not move by fits and
@@ -138,6 +138,9 @@ class Search:
         """One round."""
         state, gamma = self.state, self.work.refiner.gamma
         if self.rule != "fixed" and not self.surveyed:
+            if self._thrifty and gamma > self.projector.balanced:
+                self.work.move(self.projector.balanced)  # Nearer to λ, as a rule.
+                gamma = self.work.refiner.gamma
             state.ends = [gamma] * 2
             self._survey(gamma)
             return
@@ -187,7 +190,7 @@ class Search:
             sides += [1] * (high < margin * choice.lam) + [-1] * (choice.lam < margin * low)
             sides += [-1, 1] * (self.work.small or not choice.found)
         if self.rule == GUARDED and not self.work.small and on_root(self.comm, self._rests_above):
-            sides.append(1)
+            sides.insert(0, 1)
         return next((side for side in sides if not state.closed[side > 0]), 0)
 
     def _is_conclusive(self) -> bool:
