@@ -30,7 +30,7 @@ MOST_REMARKS = 5
 
 @dataclass(frozen=True)
 class Data:
-    """This rank's entries, all finite. `b` has a column for each problem, if there are several."""
+    """This rank's entries, all finite. For several problems b has columns, and x₀ may have."""
 
     b: Array
     x0: Array | None = None
@@ -103,7 +103,10 @@ class _Run:
 
     def _side(self, index: int) -> Side:
         data = np.ascontiguousarray(self.columns[index])
-        return Side(self.projector, data, self.x0, self.options)
+        return Side(self.projector, data, self._prior(index), self.options)
+
+    def _prior(self, index: int) -> Array | None:
+        return self.x0 if self.x0 is None or self.x0.ndim == 1 else self.x0[:, index].copy()
 
     def _solve_together(self) -> None:
         """Whatever this cannot settle is left to `_solve_one`."""
@@ -146,8 +149,8 @@ class _Run:
         self._between_sides()
 
     def _has_nothing_to_fit(self, side: Side) -> bool:
-        feasible = not self.options.nonneg or self.comm.allreduce(all(side.x0 >= 0), MPI.LAND)
-        return feasible and not norm(self.comm, self.projector.A.apply_t(side.b))
+        outside = self.options.nonneg and self.comm.allreduce(bool((side.x0 < 0).any()), MPI.LOR)
+        return not outside and not norm(self.comm, self.projector.A.apply_t(side.b))
 
     def _at_given_cap(self) -> bool:
         return self.work.budget.steps >= (self.options.max_steps or np.inf)
@@ -214,9 +217,10 @@ class _Run:
 
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
         A, L, options = self.projector.A, self.projector.L, self.options
-        prior = np.zeros(A.local_cols) if self.x0 is None else self.x0
-        unreached = Answer(prior, options.lambda_ or 0.0, failure="the run ended before it")
-        answers = [self.answers.get(index, unreached) for index in range(len(self.columns))]
+        zero = np.zeros(A.local_cols)
+        priors = [zero if (x0 := self._prior(i)) is None else x0 for i in range(len(self.columns))]
+        unreached = Answer(zero, options.lambda_ or 0.0, failure="the run ended before it")
+        answers = [self.answers.get(i) or replace(unreached, x=x0) for i, x0 in enumerate(priors)]
         failures = list(_remarks([(each.failure,) for each in answers], several))
         rule = options.chosen_rule
         if rule == GUARDED:
@@ -229,13 +233,14 @@ class _Run:
 
         solutions = [each.x for each in answers]
         misfits = (A.apply(x) - b for x, b in zip(solutions, self.columns, strict=True))
+        changes = (x - x0 for x, x0 in zip(solutions, priors, strict=True))
         return TikhonovResult(
             status="interrupted" if interrupted else "not_converged" if failures else "converged",
             rule=rule,
             lambda_=joined([float(each.lam) for each in answers]),
             x=np.column_stack(solutions) if several else solutions[0],
             residual_norm=joined([length(self.comm, misfit) for misfit in misfits]),
-            seminorm=joined([length(self.comm, L.apply(x - prior)) for x in solutions]),
+            seminorm=joined([length(self.comm, L.apply(change)) for change in changes]),
             noise_norm=joined([each.noise for each in answers]),
             error_estimate=joined([each.error for each in answers]),
             steps=self.work.budget.steps,

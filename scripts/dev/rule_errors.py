@@ -1,14 +1,18 @@
-"""Each rule's error on the 1-D problems over many noise draws, beside that of the best λ.
+"""Each rule's error on the 1-D problems over many draws of noise, beside that of the best λ.
 
-python scripts/dev/rule_errors.py [--size 200] [--draws 20]
+python scripts/dev/rule_errors.py [--size 200] [--draws 50] [--rules default gcv ...]
 """
 
 import argparse
+import io
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+from PIL import Image
+from scipy.ndimage import gaussian_filter1d
 
 import pjbd
 from markdown_table import table
@@ -16,10 +20,27 @@ from pjbd.parallel.runtime import Array
 from pjbd.parallel.threads import one_thread
 from pjbd.problems.inverse import EQUATIONS
 
-RULES = ("discrepancy", "gcv", "lcurve", "iteration")
+RULES = ("default", "gcv", "lcurve", "discrepancy", "iteration")
 ORDERS = {"identity": 0, "diff1": 1}
+NOISES = ("white", "correlated", "quantized", "JPEG")
 # A draw whose error is this many times the best one's counts as a failure of the rule.
 FAILURE = 10
+
+
+def noise(kind: str, exact: Array, size: float, rng: np.random.Generator) -> Array:
+    """One draw, scaled to the norm `size`."""
+    e = rng.standard_normal(len(exact))
+    if kind == "correlated":
+        e = gaussian_filter1d(e, rng.uniform(0.8, 2.0))
+    elif kind == "quantized":
+        levels = exact / (size * (12 / len(exact)) ** 0.5) + rng.random()
+        e = levels.round() - levels
+    elif kind == "JPEG":
+        grey = (exact - exact.min()) / np.ptp(exact) * rng.uniform(200, 250) + rng.uniform(0, 5)
+        file = io.BytesIO()
+        Image.fromarray(np.tile(grey.round().astype(np.uint8), (8, 1))).save(file, "JPEG")
+        e = np.asarray(Image.open(file))[0] - grey
+    return size / la.norm(e) * e
 
 
 def best_errors(A: Array, L: Array, x: Array, data: Array) -> Array:
@@ -32,40 +53,59 @@ def best_errors(A: Array, L: Array, x: Array, data: Array) -> Array:
     return np.array([la.norm(gains * (b @ U) @ X.T - x, axis=1).min() for b in data]) / la.norm(x)
 
 
-def rule_error(A: Array, L: Array, x: Array, b: Array, rule: str, noise: float) -> float:
+def rule_errors(A: Array, L: Array, x: Array, data: Array, rule: str, size: float) -> Array:
     """Only the discrepancy principle is told the noise. A flagged answer counts as it is."""
-    told: dict[str, Any] = {"noise_norm": noise} if rule == "discrepancy" else {}
+    told: dict[str, Any] = {"noise_norm": size} if rule == "discrepancy" else {}
     try:
-        result = pjbd.regularize(A, L, b, rule=rule, **told)
+        result = pjbd.regularize(A, L, data.T, rule=None if rule == "default" else rule, **told)
     except pjbd.NotConverged as error:
         result = error.result
-    return la.norm(result.x - x) / la.norm(x)
+    return la.norm(result.x.T - x, axis=1) / la.norm(x)
 
 
-def errors(name: str, penalty: str, level: float, size: int, draws: int) -> dict[str, Array]:
+def errors(
+    name: str,
+    penalty: str,
+    level: float,
+    size: int,
+    draws: int,
+    kind: str = "white",
+    rules: Sequence[str] = RULES,
+) -> dict[str, Array]:
     A, x = EQUATIONS[name][0](size, np.arange(size))
-    L, noise = np.diff(np.eye(size), ORDERS[penalty], axis=0), level * la.norm(A @ x)
-    e = np.random.default_rng(0).standard_normal((draws, size))
-    data = A @ x + noise * e / la.norm(e, axis=1, keepdims=True)
-    found = {rule: np.array([rule_error(A, L, x, b, rule, noise) for b in data]) for rule in RULES}
+    L, norm = np.diff(np.eye(size), ORDERS[penalty], axis=0), level * la.norm(A @ x)
+    rng = np.random.default_rng(0)
+    data = np.array([A @ x + noise(kind, A @ x, norm, rng) for _ in range(draws)])
+    found = {rule: rule_errors(A, L, x, data, rule, norm) for rule in rules}
     return {"best": best_errors(A, L, x, data), **found}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=200)
-    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--draws", type=int, default=50)
+    parser.add_argument("--rules", nargs="+", choices=RULES, default=RULES[:4])
     args = parser.parse_args()
-    rows = []
-    for name, penalty, level in product(EQUATIONS, ORDERS, (0.001, 0.01)):
-        found = errors(name, penalty, level, args.size, args.draws)
-        best = np.median(found["best"])
-        row = [f"`{name}`", f"`{penalty}`", f"{100 * level:g} %", f"{best:.3f}"]
-        for rule in RULES:
-            failures = np.count_nonzero(found[rule] > FAILURE * found["best"])
-            row.append(f"{np.median(found[rule]) / best:.2f}" + f" ({failures})" * bool(failures))
-        rows.append(row)
-    print(table(["Problem", "L", "Noise", "Best error", *(f"`{rule}`" for rule in RULES)], rows))
+    cases = list(product(EQUATIONS, ORDERS, (0.001, 0.01)))
+    found = {
+        kind: [errors(*case, args.size, args.draws, kind, args.rules) for case in cases]
+        for kind in NOISES
+    }
+
+    def cell(rule: str, rows: list[dict[str, Array]]) -> str:
+        ratios = np.concatenate([row[rule] / row["best"] for row in rows])
+        share = 100 * np.mean(ratios > FAILURE)
+        return f"{np.median(ratios):.3g}" + f" ({share:.2g} %)" * bool(share)
+
+    groups = found | {"all": sum(found.values(), [])}
+    by_rule = [[kind, *(cell(rule, rows) for rule in args.rules)] for kind, rows in groups.items()]
+    print(table(["Noise", *args.rules], by_rule), end="\n\n")
+    by_case = [
+        [f"`{name}`", f"`{penalty}`", f"{100 * level:g} %"]
+        + [cell(args.rules[0], [found[kind][i]]) for kind in NOISES]
+        for i, (name, penalty, level) in enumerate(cases)
+    ]
+    print(table(["Problem", "L", "Level", *NOISES], by_case))
 
 
 if __name__ == "__main__":

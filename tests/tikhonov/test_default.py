@@ -1,0 +1,71 @@
+"""With no rule given, GCV's λ is kept where it is sound and replaced where it is not."""
+
+import io
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from PIL import Image
+from scipy.ndimage import convolve1d
+from scipy.sparse.linalg import LinearOperator
+from support.dense_tikhonov import Dense, distance, noisy_equation
+
+import pjbd
+from pjbd.problems.imaging import blur_weights, phantom
+from pjbd.problems.inverse import EQUATIONS
+from rule_errors import FAILURE, NOISES, errors, noise
+
+
+@pytest.mark.parallel
+def test_correlated_noise_overrules_gcv_and_plain_gcv_warns():
+    A, x = EQUATIONS["gravity"][0](60, np.arange(60))
+    b = A @ x + noise("correlated", A @ x, 0.01 * la.norm(A @ x), np.random.default_rng(0))
+    safe, plain = pjbd.regularize(A, "identity", b), pjbd.regularize(A, "identity", b, rule="gcv")
+    assert safe.rule == "quasi-optimality" and "GCV would take" in safe.notes[0]
+    assert plain.rule == "gcv" and "looks too small" in plain.notes[-1]
+    assert distance(safe.x, x) < 0.1 and distance(plain.x, x) > 10
+    dense = Dense(A, np.eye(60), b)
+
+    def unrest(lam):
+        return la.norm(dense.x(1.001 * lam) - dense.x(lam / 1.001)) * dense.residual(lam)
+
+    assert safe.lambda_ == pytest.approx(dense.least(unrest, 0.01, 3), rel=1e-3)
+    assert distance(safe.x, dense.x(safe.lambda_)) < 1e-5
+
+
+def test_a_sound_gcv_is_kept():
+    A, L, b, _ = noisy_equation("deriv2", 60)
+    dense, result = Dense(A, L, b), pjbd.regularize(A, L, b)
+    assert result.rule == "gcv" and not result.notes
+    assert result.lambda_ == pytest.approx(dense.least(dense.gcv, 1e-5, 10), rel=1e-4)
+
+
+def test_the_default_is_near_the_best_under_every_noise():
+    found = [
+        errors(name, penalty, 0.003, 100, 8, kind, ["default"])
+        for name, (_, penalty) in EQUATIONS.items()
+        for kind in NOISES
+    ]
+    ratios = np.concatenate([each["default"] / each["best"] for each in found])
+    assert np.median(ratios) < 1.5
+    assert np.count_nonzero(ratios > FAILURE) <= 1
+
+
+@pytest.mark.parallel
+def test_a_large_image_with_white_noise_and_as_jpeg():
+    true = 40 + 200 * phantom(48, np.arange(48**2))
+    T = convolve1d(np.eye(48), blur_weights(48), 0)
+
+    def blur(x):
+        return (T @ x.reshape(48, 48) @ T).ravel()
+
+    A, file = LinearOperator((48**2, 48**2), blur, blur, dtype=float), io.BytesIO()
+    white = blur(true) + 2 * np.random.default_rng(0).standard_normal(48**2)
+    kept, gcv = (pjbd.regularize(A, "grad:48x48", white, rule=r, tol=1e-3) for r in (None, "gcv"))
+    assert kept.rule == "gcv" and kept.lambda_ == pytest.approx(gcv.lambda_, rel=0.1)
+    assert kept.inner_iterations < gcv.inner_iterations / 2
+    Image.fromarray(blur(true).round().astype(np.uint8).reshape(48, 48)).save(file, "JPEG")
+    b = np.asarray(Image.open(file))
+    safe = pjbd.regularize(A, "grad:48x48", b)
+    assert safe.rule == "quasi-optimality"
+    assert distance(safe.x, true) < 0.9 * distance(b.ravel(), true)
