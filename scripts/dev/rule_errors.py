@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=50)
     parser.add_argument("--rules", nargs="+", choices=RULES, default=RULES[:4])
     args = parser.parse_args()
-    cases = list(product(EQUATIONS, ORDERS, (0.001, 0.01)))
+    cases: list[tuple[str, str, float]] = list(product(EQUATIONS, ORDERS, (0.001, 0.01)))
     found = {
         kind: [errors(*case, args.size, args.draws, kind, args.rules) for case in cases]
         for kind in NOISES

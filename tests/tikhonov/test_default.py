@@ -16,7 +16,6 @@ from pjbd.problems.inverse import EQUATIONS
 from rule_errors import FAILURE, NOISES, errors, noise
 
 
-@pytest.mark.parallel
 def test_correlated_noise_overrules_gcv_and_plain_gcv_warns():
     A, x = EQUATIONS["gravity"][0](60, np.arange(60))
     b = A @ x + noise("correlated", A @ x, 0.01 * la.norm(A @ x), np.random.default_rng(0))
@@ -51,7 +50,6 @@ def test_the_default_is_near_the_best_under_every_noise():
     assert np.count_nonzero(ratios > FAILURE) <= 1
 
 
-@pytest.mark.parallel
 def test_a_large_image_with_white_noise_and_as_jpeg():
     true = 40 + 200 * phantom(48, np.arange(48**2))
     T = convolve1d(np.eye(48), blur_weights(48), 0)

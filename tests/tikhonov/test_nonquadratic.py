@@ -48,7 +48,12 @@ def method(request, monkeypatch):
 @pytest.mark.parametrize(("penalty", "nonneg"), KINDS)
 def test_a_given_lambda(method, penalty, nonneg):
     form = aslinearoperator if nonneg else sp.csr_matrix
-    result = pjbd.regularize(form(A), "grad:5x6", B, lambda_=0.2, penalty=penalty, nonneg=nonneg)
+    options = {
+        "penalty": penalty,
+        "nonneg": nonneg,
+        "precond": "none" if penalty == "tv" else "auto",
+    }
+    result = pjbd.regularize(form(A), "grad:5x6", B, lambda_=0.2, **options)
     assert result.settings["method"] == method
     assert distance(result.x, reference(penalty, nonneg, 0.2)) < 1e-3
     assert (result.x.min() == 0) if nonneg else (result.x.min() < 0)

@@ -62,13 +62,20 @@ def test_a_released_result_opens_and_passes_for_no_other_penalty(capsys, tmp_pat
         assert "was not given" in report(capsys, f"{line} {other} --tol 1e-5", code=2)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("small", "options"),
     [
-        (16, {"b": B, "penalty": "tv", "nonneg": True, "lambda_": 0.003}),
+        pytest.param(
+            16,
+            {"b": B, "penalty": "tv", "nonneg": True, "lambda_": 0.003},
+            marks=pytest.mark.parallel,
+        ),
         (0, {"b": B, "penalty": "l1", "nonneg": True, "noise_norm": NOISE}),
-        (0, {"b": COLUMNS, "weights": np.arange(16.0)}),
+        pytest.param(
+            0,
+            {"b": COLUMNS, "weights": np.arange(16.0), "precond": "none"},
+            marks=pytest.mark.parallel,
+        ),
     ],
     ids=["interior point", "admm", "columns"],
 )
@@ -113,7 +120,13 @@ class Halting(Control):
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     "options",
-    [{}, {"precond": "jacobi"}, {"rule": "iteration"}, {"nonneg": True}, {"penalty": "tv"}],
+    [
+        {"precond": "none"},
+        {"precond": "jacobi"},
+        {"rule": "iteration", "precond": "none"},
+        {"nonneg": True},
+        {"penalty": "tv"},
+    ],
     ids=str,
 )
 def test_a_stop_within_a_round_leaves_the_last_whole_one(monkeypatch, comm, options):
