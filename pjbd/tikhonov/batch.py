@@ -32,7 +32,7 @@ CROSS_PRODUCT_CONDITION = 1e6
 # A right-hand side whose x is still wrong after so many corrections is left to the search.
 MOST_CORRECTIONS = 4
 # The discrepancy's curve is reported this far on each side of λ, much as a search leaves it.
-CURVE_REACH = 30.0
+CURVE_REACH = 10.0
 
 Proposal = tuple[Choice, dict[str, Array], tuple[str, ...]]
 

@@ -49,7 +49,10 @@ def by_discrepancy(spectrum: Spectrum, target: float, low: float, high: float) -
     grid = log_grid(low, high)
     misfit = spectrum.misfit(np.exp(grid))
     if misfit[0] < target**2 < misfit[-1]:
-        root = brentq(lambda t: spectrum.misfit(np.exp(t)) / target**2 - 1, grid[0], grid[-1])
+        # One more point on each side, lest rounding put the root outside.
+        above = int(np.argmax(misfit > target**2))
+        bracket = grid[max(above - 2, 0)], grid[min(above + 1, len(grid) - 1)]
+        root = brentq(lambda t: spectrum.misfit(np.exp(t)) / target**2 - 1, *bracket)
         return Choice(float(np.exp(root)))
     edge = -1 if misfit[0] >= target**2 else 1
     return Choice(_where_flat(grid, misfit, edge, FLAT**2), edge, found=False)

@@ -21,6 +21,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,7 @@ from pjbd.tikhonov.options import QUADRATIC_TOL
 from pjbd.tikhonov.side import DISCREPANCY_FACTOR
 
 NOISE_LEVEL = 0.01
-PEER_TOLERANCES = 10 ** -np.arange(5.5, 10, 0.25)
+PEER_TOLERANCES = 10 ** -np.arange(5.75, 10, 0.25)
 # Split Bregman is stopped when it has had this many times pjbd's seconds.
 PEER_PATIENCE = 1.5
 
@@ -64,11 +65,13 @@ class Case:
         if not self.weights.size:
             self.A = local_rows(problem.A)
         self._operator, self._transposed = aslinearoperator(self.A), self.L.T.tocsr()
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size**2)
+        self.balance = np.linalg.norm(self.A @ signs) / np.linalg.norm(self.L @ signs)
         problem.A.destroy()
         problem.L.destroy()
 
-    def by_pjbd(self, **options: Any) -> tuple[float, Any]:
-        return timed(partial(pjbd.regularize, self.A, self.L, self.b, **options), self.repeats)
+    def by_pjbd(self, **options: Any) -> Callable[[], Any]:
+        return partial(pjbd.regularize, self.A, self.L, self.b, **options)
 
     def by_lsqr(self, lam: float, tolerance: float, start: Array | None = None) -> Array:
         A, (m, n), p = self._operator, self.A.shape, self.L.shape[0]
@@ -81,7 +84,7 @@ class Case:
         right = np.concatenate([self.b, np.zeros(p)])
         return lsqr(stacked, right, atol=tolerance, btol=tolerance, conlim=0, x0=start)[0]
 
-    def by_root_finder(self, start: float, tolerance: float) -> Array:
+    def by_root_finder(self, tolerance: float) -> Array:
         solved: dict[float, Array] = {}
 
         @cache
@@ -91,7 +94,7 @@ class Case:
             residual = np.linalg.norm(self.A @ solved[t] - self.b)
             return np.log(residual / (DISCREPANCY_FACTOR * self.noise))
 
-        t = np.log(start)
+        t = np.log(self.balance)
         step = -np.sign(excess(t)) * np.log(10)
         while excess(t) * excess(t + step) > 0:
             t += step
@@ -106,13 +109,13 @@ class Case:
         return confirmed, found.lambda_
 
 
-def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The least of the times, and the value."""
-    times = []
-    for _ in range(repeats):
+def timed(repeats: int, *runs: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """Each one's least time, and its value. They take turns, so a slow spell hits all alike."""
+    found: list[tuple[float, Any]] = [(np.inf, None)] * len(runs)
+    for _, (i, run) in product(range(repeats), enumerate(runs)):
         start, value = time.perf_counter(), run()
-        times.append(time.perf_counter() - start)
-    return min(times), value
+        found[i] = min(found[i][0], time.perf_counter() - start), value
+    return found
 
 
 def distance(value: Array, reference: Array) -> float:
@@ -125,7 +128,8 @@ def row(ours: float, theirs: float, **more: str) -> dict[str, str]:
 
 
 def default(case: Case, _: Any) -> Rows:
-    (ours, chosen), (theirs, told) = case.by_pjbd(), case.by_pjbd(noise_norm=case.noise)
+    runs = case.by_pjbd(), case.by_pjbd(noise_norm=case.noise)
+    (ours, chosen), (theirs, told) = timed(case.repeats, *runs)
     yield row(ours, theirs, Iterations=f"{chosen.inner_iterations}, {told.inner_iterations}")
 
 
@@ -135,28 +139,32 @@ def against_lsqr(case: Case, args: argparse.Namespace) -> Rows:
     peer: Callable[[float], Array] = partial(case.by_lsqr, lam)
     told = {"lambda_": lam}
     if args.comparison == "discrepancy":
-        peer, told = partial(case.by_root_finder, 10 * lam), {"noise_norm": case.noise}
-    ours, result = case.by_pjbd(**told)
+        peer, told = case.by_root_finder, {"noise_norm": case.noise}
+    own = distance(case.by_pjbd(**told)().x, x)
     error = cache(lambda tolerance: distance(peer(tolerance), x))
-    for accuracy in (distance(result.x, x), QUADRATIC_TOL):
-        tolerance = next(each for each in PEER_TOLERANCES if error(each) <= accuracy)
-        theirs = timed(partial(peer, tolerance), case.repeats)[0]
-        yield row(ours, theirs, Errors=f"{distance(result.x, x):.1e}, {error(tolerance):.1e}")
+    tolerances = [
+        next(each for each in PEER_TOLERANCES if error(each) <= accuracy)
+        for accuracy in (own, QUADRATIC_TOL)
+    ]
+    peers = (partial(peer, tolerance) for tolerance in tolerances)
+    (ours, _), *others = timed(case.repeats, case.by_pjbd(**told), *peers)
+    for tolerance, (theirs, _) in zip(tolerances, others, strict=True):
+        yield row(ours, theirs, Errors=f"{own:.1e}, {error(tolerance):.1e}")
 
 
 def against_bregman(case: Case, args: argparse.Namespace) -> Rows:
-    solve = partial(pjbd.regularize, case.A, case.L, case.b, noise_norm=case.noise)
-    choosing, chosen = timed(partial(solve, penalty=args.comparison), 1)
-    ours, result = case.by_pjbd(lambda_=chosen.lambda_, penalty=args.comparison)
+    solve: Any = case.by_pjbd(noise_norm=case.noise)
+    [(choosing, chosen)] = timed(1, partial(solve, penalty=args.comparison))
+    given = case.by_pjbd(lambda_=chosen.lambda_, penalty=args.comparison)
+    [(ours, result)] = timed(case.repeats, given)
     groups = case.L.indices[::2] if args.comparison == "tv" else np.arange(case.L.shape[0])
     penalty = np.sqrt(np.bincount(groups, (case.L @ result.x) ** 2)).sum()
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(result.x))
     stored: dict[str, Any] = {
         "b": case.b,
         "blur": case.weights,
         "groups": groups,
         "lam": result.lambda_,
-        "balance": np.linalg.norm(case.A @ signs) / np.linalg.norm(case.L @ signs),
+        "balance": case.balance,
         "objective": result.residual_norm**2 + result.lambda_**2 * penalty,
         "seconds": PEER_PATIENCE * ours,
     }
@@ -167,12 +175,12 @@ def against_bregman(case: Case, args: argparse.Namespace) -> Rows:
                 sp.save_npz(Path(folder, f"{name}.npz"), matrix, compressed=False)
         command = [sys.executable, str(Path(__file__).with_name("bregman_peer.py")), folder]
         env = os.environ | {"PYTHONPATH": args.pylops, "OPENBLAS_NUM_THREADS": "1"}
-        excess, theirs, *settings = json.loads(subprocess.check_output(command, env=env))
+        excess, theirs, stiffness = json.loads(subprocess.check_output(command, env=env))
     yield row(
         ours,
         theirs,
         Its_objective=f"still {excess:.1e} higher" if excess else "reached",
-        Its_settings=str(settings),
+        Its_stiffness=f"{stiffness:g}",
         Choosing_lambda=f"{choosing:.3g} s",
         Error=f"{distance(chosen.x, case.truth):.3f}",
         Error_of_l2=f"{distance(solve().x, case.truth):.3f}",
@@ -185,12 +193,16 @@ def columns(repeats: int) -> Rows:
         noise = np.random.default_rng(0).standard_normal((500, 30)) / 500**0.5
         B = (A @ x)[:, None] + NOISE_LEVEL * np.linalg.norm(A @ x) * noise
         lam = pjbd.regularize(A, L, B[:, 0]).lambda_
-        for options in ({}, {"rule": "lcurve"}, {"noise_level": 0.012}, {"lambda_": lam}):
-            many, one = (
-                timed(partial(pjbd.regularize, A, L, b, **options), repeats)[0]
-                for b in (B, B[:, 0])
-            )
-            yield {"Problem": name, "Rule": next(iter(options), "default")} | row(many, one)
+        ways: dict[str, dict[str, Any]] = {
+            "default": {},
+            "lcurve": {"rule": "lcurve"},
+            "discrepancy": {"noise_level": 1.2 * NOISE_LEVEL},
+            "fixed": {"lambda_": lam},
+        }
+        for way, options in ways.items():
+            runs = (partial(pjbd.regularize, A, L, b, **options) for b in (B, B[:, 0]))
+            (many, _), (one, _) = timed(repeats, *runs)
+            yield {"Problem": name, "Rule": way} | row(many, one)
 
 
 COMPARISONS: dict[str, Callable[[Case, Any], Rows]] = {

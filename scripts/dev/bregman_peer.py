@@ -9,7 +9,6 @@ PETSc's. It prints JSON: the best of several settings, whose trials are not coun
 import json
 import sys
 import time
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +18,10 @@ import scipy.sparse as sp
 from pylops.optimization import cls_sparsity
 from scipy.ndimage import correlate1d
 
-# Its stiffness, over the squared ratio of the column norms of A and L; and its LSQR iterations.
-STIFFNESSES, LSQR_ITERATIONS = (1.0, 4.0), (3, 8)
+# Its stiffness, over the squared ratio of the column norms of A and L.
+STIFFNESSES = 1.0, 4.0
+# For each of its steps; 8 is slower.
+LSQR_ITERATIONS = 3
 
 
 def operator(folder: Path, stored: Any) -> Any:
@@ -50,7 +51,7 @@ def main() -> None:
     if len(set(groups)) < len(groups):
         cls_sparsity._softthreshold = shrink
     trials, limit = [], float(stored["seconds"])
-    for stiffness, iterations in product(STIFFNESSES, LSQR_ITERATIONS):
+    for stiffness in STIFFNESSES:
         # It minimizes mu/2 ‖Ax − b‖² + eps² ‖Lx‖₁, with the stiffness eps / mu.
         rho = stiffness * stored["balance"] ** 2
         eps = float(lam**2 / 2 / rho)
@@ -60,12 +61,12 @@ def main() -> None:
         seconds, excess = 0.0, np.inf
         while excess > 0 and seconds < limit:
             start = time.perf_counter()
-            x = solver.step(x, iter_lim=iterations, atol=0, btol=0)
+            x = solver.step(x, iter_lim=LSQR_ITERATIONS, atol=0, btol=0)
             seconds += time.perf_counter() - start
             value = np.linalg.norm(A @ x - b) ** 2 + lam**2 * lengths(L @ x).sum()
             excess = value / stored["objective"] - 1
         limit = min(limit, seconds)
-        trials.append((max(float(excess), 0.0), seconds, stiffness, iterations))
+        trials.append((max(float(excess), 0.0), seconds, stiffness))
     print(json.dumps(min(trials)))
 
 
