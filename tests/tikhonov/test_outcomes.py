@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from support.dense_tikhonov import Dense, distance, noisy_equation
+from support.resuming import round_by_round
 
 import pjbd
 from pjbd.parallel.agree import gather_rows
@@ -130,13 +131,8 @@ def test_b_in_any_shape_and_petsc_objects(comm):
 def test_stopped_after_every_round_and_resumed(monkeypatch, shared_tmp, rule):
     monkeypatch.setattr(freedom, "SMALL_COLUMNS", 0)
     options = {"rule": rule, "noise_norm": NOISE if rule == "iteration" else None}
-    whole, stops = pjbd.regularize(A, L, B, **options), 0
-    while stops < 100:
-        try:
-            result = pjbd.regularize(A, L, B, **options, out=shared_tmp, resume=True, time_limit=0)
-            break
-        except pjbd.Interrupted:
-            stops += 1
+    whole = pjbd.regularize(A, L, B, **options)
+    result, stops = round_by_round(shared_tmp, A=A, L=L, b=B, **options)
     assert stops >= 2
     assert distance(result.x, whole.x) < 1e-5
     assert result.steps <= 1.1 * whole.steps

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import distance, noisy_equation
+from support.resuming import round_by_round
 
 import pjbd
 from pjbd.cli.main import main
@@ -82,13 +83,8 @@ def test_a_released_result_opens_and_passes_for_no_other_penalty(capsys, tmp_pat
 def test_stopped_after_every_round(monkeypatch, shared_tmp, small, options):
     monkeypatch.setattr(freedom, "SMALL_COLUMNS", small)
     problem = {"A": aslinearoperator(A), "L": L, **options}
-    whole, stops = pjbd.regularize(**problem), 0
-    while stops < 100:
-        try:
-            result = pjbd.regularize(**problem, out=shared_tmp, resume=True, time_limit=0)
-            break
-        except pjbd.Interrupted:
-            stops += 1
+    whole = pjbd.regularize(**problem)
+    result, stops = round_by_round(shared_tmp, **problem)
     assert stops >= 4
     assert distance(result.x, whole.x) < 1e-3
     assert result.steps <= 1.3 * whole.steps
