@@ -12,14 +12,14 @@ from pjbd.api.operands import NamedPair
 from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.partial_gsvd import driver
-from pjbd.partial_gsvd.options import GsvdOptions, default_max_steps
+from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 
 
 def gsvd(
     A: Any,
     L: Any,
-    k: int = GsvdOptions.k,
+    k: int | None = None,
     *,
     which: str = GsvdOptions.which,
     tol: float = GsvdOptions.tol,
@@ -30,6 +30,7 @@ def gsvd(
     max_steps: int | None = None,
     seed: int = GsvdOptions.seed,
     include_trivial: bool = False,
+    rank_tol: float | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     plot: bool = False,
@@ -50,8 +51,8 @@ def gsvd(
     L : PETSc.Mat, sparse matrix, LinearOperator, array or str
         p × n, or a name: "identity", "diff1", "diff2" or "grad:NXxNY[xNZ]", after an optional
         factor as in "0.1*diff1".
-    k : int
-        Components wanted. Fewer are returned only if no more exist.
+    k : int, optional
+        Components wanted: by default 5, or n if less. Fewer are returned only if no more exist.
     which : {"largest", "smallest"}
         The end at which they are wanted.
     tol : float
@@ -71,6 +72,9 @@ def gsvd(
         Chooses the start vector.
     include_trivial : bool
         List the values 0 (null space of A) and ∞ (null space of L) too.
+    rank_tol : float, optional
+        A matrix M counts as zero on x where ‖Mx‖ ≤ rank_tol ‖M‖ ‖x‖. By default only the
+        rounding of its own precision does, whatever the scaling of its columns.
     out : path, optional
         Directory for the result and for checkpoints. `pjbd.load_result` reads it.
     overwrite : bool
@@ -112,13 +116,25 @@ def gsvd(
     True
     """
     options = GsvdOptions(
-        k, which, tol, tau, scale, precond, basis_size, max_steps, seed, bool(include_trivial)
+        k=k,
+        which=which,
+        tol=tol,
+        tau=tau,
+        scale=scale,
+        precond=precond,
+        basis_size=basis_size,
+        max_steps=max_steps,
+        seed=seed,
+        include_trivial=bool(include_trivial),
+        rank_tol=rank_tol,
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
     return call(A, L, comm, job, partial(gsvd_task, options=options))
 
 
 def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
+    n = pair.A.getSize()[1]
+    options = options.for_columns(n)
     return Task(
         command="run",
         pair=pair,
@@ -126,7 +142,7 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
         solve=partial(driver.solve, pair.A, pair.L, options),
         result_type=GsvdResult,
         vectors={"x": "n", "u": "m", "v": "p"},
-        max_steps=options.max_steps or default_max_steps(options.k, pair.A.getSize()[1]),
+        max_steps=options.step_cap(n),
         generated=pair.known is not None,
         figures=GSVD_FIGURES,
         remarks=partial(_known_error, pair, options.which),

@@ -8,8 +8,9 @@ import numpy as np
 from pjbd.api.library_call import aborting_if_uncaught, as_vecs
 from pjbd.api.operands import caller_comm, caller_pair
 from pjbd.errors import InputError, NotConverged
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
+from pjbd.inner.startup import start_regular
 from pjbd.jbd.process import STRATEGIES, Process, random_start
 from pjbd.parallel.agree import gather_rows, shared_errors
 from pjbd.parallel.runtime import MPI, Array, PETSc
@@ -89,7 +90,7 @@ class JointBidiagonalization:
             self._scope.callback(projector.destroy)
             z = random_start(projector, seed) if start is None else self._local_part(start)
             try:
-                start_projector(projector, float(scale), True, reorthogonalization == "partial")
+                start_regular(projector, float(scale), reorthogonalization == "partial")
                 self._process = Process(projector, reorthogonalization, z, seed)
             except InnerFailure as failure:
                 raise NotConverged(str(failure)) from None

@@ -8,7 +8,7 @@ from typing import Any
 
 from pjbd.cli import arguments
 from pjbd.cli.output import table
-from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.options import DEFAULT_K, GsvdOptions
 
 HELP = "compute the largest or smallest generalized singular values of {A, L}, and their vectors"
 
@@ -21,7 +21,9 @@ _SHOWN_SETTINGS = ("precond", "scale", "tau", "basis_size")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_pair_arguments(parser)
     wanted = parser.add_argument_group("what to compute")
-    wanted.add_argument("-k", type=int, help=f"components wanted (default: {GsvdOptions.k})")
+    wanted.add_argument(
+        "-k", type=int, help=f"components wanted (default: {DEFAULT_K}, or n if less)"
+    )
     wanted.add_argument(
         "--which", choices=("largest", "smallest"), help=f"(default: {GsvdOptions.which})"
     )
@@ -32,6 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     wanted.add_argument(
         "--include-trivial", action="store_true", help="list zero and infinite values too"
+    )
+    wanted.add_argument(
+        "--rank-tol",
+        type=float,
+        metavar="T",
+        help="M counts as zero on x where |Mx| <= T |M| |x| (default: the input's own rounding)",
     )
     tuning = arguments.add_process_arguments(parser)
     tuning.add_argument("--basis-size", type=int, metavar="N", help="vectors kept before a restart")

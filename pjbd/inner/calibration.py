@@ -8,11 +8,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from pjbd.inner.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, on_root
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 
-EPS = float(np.finfo(float).eps)
-# A product this small, relative to its operands, is what rounding leaves of zero.
-NEGLIGIBLE = 50 * EPS
 # A preconditioner that leaves less than this of an error can stand in for LSQR.
 DIRECT = 1e-3
 # Two steps of the power method underestimate the worst case.
@@ -21,10 +19,18 @@ DEFECT_MARGIN = 3
 REDUCTION, PASSES = 1e-8, 6
 # Each direction of the random start has a weight near 1; an error this small has none left.
 RESOLVED = 1e-4
+# A pass aims this far below what counts as zero, which the products still resolve.
+BELOW_ZERO = 4
+# However little an unfinished trial has gained, this much is assumed, in the logarithm.
+LEAST_GAIN = 0.01
+# A pass has stalled if, within so many iterations, ‖r‖ and ‖Cᵀr‖ / ‖r‖ both fall by this much.
+EARLY, STALL_DROP = 8, 1e-2
+# A smaller relative change of ‖r‖² is rounding.
+LEAST_DROP = 1e-13
 
 
 class Singular(Exception):
-    """C maps `vector` to rounding errors."""
+    """C maps `vector` to what counts as zero."""
 
     def __init__(self, vector: Array) -> None:
         super().__init__()
@@ -48,11 +54,14 @@ class Calibration:
 FAILED = Calibration(1.0, EPS, np.inf, np.inf, False)
 
 
-def calibrate(lsqr: Lsqr, scales: Array, start: Array, budget: int) -> Calibration:
+def calibrate(
+    lsqr: Lsqr, scales: Array, level: Array, start: Array, budget: int, singular: bool
+) -> Calibration:
     """Collective. Solve Cz = C·`start` in at most `budget` iterations a pass.
 
-    `scales` holds C's column norms. The error left is known exactly, so a direction that LSQR
-    has not met cannot go unnoticed, and a null vector of C shows itself and raises Singular.
+    `scales` holds C's column norms, and Cz counts as zero below ‖`level` ∘ z‖. The error left is
+    known exactly, so a direction that LSQR has not met cannot go unnoticed. A null vector of C
+    shows itself and raises Singular, unless C is known to be `singular`.
     """
     C, comm = lsqr.C, lsqr.C.comm
 
@@ -60,9 +69,10 @@ def calibrate(lsqr: Lsqr, scales: Array, start: Array, budget: int) -> Calibrati
         image = C.apply(error)
         size, length = norm(comm, image), norm(comm, scales * error)
         resolved = length < RESOLVED
-        if not resolved and np.isfinite(length) and size <= NEGLIGIBLE * length:
+        null = not resolved and np.isfinite(length) and size <= norm(comm, level * error)
+        if null and not singular:
             raise Singular(error)
-        return image, size, resolved
+        return image, size, bool(resolved or null)
 
     first, size, _ = measure(start)
     gradient = C.apply_t(first)
@@ -72,7 +82,7 @@ def calibrate(lsqr: Lsqr, scales: Array, start: Array, budget: int) -> Calibrati
         return FAILED
     error = start - step
     image, left, resolved = measure(error)
-    if left < DIRECT * size:
+    if left < DIRECT * size and not singular:
         error -= lsqr.precondition(C.apply_t(image))
         _, remainder, resolved = measure(error)
         defect = DEFECT_MARGIN * max(left / size, remainder / left if left else 0.0)
@@ -89,7 +99,7 @@ def calibrate(lsqr: Lsqr, scales: Array, start: Array, budget: int) -> Calibrati
         if not 0 < slope < np.inf:
             break
         # The right-hand side is consistent only down to the rounding in C·error.
-        target = max(REDUCTION * left, NEGLIGIBLE / 5 * norm(comm, scales * error))
+        target = max(REDUCTION * left, norm(comm, level * error) / BELOW_ZERO)
         z, norms = _recorded_solve(lsqr, image, (left, slope**0.5), target, budget)
         if len(norms) == 1:
             # LSQR takes an exact solution at its first step for a breakdown.
@@ -103,6 +113,8 @@ def calibrate(lsqr: Lsqr, scales: Array, start: Array, budget: int) -> Calibrati
         count, spent = max(count, len(norms) - 1), spent + len(norms) - 1
         error = error - z
         image, left, resolved = measure(error)
+        if resolved and smallest <= EPS * largest:
+            return FAILED
         if resolved:
             return Calibration(largest, smallest, np.inf, count, True)
         if len(norms) > budget:
@@ -111,7 +123,7 @@ def calibrate(lsqr: Lsqr, scales: Array, start: Array, budget: int) -> Calibrati
         return FAILED
     # The residual of a random error falls quickly at first, so the error itself is extrapolated.
     before, after = norm(comm, scales * start), norm(comm, scales * error)
-    share = max(np.log(before / after), 0.01) / np.log(before / RESOLVED)
+    share = max(np.log(before / after), LEAST_GAIN) / np.log(before / RESOLVED)
     return Calibration(
         largest, smallest, np.inf, max(spent / share, budget), False, spent >= budget
     )
@@ -126,8 +138,8 @@ def _recorded_solve(
         norms.append((residual, normal))
         # Under a near-exact factor of an ill-conditioned C, the products leave a part outside
         # the range. The next pass shows whether it was that or a small singular value.
-        stalled = len(norms) <= 8 and residual < 1e-2 * initial[0]
-        stalled = stalled and normal * initial[0] < 0.01 * initial[1] * residual
+        stalled = len(norms) <= EARLY and residual < STALL_DROP * initial[0]
+        stalled = stalled and normal * initial[0] < STALL_DROP * initial[1] * residual
         return residual <= target or normal == 0 or stalled
 
     return lsqr.run(b, stop, budget)[0], norms
@@ -138,7 +150,7 @@ def _extreme_singular_values(norms: list[tuple[float, float]]) -> tuple[float, f
     residual, normal = np.array(norms).T
     drop = (residual[:-1] - residual[1:]) * (residual[:-1] + residual[1:])
     # Once ‖r‖ stalls, its differences are rounding.
-    usable = np.cumprod(drop > 1e-13 * residual[:-1] ** 2).astype(bool)
+    usable = np.cumprod(drop > LEAST_DROP * residual[:-1] ** 2).astype(bool)
     usable[0] = True
     root = np.sqrt(np.maximum(drop[usable], EPS * residual[:-1][usable] ** 2))
     band = np.column_stack([normal[:-1][usable] / root, normal[1:][usable] / root]).ravel()[:-1]

@@ -13,24 +13,42 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.inner import dense_factor, gram, preconditioners
 from pjbd.inner.choice import Candidate
+from pjbd.inner.common_null import CommonNull
 from pjbd.inner.fill import Fill, predict_fill
 from pjbd.inner.preconditioners import PREFIX, Preconditioner
 from pjbd.inner.supplied import supplied
 from pjbd.parallel.assembly import is_dense
+from pjbd.parallel.balance import balance
 from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.petsc_features import user_options
-from pjbd.parallel.runtime import Array, Mat
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import MPI, Array, Mat
 from pjbd.parallel.stacked import Stacked
-from pjbd.parallel.survey import Surveyed, balance
+from pjbd.parallel.survey import Surveyed
 
 # With so few columns a dense QR costs less than setting up anything else.
 TINY = 64
 # The most columns for which several ranks each keep a dense factor (128 MB).
 REPLICATED = 4000
-# Multiples of the diagonal to add when CᵀC is singular to rounding, and the iterations hoped for.
-SHIFTS = ((0.0, 1), (1e-15, 5), (1e-13, 10), (1e-10, 20))
+# Multiples of the diagonal to add to CᵀC, and the iterations hoped for. The first is no more
+# than rounding, and lets one factor serve even if C turns out to be singular.
+SHIFTS = ((2 * EPS, 1), (1e-13, 10), (1e-10, 20))
+# Beside a null space that is not listed, the largest shift that works magnifies rounding least.
+DAMPING_SHIFTS = ((1e-3, 5), (1e-6, 6), (1e-9, 7), (1e-12, 8))
+# The same for a QR factorization, as multiples of the column norms: alone, and beside null vectors.
+QR_FLOOR, QR_FLOOR_BESIDE_NULL = EPS, 1e-11
+# Multigrid's coarsest level must stay definite.
+MULTIGRID_SHIFT = 1e-13
+# Iterations hoped for: of Jacobi, of no preconditioner, of multigrid, and added by crude lumping.
+JACOBI_HOPE, PLAIN_HOPE, MULTIGRID_HOPE, LUMPING_LOSS = 25, 30, 12, 12
+# AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns.
+LARGE_GAMMA, LUMPED_COLUMNS = 10, 1000
+# Beyond so many entries in a factor, a guess at the fill with AᵀA saves a second prediction.
+GUESSED_FILL = 1e7
 # A factor is the surest preconditioner, so others must save at least this much.
 HANDICAP = 0.3
+
+LUMPED = ", one cross product lumped"
 
 PER_CALL = 4e-5
 PER_SPARSE_ENTRY, PER_DENSE_ENTRY, PER_VECTOR_ENTRY = 2.5e-9, 6e-10, 5e-9  # In one iteration.
@@ -38,12 +56,18 @@ PER_FLOP, PER_GRAM_FLOP = 6e-11, 2e-8
 PER_FACTOR_ENTRY, PER_MULTIGRID_ENTRY = 1e-7, 3e-7  # In the set-up.
 PER_CYCLE_ENTRY = 1e-8
 PER_SHARED_COLUMN = 5e-7  # The overhead of one solve in a distributed package.
+QR_OVER_CHOLESKY = 6
+SHELL_PASSES = 10  # Over its vectors, in a product with a matrix-free operator.
+
+# So many bytes always fit. An entry takes these while a cross product is formed, and in a factor.
+SURELY_FREE, GRAM_BYTES, FACTOR_BYTES = 1e8, 40, 12
 
 
 class Candidates:
     """Keeps the parts that do not depend on γ. Every method is collective."""
 
-    def __init__(self, A: Surveyed, L: Surveyed, request: Any) -> None:
+    def __init__(self, A: Surveyed, L: Surveyed, request: Any, null: CommonNull) -> None:
+        self.null = null
         self.A, self.L, self.request, self.n, self.ranks = A, L, request, A.cols, A.comm.size
         self.upper, self.lower = gram.CrossProduct(A), gram.CrossProduct(L)
         self.dense = dense_factor.DenseParts(A), dense_factor.DenseParts(L)
@@ -51,8 +75,19 @@ class Candidates:
         self._fills: dict[bool, Fill] = {}
         self._product = sum(self._product_seconds(M) for M in (A, L)) / self.ranks + PER_CALL
 
-    def for_scale(self, C: Stacked, scales: Array) -> list[Candidate]:
-        """`scales` holds the column norms of C, with 1 for a zero column."""
+    def for_scale(
+        self, C: Stacked, scales: Array, floor: Array, euclidean: bool
+    ) -> list[Candidate]:
+        """`scales` holds the column norms of C, and M is built for C above diag(`floor`).
+
+        With `euclidean`, M is a multiple of the identity on the null space of C.
+        """
+        self._floor = np.where(self.null.used, floor, scales)
+        if euclidean:
+            longest = C.comm.allreduce(float(scales[self.null.used].max(initial=0)), MPI.MAX)
+            scales = np.full_like(scales, longest)
+            plain = Candidate("none", preconditioners.identity, 0.0, self._product, PLAIN_HOPE)
+            return [*self._dense(C, scales), *self._sparse(C, scales, exact=True), plain]
         jacobi = partial(preconditioners.jacobi, C, scales**2)
         chosen_in_petsc = bool(user_options(PREFIX + "pc_type"))
         if self.kind == "user":
@@ -70,27 +105,32 @@ class Candidates:
         if self.kind == "auto":
             parts = self.upper, self.lower
             if all(part.M.explicit and part.flops <= part.M.entries for part in parts):
-                found.append(
-                    Candidate("diagonal", jacobi, 0.0, self._product / 10)
-                )  # CᵀC is diagonal.
-            found.append(Candidate("jacobi", jacobi, HANDICAP, self._product, 25))
+                # CᵀC is diagonal.
+                found.append(Candidate("diagonal", jacobi, 0.0, PER_CALL))
+            found.append(Candidate("jacobi", jacobi, HANDICAP, self._product, JACOBI_HOPE))
             if not (self.A.explicit and self.L.explicit):
                 # Column norms that are only estimated can do more harm than good.
                 found.append(
-                    Candidate("none", preconditioners.identity, HANDICAP, self._product, 30)
+                    Candidate("none", preconditioners.identity, HANDICAP, self._product, PLAIN_HOPE)
                 )
         if not found:
             raise InputError(
-                f"precond {self.kind} needs CᵀC, which is not available: the pair is "
+                f"--precond {self.kind} needs CᵀC, which is not available: the pair is "
                 "matrix-free, or too dense for the free memory. Use auto, jacobi or none"
             )
         return found
+
+    def learn(self, built: Preconditioner) -> None:
+        """Correct the predicted fill by a factor's true size."""
+        if built.factor_entries:
+            lumped = LUMPED in built.method
+            self._fills[lumped] = self._fill(lumped).corrected(built.factor_entries)
 
     @staticmethod
     def _product_seconds(M: Surveyed) -> float:
         vectors = PER_VECTOR_ENTRY * (M.rows + M.cols)
         if not M.explicit:
-            return 10 * vectors + PER_CALL
+            return SHELL_PASSES * vectors + PER_CALL
         return vectors + M.entries * (PER_DENSE_ENTRY if is_dense(M.mat) else PER_SPARSE_ENTRY)
 
     @cached_property
@@ -99,11 +139,11 @@ class Candidates:
         return free_bytes_per_rank(self.A.comm) / 2
 
     def _fits(self, bytes_per_rank: float) -> bool:
-        return bytes_per_rank < 1e8 or bytes_per_rank < self._memory
+        return bytes_per_rank < SURELY_FREE or bytes_per_rank < self._memory
 
     def _has_sparse(self, part: gram.CrossProduct) -> bool:
         entries = min(part.sparse_flops, self.n**2) + part.dense_count * self.n
-        return part.M.explicit and self._fits(40 * entries / self.ranks)
+        return part.M.explicit and self._fits(GRAM_BYTES * entries / self.ranks)
 
     def _dense(self, C: Stacked, scales: Array) -> Iterator[Candidate]:
         n = self.n
@@ -115,26 +155,37 @@ class Candidates:
         reading = n * self._product if shell_rows else 0.0
         flops = (C.rows / self.ranks + n / 3) * n * n
         iteration = self._product + 1.5 * PER_DENSE_ENTRY * n * n
-        build = partial(self._dense_factor, C, scales)
-        yield Candidate("dense", partial(build, False), reading + PER_FLOP * flops, iteration)
-        if n <= TINY and flops < 1e9:
-            yield Candidate("qr", partial(build, True), 0.0, iteration / 2)
+        build, setup = partial(self._dense_factor, C, scales), reading + PER_FLOP * flops
+        for shift, hope in DAMPING_SHIFTS if self.null.unlisted else SHIFTS[:1]:
+            yield Candidate(f"dense {shift}", partial(build, shift), setup, iteration, hope, True)
+        if self.null.unlisted:
+            return
+        if n <= TINY and PER_FLOP * flops < HANDICAP:
+            yield Candidate("qr", partial(build, None), 0.0, iteration / 2, factored=True)
         else:
-            yield Candidate(
-                "qr", partial(build, True), reading + 6 * PER_FLOP * flops, iteration, 2
-            )
+            setup += (QR_OVER_CHOLESKY - 1) * PER_FLOP * flops
+            yield Candidate("qr", partial(build, None), setup, iteration, 2, True)
 
-    def _sparse(self, C: Stacked, scales: Array) -> Iterator[Candidate]:
+    def _sparse(self, C: Stacked, scales: Array, exact: bool = False) -> Iterator[Candidate]:
         if not self._has_sparse(self.lower):
             return
         whole = self._has_sparse(self.upper)
+        if exact:
+            if whole:
+                offered = self._for_fill(C, scales, False, self._fill(False), 0)
+                yield from (each for each in offered if each.name.startswith("cholesky"))
+            return
         # For a large γ, AᵀA matters only on the smooth vectors. Lumping it to a diagonal then
         # leaves the sparser pattern of LᵀL, at almost no loss if the row sums are close to it.
-        large = C.gamma > 10 * balance(self.A, self.L)
-        lump = not whole or (large and self.n > 1000 and self.upper.flops > self.lower.flops)
+        large = C.gamma > LARGE_GAMMA * balance(self.A, self.L)
+        lump = not whole or (
+            large and self.n > LUMPED_COLUMNS and self.upper.flops > self.lower.flops
+        )
         if lump:
             close = large and self.upper.lumped[1]
-            yield from self._for_fill(C, scales, True, self._fill(True), 1 if close else 12)
+            yield from self._for_fill(
+                C, scales, True, self._fill(True), 1 if close else LUMPING_LOSS
+            )
         if whole:
             fill = self._fill(False) if not lump else self._widened(self._fill(True))
             yield from self._for_fill(C, scales, False, fill, 0)
@@ -150,7 +201,7 @@ class Candidates:
 
     def _widened(self, lumped: Fill) -> Fill:
         """The fill with AᵀA. Where lumping is exact enough, a guess saves a second prediction."""
-        if not self.upper.lumped[1] or lumped.entries < 1e7:
+        if not self.upper.lumped[1] or lumped.entries < GUESSED_FILL:
             return self._fill(False)
         return Fill(3 * lumped.matrix_entries, 4 * lumped.entries, 8 * lumped.flops)
 
@@ -170,12 +221,17 @@ class Candidates:
             entries = fill.matrix_entries * coarse / self.ranks
             iteration = product + PER_CYCLE_ENTRY * entries
             setup = HANDICAP + forming + PER_MULTIGRID_ENTRY * entries + dense_rows * iteration
+            shift = DAMPING_SHIFTS[1][0] if self.null.unlisted else MULTIGRID_SHIFT
             yield Candidate(
-                f"amg {lumped}", partial(build, "amg", 0.0), setup, iteration, 12 + loss
+                f"amg {lumped}",
+                partial(build, "amg", shift),
+                setup,
+                iteration,
+                MULTIGRID_HOPE + loss,
             )
 
         shared = preconditioners.distributed_package(self.ranks, fill.entries) is not None
-        fits = self._fits(12 * fill.entries / (self.ranks if shared else 1))
+        fits = self._fits(FACTOR_BYTES * fill.entries / (self.ranks if shared else 1))
         if self.kind == "amg" or (self.kind == "auto" and not fits):
             return
         # Factorizations scale worse over the ranks than multigrid does.
@@ -183,7 +239,7 @@ class Candidates:
         solve = PER_SPARSE_ENTRY * fill.entries + PER_SHARED_COLUMN * self.n * shared
         iteration = product + solve / speedup
         setup = forming + (PER_FLOP * fill.flops + PER_FACTOR_ENTRY * fill.entries) / speedup
-        for shift, hope in SHIFTS:
+        for shift, hope in DAMPING_SHIFTS if self.null.unlisted else SHIFTS:
             factor = partial(build, "cholesky", shift)
             yield Candidate(
                 f"cholesky {lumped} {shift}",
@@ -191,11 +247,12 @@ class Candidates:
                 setup + dense_rows * iteration,
                 iteration,
                 hope + loss,
+                factored=True,
+                fallback=shift > SHIFTS[0][0] and not self.null.unlisted,
             )
 
     def _gram(self, C: Stacked, scales: Array, lumped: bool = False, shift: float = 0.0) -> Mat:
-        empty = (self.A.column_norms == 0) & (self.L.column_norms == 0)
-        diagonal = shift * scales**2 + empty + (self.upper.lumped[0] if lumped else 0.0)
+        diagonal = shift * scales**2 + self._floor**2 + (self.upper.lumped[0] if lumped else 0.0)
         return gram.assemble(C, None if lumped else self.upper, self.lower, diagonal)
 
     def _sparse_one(
@@ -208,15 +265,24 @@ class Candidates:
             base = preconditioners.multigrid(matrix)
         else:
             base = preconditioners.cholesky(matrix, fill.entries)
-        base.method += ", one cross product lumped" * lumped + f", shift {shift:g}" * (shift > 0)
+        shifted = kind != "amg" and shift > SHIFTS[0][0]
+        base.method += LUMPED * lumped + f", shift {shift:g}" * shifted
         return preconditioners.with_dense_rows(C, base, dense_rows) if len(dense_rows) else base
 
-    def _dense_factor(self, C: Stacked, scales: Array, orthogonal: bool) -> Preconditioner | None:
-        inverse = dense_factor.factor(*self.dense, C.gamma, scales, orthogonal)
+    def _dense_factor(
+        self, C: Stacked, scales: Array, shift: float | None
+    ) -> Preconditioner | None:
+        """By Cholesky with that shift, or else by QR."""
+        beside_null = self.null.in_the_way
+        share = shift**0.5 if shift else QR_FLOOR_BESIDE_NULL if beside_null else QR_FLOOR
+        floor = np.hypot(share * scales, self._floor)
+        inverse = dense_factor.factor(*self.dense, C.gamma, floor, shift is None)
         if inverse is None:
             return None
-        method = "dense qr" if orthogonal else "dense cholesky"
-        return preconditioners.from_function(C, "cholesky", method, inverse)
+        method = "dense cholesky" if shift else "dense qr"
+        result = preconditioners.from_function(C, "cholesky", method, inverse)
+        result.survives_null = bool(shift) or beside_null
+        return result
 
     def destroy(self) -> None:
         self.upper.destroy()

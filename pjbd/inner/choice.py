@@ -20,6 +20,8 @@ SOLVES, INNER_PROBLEMS = 30, 50
 SWITCH = 1.2
 # What has served the last γ is likely to serve this one, whatever the predictions say.
 FAVOUR = 4
+# A second trial gets this many times the iterations of the first, so that the first is not missed.
+LONGER = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Candidate:
     setup: float = 0.0  # Seconds, like the next.
     iteration: float = 1.0
     hope: float = 1.0  # Iterations for eight digits, if it suits the pair.
+    factored: bool = False
+    fallback: bool = False  # Worse than the one before it, unless that breaks down.
 
     def seconds(self, iterations: float) -> float:
         return self.setup + self.iteration * max(SOLVES * iterations, INNER_PROBLEMS)
@@ -39,8 +43,10 @@ def choose(
     trial: Callable[[Builder, float], Calibration],
     limit: int,
     favourite: str | None,
-) -> str | None:
-    """Collective. Run `trial` until the last one tried is the one to use, and return its name.
+    affordable: float = np.inf,
+) -> tuple[str, float] | None:
+    """Collective. Run `trial` until the last one tried is the one to use, and return its name
+    and the seconds that a run with it should take. None if that exceeds `affordable`.
 
     The most promising candidate gets as many iterations as would make it lose to the next. One
     that does not finish goes back in line with what it has shown, so little time is wasted.
@@ -48,19 +54,22 @@ def choose(
     queue = [
         (each.seconds(each.hope) / (FAVOUR if each.name == favourite else 1), i, 0.0)
         for i, each in enumerate(candidates)
+        if not (each.fallback and i and candidates[i - 1].factored)
     ]
     heapq.heapify(queue)
     while queue:
-        _, i, earlier = heapq.heappop(queue)
+        expected, i, earlier = heapq.heappop(queue)
+        if expected > affordable:
+            break
         candidate = candidates[i]
         rival = SWITCH * queue[0][0] if queue else np.inf
-        even = (rival - candidate.setup) / (SOLVES * candidate.iteration)
-        budget = min(max(even, BUDGET, 4 * earlier), limit)
+        even = (min(rival, affordable) - candidate.setup) / (SOLVES * candidate.iteration)
+        budget = min(max(even, BUDGET, LONGER * earlier), limit)
         found = trial(candidate.build, budget)
         seconds = candidate.seconds(found.iterations)
         as_hoped = found.iterations <= max(candidate.hope, earlier)
-        if found.complete and (seconds <= rival or as_hoped):
-            return candidate.name
+        if found.complete and (seconds - candidate.setup <= rival or as_hoped):
+            return candidate.name, seconds
         if found.complete:
             heapq.heappush(queue, (seconds, i, budget))
         elif found.cut_short and budget < limit:
@@ -69,4 +78,6 @@ def choose(
             # Those that have done worse than this one will not finish either.
             queue = [entry for entry in queue if not entry[2] or entry[0] < seconds]
             heapq.heapify(queue)
+        elif i + 1 < len(candidates) and (following := candidates[i + 1]).fallback:
+            heapq.heappush(queue, (following.seconds(following.hope), i + 1, 0.0))
     return None

@@ -8,15 +8,16 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import dsyrk, dtrsv
 
-from pjbd.inner.calibration import EPS
 from pjbd.parallel.agree import gather_rows, on_root, total
 from pjbd.parallel.assembly import is_dense, local_dense, local_rows
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.survey import Surveyed
+from pjbd.parallel.triangle import stacked_triangle, triangle
 
-
-def _triangle(*blocks: Array) -> Array:
-    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+# Rows in a block, as a multiple of the columns and at least: R is then a small part of each QR.
+CHUNK_HEIGHT, LEAST_CHUNK = 4, 1000
+# Below this share of nonzero entries, a sparse product beats BLAS.
+SPARSE = 0.05
 
 
 class DenseParts:
@@ -33,8 +34,8 @@ class DenseParts:
             yield np.array([M.apply((owned == j).astype(float)) for j in range(M.cols)]).T
             return
         rows: Any = local_dense(M.mat) if is_dense(M.mat) else local_rows(M.mat)
-        height = max(4 * M.cols, 1000)
-        for start in range(0, M.local_rows, height):
+        height = max(CHUNK_HEIGHT * M.cols, LEAST_CHUNK)
+        for start in range(0, max(M.local_rows, 1), height):
             block = rows[start : start + height]
             yield block if is_dense(M.mat) else block.toarray()
 
@@ -42,7 +43,7 @@ class DenseParts:
     def gram(self) -> Array:
         """The upper triangle of MᵀM."""
         M = self.M
-        if M.explicit and M.entries < 0.05 * M.rows * M.cols:
+        if M.explicit and M.entries < SPARSE * M.rows * M.cols:
             rows = local_rows(M.mat)
             return total(M.comm, (rows.T @ rows).toarray())
         gram = np.zeros((M.cols, M.cols), order="F")
@@ -53,40 +54,27 @@ class DenseParts:
 
     @cached_property
     def triangle(self) -> Array:
-        """R on rank 0, by a binary tree over the ranks."""
-        comm = self.M.comm
-        R = np.zeros((0, self.M.cols))
-        for block in self._chunks():
-            R = _triangle(R, block) if len(block) else R
-        stride = 1
-        while stride < comm.size and comm.rank % stride == 0:
-            if comm.rank % (2 * stride):
-                comm.send(R, comm.rank - stride)
-            elif comm.rank + stride < comm.size:
-                other = comm.recv(source=comm.rank + stride)
-                R = _triangle(R, other) if len(other) else R
-            stride *= 2
-        return R
+        """R, on rank 0."""
+        return triangle(self.M.comm, self._chunks())
 
 
 def factor(
-    upper: DenseParts, lower: DenseParts, gamma: float, scales: Array, orthogonal: bool
+    upper: DenseParts, lower: DenseParts, gamma: float, floor: Array, orthogonal: bool
 ) -> Callable[[Array], Array] | None:
     """Collective. The function y ↦ (RᵀR)⁻¹y, or None if Cholesky breaks down.
 
     QR, the `orthogonal` way, is slower, and works up to κ(C) = 1e15 where Cholesky stops at 1e8.
-    `scales` holds this rank's column norms of C, with 1 for a zero column.
+    R is that of C above a diagonal matrix, of which `floor` holds this rank's entries.
     """
     M = upper.M
-    whole = gather_rows(M.comm, scales)
+    whole = gather_rows(M.comm, floor)
     a, el = (upper.triangle, lower.triangle) if orthogonal else (upper.gram, lower.gram)
 
     def decompose() -> Array | None:
         if orthogonal:
-            # The last block keeps R invertible when C is not.
-            return _triangle(a, gamma * el, np.diag(EPS * whole))
+            return stacked_triangle(a, gamma * el, np.diag(whole))
         gram = a + gamma**2 * el
-        np.fill_diagonal(gram, np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        np.fill_diagonal(gram, gram.diagonal() + whole**2)
         try:
             return la.cholesky(gram, overwrite_a=True, check_finite=False)
         except la.LinAlgError:

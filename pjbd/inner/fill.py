@@ -12,6 +12,10 @@ from pjbd.parallel.runtime import Array
 
 # Enough hops and seeds to tell a plane from a volume from a graph with no separators.
 HOPS, SEEDS = 20, 4
+# On meshes, a factor has about so many entries and flops for its top separator's square and cube,
+# and so many entries for each of the matrix.
+SEPARATOR_ENTRIES, SEPARATOR_FLOPS, THIN_FILL = 8, 10, 4
+GOLDEN = 0.618034  # Steps of this share of n scatter the seeds evenly.
 
 
 @dataclass(frozen=True)
@@ -22,17 +26,21 @@ class Fill:
     entries: float
     flops: float
 
+    def corrected(self, entries: float) -> "Fill":
+        # The dense blocks take most of the work, which grows with their size to the power 3/2.
+        return Fill(self.matrix_entries, entries, self.flops * (entries / self.entries) ** 1.5)
+
 
 def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: float) -> Fill:
     """Collective. Estimate the top separator from how fast balls in the graph grow.
 
-    `product` applies the symmetric matrix, which has about `stored` entries, to vectors laid out
-    like the columns of `layout`.
+    `product` applies the symmetric matrix, which has about `stored` entries in one triangle, to
+    vectors laid out like the columns of `layout`.
     """
     n = layout.cols
     # Unequal weights keep the sums from cancelling.
     weights = 2 + np.tanh(random_entries(layout.col_range, 0))
-    seeds = (n * (0.37 + 0.618034 * np.arange(SEEDS))).astype(np.int64) % n
+    seeds = (n * GOLDEN * np.arange(1, SEEDS + 1)).astype(np.int64) % n
     reached = np.isin(np.arange(*layout.col_range), seeds)
     sizes = [float(SEEDS)]
     while len(sizes) <= HOPS and sizes[-1] < n / 2:
@@ -45,4 +53,7 @@ def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: fl
         growth = (n / 2 * SEEDS / sizes[-1]) ** (1 - 1 / max(dimension, 1))
         # A cut through the middle is about half as large as that surface.
         width = min(width * growth / 2, n / 2)
-    return Fill(stored, min(8 * width**2 + 4 * stored, n * n / 2), min(10 * width**3, n**3 / 3))
+    # Eliminating the nodes with one or two neighbours leaves little of a graph with few cycles.
+    core = min(max(stored - 2 * n, 0) / 2, n)
+    entries = min(SEPARATOR_ENTRIES * width**2, core**2 / 2) + THIN_FILL * stored
+    return Fill(stored, min(entries, n * n / 2), min(SEPARATOR_FLOPS * width**3, core**3 / 3))

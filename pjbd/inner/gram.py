@@ -5,13 +5,18 @@ from functools import cached_property
 import numpy as np
 
 from pjbd.inner.preconditioners import diagonal_matrix
-from pjbd.parallel.agree import total
+from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import from_local_rows, is_dense, local_rows
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
 
-MOST_DENSE_ROWS = 2000
+# A row is dense if it alone gives MᵀM more entries than a wide stencil would, and is not short.
+DENSE_A_ROOT, LEAST_DENSE = 5, 50
+# More dense rows than this, or than this share of the columns, are no correction of low rank.
+MOST_DENSE_ROWS, MOST_DENSE_SHARE = 2000, 1 / 8
+# Row sums within this factor of the diagonal can stand in for MᵀM.
+CLOSE = 4
 
 
 class CrossProduct:
@@ -20,13 +25,12 @@ class CrossProduct:
     def __init__(self, M: Surveyed) -> None:
         self.M = M
         lengths = M.row_lengths.astype(float)
-        self.dense = lengths > max(50, 5 * M.cols**0.5)
+        self.dense = lengths > max(LEAST_DENSE, DENSE_A_ROOT * M.cols**0.5)
         squares = lengths**2
         local = [self.dense.sum(), squares[~self.dense].sum(), squares.sum()]
         count, self.sparse_flops, self.flops = total(M.comm, np.array(local))
         self.dense_count = int(count)
-        if count > min(M.cols / 8, MOST_DENSE_ROWS):
-            # So many are no longer a correction of low rank.
+        if count > min(MOST_DENSE_SHARE * M.cols, MOST_DENSE_ROWS):
             self.dense[:], self.dense_count, self.sparse_flops = False, 0, self.flops
         self._matrix: Mat = None
 
@@ -54,7 +58,7 @@ class CrossProduct:
     def dense_rows(self) -> Array:
         """The rows left out, as vectors laid out like the columns."""
         M = self.M
-        indices = np.concatenate(M.comm.allgather(M.row_range[0] + np.flatnonzero(self.dense)))
+        indices = gather_rows(M.comm, M.row_range[0] + np.flatnonzero(self.dense))
         owned = np.arange(*M.row_range)
         rows = np.empty((len(indices), M.local_cols))
         for index, row in zip(indices, rows, strict=True):
@@ -70,9 +74,9 @@ class CrossProduct:
         """
         M = self.M
         sums, squares = M.apply_t(M.apply(np.ones(M.local_cols))), M.column_norms**2
-        if not M.comm.allreduce(bool(np.all(sums >= squares / 4)), MPI.LAND):
+        if not M.comm.allreduce(bool(np.all(sums >= squares / CLOSE)), MPI.LAND):
             return squares, False
-        return sums, M.comm.allreduce(bool(np.all(sums <= 4 * squares)), MPI.LAND)
+        return sums, M.comm.allreduce(bool(np.all(sums <= CLOSE * squares)), MPI.LAND)
 
     def destroy(self) -> None:
         if self._matrix is not None:

@@ -2,6 +2,7 @@
 
 import atexit
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,51 +20,74 @@ Reason = PETSc.KSP.ConvergedReason
 RECOMPUTED_FLOOR = 1e-14
 
 
+# Rounding can delay LSQR far beyond the n iterations of exact arithmetic.
+ITERATIONS_A_COLUMN, LEAST_ITERATIONS, MOST_ITERATIONS = 20, 10_000, 100_000
+
+
 def iteration_limit(columns: int) -> int:
-    """Rounding can delay LSQR far beyond the n iterations of exact arithmetic."""
-    return min(20 * columns + 10_000, 100_000)
+    return min(ITERATIONS_A_COLUMN * columns + LEAST_ITERATIONS, MOST_ITERATIONS)
 
 
 class Lsqr:
-    """LSQR for min ‖Cz − b‖ with M ≈ CᵀC. Its norms belong to C M^(-1/2). Collective."""
+    """LSQR for min ‖Cz − b‖ with M ≈ CᵀC. Its norms belong to C M^(-1/2). Collective.
+
+    It owns the preconditioner. If that is a function, the KSP is made when it is first needed.
+    """
 
     def __init__(self, C: Stacked, preconditioner: Preconditioner, control: Control) -> None:
         self.C, self.preconditioner, self._control = C, preconditioner, control
-        self._b = array_view(C.mat.getLocalSize()[0], C.rows, C.comm)
+        self.max_iterations = iteration_limit(C.cols)
+        self.operator_norm = 0.0  # ‖C M^(-1/2)‖₂, once it is known.
         self._z = array_view(C.local_cols, C.cols, C.comm)
         self._y = array_view(C.local_cols, C.cols, C.comm)
-        self.ksp = PETSc.KSP().create(C.comm)
-        self.ksp.setOptionsPrefix(PREFIX)
-        self.ksp.setType("lsqr")
-        self.ksp.setOperators(C.mat, preconditioner.matrix or C.mat)
-        self.ksp.setTolerances(max_it=iteration_limit(C.cols))
-        self.pc = self.ksp.getPC()
-        self.operator_norm = 0.0  # ‖C M^(-1/2)‖₂, once it is known.
-        if preconditioner.pc_type == "python":
-            _needing_python.append(self)
+        self._owned: list[Any] = [self._z, self._y]
+        self._ksp: Any = None
+
+    @property
+    def ksp(self) -> Any:
+        if self._ksp is None:
+            self.set_up()
+        return self._ksp
 
     def set_up(self) -> None:
-        """Build the preconditioner, which may raise PETSc.Error."""
-        self.preconditioner.configure(self.pc)
-        with petsc_features.default_options(self.preconditioner.options):
-            self.ksp.setFromOptions()
-            if self.ksp.getType() != "lsqr":
-                raise InputError(f"the inner solver must be lsqr, not {self.ksp.getType()}")
+        """Make the KSP, and with it a preconditioner of PETSc's, which may raise PETSc.Error."""
+        C, preconditioner = self.C, self.preconditioner
+        self._b = array_view(C.mat.getLocalSize()[0], C.rows, C.comm)
+        self._ksp = ksp = PETSc.KSP().create(C.comm)
+        self.pc = ksp.getPC()
+        self._owned += [self._b, ksp, self.pc]
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setType("lsqr")
+        ksp.setOperators(C.mat, preconditioner.matrix or C.mat)
+        ksp.setTolerances(max_it=self.max_iterations)
+        if preconditioner.inverse is not None:
+            # The user's options are for the PC behind the function.
+            self.pc.setOptionsPrefix(PREFIX + "function_")
+            _needing_python.append(self)
+        preconditioner.configure(self.pc)
+        with petsc_features.default_options(preconditioner.options):
+            ksp.setFromOptions()
+            if ksp.getType() != "lsqr":
+                raise InputError(f"the inner solver must be lsqr, not {ksp.getType()}")
             # Multigrid would otherwise take the rectangular C for its finest level.
             self.pc.setUseAmat(False)
-            self.ksp.setUp()
-        self.max_iterations: int = self.ksp.getTolerances()[3]
-        self._identity = self.pc.getType() == "none"
-        self._normal_residual = petsc_features.normal_residual_reader(self.ksp)
+            ksp.setUp()
+        if preconditioner.pc_type != self.pc.getType() or not preconditioner.method:
+            preconditioner.kind, preconditioner.method = "user", self.pc.getType()
+        self.max_iterations = ksp.getTolerances()[3]
+        self._normal_residual = petsc_features.normal_residual_reader(ksp)
 
     def set_operator(self, C: Stacked) -> None:
         """Go on with another C of the same layout, and the preconditioner as it was built."""
         self.C = C
-        self.ksp.setOperators(C.mat, self.preconditioner.matrix or C.mat)
+        if self._ksp is not None:
+            self._ksp.setOperators(C.mat, self.preconditioner.matrix or C.mat)
 
     def precondition(self, y: Array) -> Array:
         """M⁻¹y, in a new array."""
-        if self._identity:
+        if self.preconditioner.inverse is not None:
+            return self.preconditioner.inverse(y)
+        if self.pc.getType() == "none":
             return y.copy()
         return call_on_arrays(self.pc.apply, self._y, self._z, y, np.empty_like(y))
 
@@ -71,7 +95,7 @@ class Lsqr:
         self, b: Array, stop: Callable[[float, float], bool], limit: int
     ) -> tuple[Array, int, int]:
         """Iterate from 0 until `stop(‖r‖, ‖Cᵀr‖)`; return z, the iterations and PETSc's reason."""
-        z = np.zeros(self.C.local_cols)
+        ksp, z = self.ksp, np.zeros(self.C.local_cols)
         read = self._normal_residual
         start, halted = 0.0, False
 
@@ -89,29 +113,30 @@ class Lsqr:
             halted = self._control.halted()
             return Reason.DIVERGED_BREAKDOWN if halted or iteration >= limit else Reason.ITERATING
 
-        self.ksp.setConvergenceTest(test)
-        call_on_arrays(self.ksp.solve, self._b, self._z, self.C.reorder(b), z)
+        ksp.setConvergenceTest(test)
+        call_on_arrays(ksp.solve, self._b, self._z, self.C.reorder(b), z)
         if halted:
             raise Stop(Cause.INTERRUPTED)
-        return z, self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
+        return z, ksp.getIterationNumber(), ksp.getConvergedReason()
 
     def _recomputed(self, b: Array, z: Array, start: float) -> float:
         """‖Cᵀr‖ from the iterate, for builds that do not give up LSQR's own value."""
-        solution = self._z.duplicate()
         y = self.C.apply_t(b - self.C.apply(z))
-        if not self._identity:
-            self._y.placeArray(y)
-            self.pc.apply(self._y, solution)
-            self._y.resetArray()
-        size = abs(dot(self.C.comm, y, y if self._identity else solution.array_r)) ** 0.5
-        solution.destroy()
+        if self.preconditioner.inverse is None and self.pc.getType() != "none":
+            # LSQR is at work in `_z`.
+            solution = self._z.duplicate()
+            step = call_on_arrays(self.pc.apply, self._y, solution, y, np.empty_like(y))
+            solution.destroy()
+        else:
+            step = self.precondition(y)
+        size = abs(dot(self.C.comm, y, step)) ** 0.5
         return size if size > RECOMPUTED_FLOOR * self.operator_norm * start else 0.0
 
     def destroy(self) -> None:
         if self in _needing_python:
             _needing_python.remove(self)
-        for item in (self.pc, self.ksp, self._b, self._z, self._y):
-            item.destroy()
+        while self._owned:
+            self._owned.pop().destroy()
         self.preconditioner.destroy()
 
 

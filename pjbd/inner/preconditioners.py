@@ -11,6 +11,7 @@ from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.operator import array_view, call_on_arrays
 from pjbd.parallel.petsc_features import default_options, has_package
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Mat, PETSc, Vec
 from pjbd.parallel.stacked import Stacked
 
@@ -30,6 +31,18 @@ class Preconditioner:
     options: dict[str, object] = field(default_factory=dict)
     inverse: Callable[[Array], Array] | None = None  # Applies M⁻¹ if `pc_type` is "python".
     owned: list[Any] = field(default_factory=list)
+    # On a null vector of C, M is not so small that removing that vector loses all digits.
+    survives_null: bool = True
+    factor: Mat = None  # Once it is built, if M is one factored matrix.
+
+    @property
+    def diagonal(self) -> bool:
+        return self.pc_type in ("none", "jacobi")
+
+    @property
+    def factor_entries(self) -> float:
+        """Collective. 0 if that is not known."""
+        return float(self.factor.getInfo()["nz_used"]) if self.factor else 0.0
 
     def configure(self, pc: Any) -> None:
         pc.setType(self.pc_type)
@@ -143,13 +156,15 @@ def applied_pc(C: Stacked, pc: Any, kind: str, method: str) -> Preconditioner:
     return result
 
 
-def with_dense_rows(C: Stacked, base: Preconditioner, rows: Array) -> Preconditioner:
-    """Correct `base`, built for G = CᵀC − DᵀD, for the dense rows D by Woodbury's identity."""
+def built(C: Stacked, base: Preconditioner) -> Preconditioner:
+    """`base` as a function, set up in a PC of its own. May raise PETSc.Error."""
+    if base.inverse is not None:
+        return base
+    if base.matrix is None:
+        return from_function(C, base.kind, base.method, np.array)
     pc = PETSc.PC().create(C.comm)
-    result = applied_pc(C, pc, base.kind, f"{base.method}, {len(rows)} dense rows apart")
+    result = applied_pc(C, pc, base.kind, base.method)
     result.owned += [pc, base]
-    solve = result.inverse
-    assert solve is not None
     try:
         pc.setOptionsPrefix(PREFIX)
         pc.setOperators(base.matrix)
@@ -157,14 +172,28 @@ def with_dense_rows(C: Stacked, base: Preconditioner, rows: Array) -> Preconditi
         with default_options(base.options):
             pc.setFromOptions()
             pc.setUp()
-        images = np.array([solve(row) for row in rows])
     except PETSc.Error:
         result.destroy()
         raise
+    if pc.getType() != base.pc_type or not base.method:
+        result.kind, result.method = "user", pc.getType()
+    elif base.pc_type == "cholesky":
+        result.factor = pc.getFactorMatrix()
+        result.owned.insert(0, result.factor)
+    return result
+
+
+def with_dense_rows(C: Stacked, base: Preconditioner, rows: Array) -> Preconditioner:
+    """Correct `base`, built for G = CᵀC − DᵀD, for the dense rows D by Woodbury's identity."""
+    result = built(C, base)
+    result.method += f", {len(rows)} dense rows apart"
+    solve = result.inverse
+    assert solve is not None
+    images = np.array([solve(row) for row in rows])
     # A failed factorization gives infinities here, and is rejected when it is calibrated.
     images[~np.isfinite(images)] = 0
     capacitance = np.eye(len(rows)) + total(C.comm, rows @ images.T)
-    images = np.linalg.pinv(capacitance, rcond=1e-16) @ images
+    images = np.linalg.pinv(capacitance, rcond=EPS / 2) @ images
 
     def inverse(y: Array) -> Array:
         # (G + DᵀD)⁻¹ = G⁻¹ − G⁻¹Dᵀ (I + D G⁻¹Dᵀ)⁻¹ D G⁻¹

@@ -1,5 +1,7 @@
 """Projections onto range(C): the pair, its present γ, and a preconditioner that works."""
 
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -7,32 +9,38 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.inner.calibration import FAILED, Calibration, Singular, calibrate
 from pjbd.inner.candidates import Candidates
-from pjbd.inner.choice import BUDGET, Builder, choose
+from pjbd.inner.choice import BUDGET, Builder, Candidate, choose
+from pjbd.inner.common_null import CommonNull
 from pjbd.inner.lsqr import Lsqr, iteration_limit
-from pjbd.inner.preconditioners import PREFIX, identity
+from pjbd.inner.preconditioners import PREFIX, Preconditioner, built, identity
+from pjbd.inner.recovery import recovered
 from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.agree import dot, norm
-from pjbd.parallel.control import Control
+from pjbd.parallel.balance import balance, balance_on
+from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.petsc_features import forget_hypre_errors, user_options
+from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.stacked import Stacked
-from pjbd.parallel.survey import Surveyed, balance, ratio_range
+from pjbd.parallel.survey import Surveyed
 
 T = TypeVar("T")
 
-COMMON_NULL_SPACE = (
-    "A and L have a common null space (some x ≠ 0 has Ax = 0 and Lx = 0 to rounding), so "
-    "their GSVD is not determined there. Remove the dependent columns, or add rows to L"
-)
-# Values of γ at which C must be singular before the pair is.
-REBALANCINGS = 3
+# Within this factor, two values of γ weigh A and L alike.
+NEAR = 8
+# Beyond this factor from balance, a new γ may make a run at most so many times dearer.
+FAR, DEARER = 1e4, 10
+# A larger τ would let LSQR stop before it has begun.
+LOOSEST_TAU = 0.1
+# Steps that may sharpen a null vector of C.
+POLISHING_STEPS = 2
 
 
 class Projector:
     """Solves min ‖Cz − b‖ for C = [A; γL]. Every method is collective.
 
-    Call `set_scale` first. A solve ends when ‖Cᵀr‖ ≤ τ‖C‖₂‖r‖ or, as that never happens on a
+    Call `start_projector` first. A solve ends when ‖Cᵀr‖ ≤ τ‖C‖₂‖r‖ or, as that never happens on a
     consistent system, when ‖r‖ ≤ τ‖b‖. Under a preconditioner M, C M^(-1/2) takes the place of
     C in the first rule and in `kappa`. Cz is then within κτ‖b‖ of the exact projection.
     """
@@ -44,12 +52,15 @@ class Projector:
         precond: Any = "auto",
         names: str = "AL",
         control: Control | None = None,
+        rank_tol: float | None = None,
     ) -> None:
         self.control = control or Control()
+        self.settled = False  # The common null space is known.
         self._owned: list[Any] = []
         self._lsqr: Lsqr | None = None
         self._stacked: Stacked | None = None
         self._chosen: str | None = None
+        self._seconds = 0.0  # What a run with it is expected to take.
         self._rejected: set[str | None] = set()  # At the present γ.
         self.iterations = 0
         self.error = 0.0  # A bound on the last projection's error, rounding aside.
@@ -57,21 +68,32 @@ class Projector:
         self.kind = self.method = "none"
         try:
             for mat, name in zip((A, L), names, strict=True):
-                self._owned.append(Surveyed(mat, name))
+                self._owned.append(Surveyed(mat, name, rank_tol))
             self.A: Surveyed = self._owned[0]
             self.L: Surveyed = self._owned[1]
-            self._candidates = Candidates(self.A, self.L, precond)
+            self.null = CommonNull(self.A, self.L)
         except InputError:
             self.destroy()
             raise
-        self._owned.append(self._candidates)
+        self._precond = precond
         self.comm = self.A.comm
         self.balanced = balance(self.A, self.L)
-        # Columns that are zero in both matrices take no part: every z is zero there.
-        self._used = (self.A.column_norms > 0) | (self.L.column_norms > 0)
-        self.dimension = int(self.comm.allreduce(np.count_nonzero(self._used)))
         # Someone who monitors or limits the KSP expects every solve to go through it.
-        self._always_lsqr = bool(user_options(PREFIX + "ksp_"))
+        self.always_lsqr = bool(user_options(PREFIX + "ksp_"))
+
+    @cached_property
+    def _candidates(self) -> Candidates:
+        pair = [self.A, self.L]
+        automatic = isinstance(self._precond, str) and self._precond == "auto"
+        for i, M in enumerate(pair if automatic else ()):
+            if mat := recovered(M, self.control):
+                pair[i] = self.adopt(Surveyed(self.adopt(mat), M.name))
+        return self.adopt(Candidates(pair[0], pair[1], self._precond, self.null))
+
+    @property
+    def factorable(self) -> bool:
+        """Collective. Whether the entries of L are at hand."""
+        return self._candidates.L.explicit
 
     @property
     def C(self) -> Stacked:
@@ -79,8 +101,18 @@ class Projector:
         return self._stacked
 
     @property
+    def dimension(self) -> int:
+        """The rank of C; an upper bound if the common null space is `unlisted`."""
+        return self.null.rank
+
+    @property
     def gamma(self) -> float:
         return self.C.gamma
+
+    @property
+    def noise(self) -> float:
+        """The relative error of the noisier matrix's products."""
+        return max(self.A.eps, self.L.eps)
 
     @property
     def kappa(self) -> float:
@@ -93,26 +125,34 @@ class Projector:
 
     def column_norms(self, gamma: float) -> Array:
         """Those of [A; γL], with 1 for a zero column."""
-        return np.sqrt(self.A.column_norms**2 + (gamma * self.L.column_norms) ** 2 + ~self._used)
+        squares = self.A.column_norms**2 + (gamma * self.L.column_norms) ** 2
+        return np.sqrt(np.where(self.null.used, squares, np.maximum(squares, 1.0)))
 
     def random_vector(self, seed: int, stream: int) -> Array:
         """A vector in which every column of C has the same expected weight."""
-        return random_entries(self.A.col_range, seed, stream) * self._used / self.scales
+        entries = random_entries(self.A.col_range, seed, stream) * self.null.used
+        return self.null.remove(entries / self.scales)
 
-    def set_scale(self, gamma: float, need_kappa: bool = True) -> None:
+    def set_scale(self, gamma: float, need_kappa: bool = True, euclidean: bool = False) -> None:
         """Set γ, and choose, build and calibrate the preconditioner.
 
         Raises Singular or InnerFailure. Without `need_kappa`, a preconditioner that the caller
-        named gets only its norm measured, and `kappa` may be far too small.
+        named gets only its norm measured, and `kappa` may be far too small. With `euclidean`,
+        solutions are those of least 2-norm.
         """
         self._stack(gamma)
-        candidates = self._candidates.for_scale(self.C, self.scales)
-        if len(candidates) == 1 and not need_kappa:
-            if self._try(candidates[0].build, BUDGET) is not FAILED:
-                return
-        elif self._choose():
-            return
-        raise self.failure()
+        self._euclidean = euclidean
+        while True:
+            try:
+                candidates = self._offered()
+                if len(candidates) == 1 and not need_kappa:
+                    if self._try(candidates[0].build, BUDGET) is not FAILED:
+                        return
+                elif self._choose():
+                    return
+            except _Outgrown:
+                continue
+            raise self.failure()
 
     def failure(self) -> InnerFailure:
         return InnerFailure(
@@ -122,14 +162,35 @@ class Projector:
     def try_unpreconditioned(self, gamma: float, budget: int) -> bool:
         """`set_scale` with no preconditioner. After False, `set_scale` must follow."""
         self._stack(gamma)
-        return self._try(identity, budget).complete
+        try:
+            return not self.null.in_the_way and self._try(identity, budget).complete
+        except _Outgrown:
+            return False
 
     def _stack(self, gamma: float) -> None:
         self._release()
         self._rejected.clear()
         self.calibration = FAILED
         self._stacked = Stacked(self.A, self.L, gamma)
-        self.scales = self.column_norms(gamma)
+        self.scales, self._euclidean = self.column_norms(gamma), False
+
+    def _offered(self) -> list[Candidate]:
+        # In M, what counts as zero sets a null vector apart within a step or two.
+        # It also keeps M⁻¹ from magnifying what is left of an inexact one.
+        needed = self._coarse and (self.null.in_the_way or not self.settled)
+        floor = np.hypot(self.A.zero_level, self.gamma * self.L.zero_level) * needed
+        return self._candidates.for_scale(self.C, self.scales, floor, self._euclidean)
+
+    @property
+    def _coarse(self) -> bool:
+        return self.A.coarse or self.L.coarse
+
+    def zero_level(self) -> Array:
+        """Below this, Cz counts as zero. Beside a listed null space, only rounding does."""
+        A, L = self.A, self.L
+        if self.settled and not self.null.unlisted:
+            return np.hypot(A.rounding_level, self.gamma * L.rounding_level)
+        return np.hypot(A.zero_level, self.gamma * L.zero_level)
 
     def rescale(self, gamma: float, known: Calibration) -> None:
         """Change γ and keep the preconditioner; `known` must hold for the new C under it."""
@@ -150,15 +211,14 @@ class Projector:
             if preconditioner is None:
                 return FAILED
             self.kind, self.method = preconditioner.kind, preconditioner.method
-            self._lsqr = lsqr = Lsqr(self.C, preconditioner, self.control)
+            self._lsqr = lsqr = Lsqr(self.C, self._prepared(preconditioner), self.control)
+            if lsqr.preconditioner.inverse is None or self.always_lsqr:
+                lsqr.set_up()
+            self.kind, self.method = lsqr.preconditioner.kind, lsqr.preconditioner.method
+            self._candidates.learn(lsqr.preconditioner)
             self.control.poll()
-            lsqr.set_up()
-            self.control.poll()
-            if preconditioner.pc_type != lsqr.pc.getType() or not preconditioner.method:
-                self.kind, self.method = "user", lsqr.pc.getType()
             with np.errstate(all="ignore"):  # A failed factorization gives infinities.
-                limit = int(min(budget, lsqr.max_iterations))
-                self.calibration = calibrate(lsqr, self.scales, self.random_vector(0, 0), limit)
+                self.calibration = self._calibrate(lsqr, int(min(budget, lsqr.max_iterations)))
         except PETSc.Error as error:
             forget_hypre_errors()
             if user_options(PREFIX):
@@ -168,9 +228,60 @@ class Projector:
         lsqr.operator_norm = self.calibration.norm
         return self.calibration
 
+    def _prepared(self, preconditioner: Preconditioner) -> Preconditioner:
+        """As a function that keeps clear of the null space, unless PETSc is to apply it itself."""
+        null = self.null
+        if not null.in_the_way and (preconditioner.diagonal or user_options(PREFIX)):
+            return preconditioner
+        # A diagonal magnifies nothing, but lets LSQR resolve directions that only count as zero.
+        damp = null.unlisted and (self._coarse or not preconditioner.diagonal)
+        preconditioner = built(self.C, preconditioner)
+        assert preconditioner.inverse is not None
+        gram = (lambda z: self.C.apply_gram(z)) if damp else None
+        preconditioner.inverse = null.guard(preconditioner.inverse, gram, self._euclidean)
+        return preconditioner
+
+    def _calibrate(self, lsqr: Lsqr, limit: int) -> Calibration:
+        """Until the common null space is `settled`, what shows itself of it is taken in."""
+        null, level = self.null, self.zero_level()
+        while True:
+            start = self.random_vector(0, null.dimension - null.columns)
+            try:
+                return calibrate(lsqr, self.scales, level, start, limit, null.unlisted)
+            except Singular as failure:
+                x = self._polished(lsqr, failure.vector)
+                if self.settled or not self._is_common(x):
+                    raise
+            weights = np.ones_like(x) if self.A.rank_tol else self.column_norms(self.balanced)
+            null.add(x, weights)
+            guarded = lsqr.preconditioner.inverse is not None and not user_options(PREFIX)
+            lasts = guarded and lsqr.preconditioner.survives_null and not null.unlisted
+            if not lasts and (null.unlisted or null.dimension == null.columns + 1):
+                raise _Outgrown
+            self.control.poll()
+
+    def _polished(self, lsqr: Lsqr, x: Array) -> Array:
+        def leftover(z: Array) -> float:
+            return norm(self.comm, self.C.apply(z)) / (norm(self.comm, self.scales * z) or np.nan)
+
+        for _ in range(POLISHING_STEPS):
+            z = x - lsqr.precondition(self.C.apply_gram(x))
+            if not leftover(z) < leftover(x) / 2:
+                break
+            x = z
+        return x
+
+    def _is_common(self, x: Array) -> bool:
+        """Whether both matrices annihilate a null vector of C, or γ is only out of balance."""
+        A, L = self.A, self.L
+        weighed_alike = near(self.gamma, balance_on(A, L, x, self.balanced))
+        if not (weighed_alike or (A.vanishes_on(x) and L.vanishes_on(x))):
+            return False
+        return not any(M.faint_rows_see(x, self.scales) for M in (A, L))
+
     def tau_for(self, error: float) -> float:
         """The τ that keeps the projection of a unit vector within `error`."""
-        return min(error / self.kappa, 0.1)
+        return min(error / self.kappa, LOOSEST_TAU)
 
     def precondition(self, y: Array) -> Array:
         """M⁻¹y."""
@@ -183,6 +294,13 @@ class Projector:
         y = self.C.apply_t(b)
         return abs(dot(self.comm, y, self._lsqr.precondition(y))) ** 0.5 / self.calibration.smallest
 
+    def gradient(self, b: Array) -> Array:
+        """Cᵀb, for the C that is exactly zero on the common null space."""
+        if self.null.unlisted and self._coarse and self.calibration.complete:
+            with suppress(Stop):
+                b = self.C.apply(self.solve(b, max(self.tau_for(EPS), EPS)))
+        return self.null.remove_from_gradient(self.C.apply_t(b))
+
     def solve(self, b: Array, tau: float) -> Array:
         """The z that meets the τ criterion."""
         return self._solve(b, tau, upper_only=False)
@@ -192,11 +310,14 @@ class Projector:
         return self._solve(u, tau, upper_only=True)
 
     def _solve(self, b: Array, tau: float, upper_only: bool) -> Array:
+        if self.null.unlisted:
+            # A tighter solve would take the rounding on the null space for a part of the range.
+            tau = max(tau, 2 * NEGLIGIBLE, COARSE_ROUNDINGS * self.noise)
         while True:
             assert self._lsqr is not None
             inner = InnerSolve(self._lsqr, self.calibration, tau)
             try:
-                z = inner.run(b, upper_only, guess=not self._always_lsqr)
+                z = inner.run(b, upper_only, guess=not self.always_lsqr)
             except InnerFailure:
                 error = tau * self.kappa
                 if not self._replace_preconditioner():
@@ -222,10 +343,17 @@ class Projector:
         return False
 
     def _choose(self) -> bool:
-        offered = self._candidates.for_scale(self.C, self.scales)
-        left = [each for each in offered if each.name not in self._rejected]
-        self._chosen = choose(left, self._try, iteration_limit(self.A.cols), self._chosen)
-        return self._chosen is not None
+        left = [each for each in self._offered() if each.name not in self._rejected]
+        affordable, ratio = np.inf, self.gamma / self.balanced
+        # Near balance, inner solves cost what they must. Far out they may never converge, and
+        # where a factor fails there, nothing weaker will do.
+        if self.settled and max(ratio, 1 / ratio) > FAR:
+            affordable = DEARER * max(self._seconds, 1.0)
+            if any(each.factored and each.name == self._chosen for each in left):
+                left = [each for each in left if each.factored]
+        chosen = choose(left, self._try, iteration_limit(self.A.cols), self._chosen, affordable)
+        self._chosen, self._seconds = chosen or (self._chosen, self._seconds)
+        return chosen is not None
 
     def _release(self) -> None:
         for item in (self._lsqr, self._stacked):
@@ -239,52 +367,9 @@ class Projector:
             self._owned.pop().destroy()
 
 
-def start_projector(
-    projector: Projector, gamma: float, fixed: bool, need_kappa: bool = True
-) -> None:
-    """Collective. The first `set_scale`; it refuses a pair with a common null space by name.
-
-    A γ far from balance can make a regular pair look singular; unless `fixed`, it gives way.
-    """
-    A, L = projector.A, projector.L
-    if not 0 < projector.dimension <= A.rank_bound + L.rank_bound:
-        raise InputError(COMMON_NULL_SPACE)
-    try:
-        projector.set_scale(gamma, need_kappa)
-        return
-    except InnerFailure:
-        if fixed or _near(gamma, projector.balanced):
-            raise
-        better = projector.balanced
-    except Singular as failure:
-        better = _better_balance(projector, failure.vector)
-    for _ in range(REBALANCINGS):
-        projector.balanced = better
-        try:
-            projector.set_scale(power_of_two(better), need_kappa)
-        except Singular as failure:
-            better = _better_balance(projector, failure.vector)
-            continue
-        if fixed:
-            raise InputError("the scale makes [A; γL] singular to rounding; leave it to auto")
-        return
-    raise InputError(COMMON_NULL_SPACE)
+class _Outgrown(Exception):
+    """The preconditioner was not built for the common null space that has been found."""
 
 
-def _near(first: float, second: float) -> bool:
-    return 1 / 8 <= first / second <= 8
-
-
-def _better_balance(projector: Projector, x: Array) -> float:
-    """The next γ to try after C has mapped x to nothing; InputError if both A and L did that."""
-    if not _near(projector.gamma, projector.balanced):
-        return projector.balanced
-    a, el = (norm(projector.comm, M.column_norms * x) for M in (projector.A, projector.L))
-    if not (a and el) or _near(projector.gamma, a / el):
-        raise InputError(COMMON_NULL_SPACE)
-    return float(np.clip(a / el, *ratio_range(projector.A, projector.L, projector.balanced)))
-
-
-def power_of_two(value: float) -> float:
-    """The nearest one: scaling L by it is exact."""
-    return float(2.0 ** round(np.log2(value)))
+def near(first: float, second: float) -> bool:
+    return 1 / NEAR <= first / second <= NEAR

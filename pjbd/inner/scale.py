@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from pjbd.inner.calibration import Singular
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
+from pjbd.inner.startup import start_projector
 from pjbd.parallel.control import Cause
 
 # How far γ may fall or rise before the preconditioner is built and measured anew. A diagonal

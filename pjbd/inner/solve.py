@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS, Calibration
+from pjbd.inner.calibration import Calibration
 from pjbd.inner.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, total
 from pjbd.parallel.control import Cause, Stop
@@ -12,6 +12,10 @@ from pjbd.parallel.runtime import Array
 RESTARTS = 3
 # A solve has stalled when it takes this many times the iterations of the calibration.
 STALL = 20
+# Iterations added to that count, for the digits beyond eight.
+STALL_ALLOWANCE = 5
+# A gradient below so many roundings of b is no gradient.
+GRADIENT_ROUNDINGS = 4
 
 
 class InnerFailure(Stop):
@@ -53,7 +57,8 @@ class InnerSolve:
     def _iterate(self, b: Array, z: Array | None) -> Array:
         lsqr, C, known = self.lsqr, self.C, self.known
         self._size = norm(C.comm, b)
-        limit = int(STALL * (known.iterations + 5)) if known.complete else lsqr.max_iterations + 1
+        usual = known.iterations + STALL_ALLOWANCE
+        limit = int(STALL * usual) if known.complete else lsqr.max_iterations + 1
         for _ in range(RESTARTS + 1):
             r = b
             if z is not None:
@@ -69,7 +74,7 @@ class InnerSolve:
                 normal = abs(slope) ** 0.5
                 if known.defect < 1 and self._passes(squared**0.5, known.defect * normal):
                     return z + step
-                rounding = normal <= 4 * EPS * known.norm * self._size
+                rounding = normal <= GRADIENT_ROUNDINGS * C.eps * known.norm * self._size
                 if self._passes(squared**0.5, normal) or rounding:
                     return z
                 image = C.apply(step)

@@ -28,7 +28,7 @@ def supplied(C: Stacked, given: Any) -> Preconditioner:
         return _factored(C, given)
     if not callable(given):
         raise InputError(
-            "precond must be a name, a matrix that approximates AᵀA + γ²LᵀL, or a PETSc PC, "
+            "--precond must be a name, a matrix that approximates AᵀA + γ²LᵀL, or a PETSc PC, "
             "LinearOperator or function that applies its inverse"
         )
 

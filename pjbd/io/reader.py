@@ -12,6 +12,7 @@ from pjbd.io.formats.source import Source
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
+from pjbd.parallel.precision import note_precision
 from pjbd.parallel.runtime import MPI, Array, Comm, Mat
 
 Path = str | os.PathLike[str]
@@ -51,8 +52,7 @@ def read_matrix(path: Path, comm: Comm = None) -> Mat:
     comm = _as_mpi4py(comm)
     _, found = read_share(path, comm)
     matrix = from_local_rows(found.rows, found.shape, comm)
-    if found.precision is not np.float64:
-        matrix.setAttr("pjbd_eps", float(np.finfo(found.precision).eps))
+    note_precision(matrix, found.precision)
     return matrix
 
 

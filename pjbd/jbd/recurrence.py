@@ -14,6 +14,10 @@ from pjbd.parallel.runtime import Array
 
 # A coefficient this small beside its operands is rounding: the subspace is invariant.
 BREAKDOWN = 8 * EPS
+# A vector is of no use if what counts as zero makes up this share of its image.
+LOST = 1e-3
+# The solve that takes a fresh vector out of a common null space need not be accurate.
+FRESH_ERROR = 1e-3
 # Fresh vectors take their streams from here on, clear of those that the drivers use.
 FRESH_STREAMS = 1 << 40
 
@@ -132,18 +136,27 @@ class Recurrence:
         u *= 1 / alpha if alpha else 0.0
 
         # βᵢ ṽᵢ₊₁ = P [uᵢ; 0] − αᵢ ṽᵢ, reorthogonalized
-        self.solution = self.projector.solve_upper(u, tau) if alpha else np.zeros_like(z)
+        w = self._projected(u, alpha, z, tau) if alpha else np.zeros_like(z)
+        self.solution = w + alpha * z
         if self.left_vectors:
             self.U.append(u)
             self._lower_step(z)
         self.alpha.append(alpha)
-        beta = self._extend(self.solution - alpha * z, BREAKDOWN * alpha)
+        beta = self._extend(w, BREAKDOWN * alpha)
         self.beta.append(beta)
         u *= beta
         self._carry = u
         if self.left_vectors:
             # β̂ᵢ = αᵢ βᵢ / α̂ᵢ
             self.beta_hat.append(alpha * beta / self.alpha_hat[-1] if self.alpha_hat[-1] else 0.0)
+
+    def _projected(self, u: Array, alpha: float, z: Array, tau: float) -> Array:
+        """The w with Cw = P [u; 0] − α Cz."""
+        projector, C = self.projector, self.projector.C
+        if not projector.null.unlisted:
+            return projector.null.remove(projector.solve_upper(u, tau) - alpha * z)
+        # Taking αz off afterwards would let its part in the null space grow from step to step.
+        return projector.solve(C.stack(u, 0.0) - alpha * C.apply(z), tau)
 
     def _lower_step(self, z: Array) -> None:
         # α̂ᵢ ûᵢ = (−1)ⁱ⁻¹ ṽᵢ(m+1:m+p) − β̂ᵢ₋₁ ûᵢ₋₁
@@ -163,16 +176,28 @@ class Recurrence:
             self.exhausted = True
             return 0.0
         size = beta = self._reorthogonalize(w) if self.select and self.steps else self.deflate(w)
-        if beta <= negligible:
+        if beta <= negligible or self._lost_in_null_space(w, size):
             self._fresh_count += 1
             w = self.projector.random_vector(self.seed, FRESH_STREAMS + self._fresh_count)
+            if self.projector.null.unlisted:
+                w = self.projector.solve(
+                    self.projector.C.apply(w), self.projector.tau_for(FRESH_ERROR)
+                )
             size, beta = self.deflate(w), 0.0
+            size *= not self._lost_in_null_space(w, size)
         if not size:
             self.exhausted = True
             return 0.0
         self._Z.append(w, 1 / size)
         self._upper = self.projector.A.apply(self._Z.vectors[-1])
         return beta
+
+    def _lost_in_null_space(self, w: Array, size: float) -> bool:
+        """Where the rank of C is not known, only this shows that the space is used up."""
+        projector = self.projector
+        return (
+            projector.null.unlisted and size <= norm(self.comm, projector.zero_level() * w) / LOST
+        )
 
     def _reorthogonalize(self, w: Array) -> float:
         assert self.select is not None
@@ -181,7 +206,7 @@ class Recurrence:
         if not len(chosen):
             return size
         C = self.projector.C
-        left = orthogonalize(self.comm, self.Z[chosen], w, lambda z: C.apply_t(C.apply(z)))[1]
+        left = orthogonalize(self.comm, self.Z[chosen], w, C.apply_gram)[1]
         return norm(self.comm, C.apply(w)) if left else 0.0
 
     def deflate(self, w: Array) -> float:

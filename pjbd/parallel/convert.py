@@ -10,7 +10,11 @@ from pjbd.errors import InputError
 from pjbd.parallel.agree import gather_rows, shared_errors
 from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_dense, local_rows
 from pjbd.parallel.layout import owned_range
+from pjbd.parallel.precision import copy_precision, note_precision
 from pjbd.parallel.runtime import MPI, Array, Comm, Mat, PETSc, Vec, comm_of
+
+# An imaginary part of so many roundings is none.
+ROUNDINGS = 1000
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,13 @@ class _HostOperator:
 
     def _product(self, action: Any, x: Vec, y: Vec) -> None:
         whole = np.ravel(action(gather_rows(self.comm, x.array_r)))
+        if np.iscomplexobj(whole):
+            # An FFT leaves rounding there.
+            if np.linalg.norm(whole.imag) > ROUNDINGS * np.finfo(whole.dtype).eps * np.linalg.norm(
+                whole.real
+            ):
+                raise InputError("an operator that is declared real has returned complex numbers")
+            whole = whole.real
         y.array[:] = whole[slice(*y.getOwnershipRange())]
 
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
@@ -73,7 +84,7 @@ def as_pair(A: Any, L: Any, comm: Comm = None) -> Pair:
                 f"A has {_shape(A)[1]} columns and L has {_shape(L)[1]}: the counts must be equal"
             )
     # A shell cannot be laid out anew, so its columns decide.
-    given.sort(key=has_entries)
+    given.sort(key=_is_shell, reverse=True)
     cols = given[0].getLocalSize()[1] if given else None
     created: list[Mat] = []
     mats = [as_mat(matrix, comm, cols, created) for matrix in (A, L)]
@@ -86,7 +97,9 @@ def _shape(matrix: Any) -> tuple[int, int]:
 
 def _checked(name: str, matrix: Any) -> Any:
     if isinstance(matrix, PETSc.Mat):
-        if matrix.getType() is None or not (matrix.isAssembled() or _is_shell(matrix)):
+        if matrix.getType() is None or not (
+            matrix.isAssembled() or _is_shell(matrix) or matrix.getType() == "nest"
+        ):
             raise InputError(f"{name} is not assembled")
     else:
         if not sp.issparse(matrix) and not hasattr(matrix, "matvec"):
@@ -109,21 +122,36 @@ def _checked(name: str, matrix: Any) -> Any:
 
 
 def _is_shell(mat: Mat) -> bool:
-    return not any(kind in mat.getType() for kind in ("aij", "dense", "sell"))
+    """Whether PETSc could get its entries only from products."""
+    kind = mat.getType()
+    if kind == "nest":
+        blocks = (mat.getNestSubMatrix(*place) for place in np.ndindex(*mat.getNestSize()))
+        return any(_is_shell(block) for block in blocks if block)
+    return kind != "is" and not any(part in kind for part in ("aij", "dense", "sell", "diagonal"))
+
+
+def _converted(mat: Mat) -> Mat | None:
+    """Collective. An AIJ copy, if PETSc has a way to one."""
+    if has_entries(mat) or _is_shell(mat):
+        return None
+    try:
+        return mat.convert("aij", PETSc.Mat())
+    except PETSc.Error:
+        return None
 
 
 def as_mat(matrix: Any, comm: Comm, cols: int | None, created: list[Mat]) -> Mat:
     """Collective. A Mat with `cols` local columns; any new one is appended to `created`."""
     if isinstance(matrix, PETSc.Mat):
-        if not has_entries(matrix) and not _is_shell(matrix):
-            created.append(matrix.convert("aij", PETSc.Mat()))
-            matrix = created[-1]
+        if copy := _converted(matrix):
+            created.append(matrix := copy)
         if comm.allreduce(cols in (None, matrix.getLocalSize()[1]), MPI.LAND):
             return matrix
         if not has_entries(matrix):
             raise InputError("the shell matrices split their columns over the ranks differently")
         rows: Array = local_dense(matrix) if is_dense(matrix) else local_rows(matrix)
         created.append(from_local_rows(rows, matrix.getSize(), comm, cols))
+        copy_precision(matrix, created[-1])
         return created[-1]
 
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
@@ -136,4 +164,5 @@ def as_mat(matrix: Any, comm: Comm, cols: int | None, created: list[Mat]) -> Mat
     else:
         whole = matrix.tocsr() if sp.issparse(matrix) else matrix
         created.append(from_local_rows(whole[start:stop], shape, comm, cols))
+    note_precision(created[-1], getattr(matrix, "dtype", None))
     return created[-1]

@@ -1,5 +1,6 @@
 """The stacked operator C = [A; γL]."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local
 from pjbd.parallel.operator import LinearMap, Operator, array_view, call_on_arrays
 from pjbd.parallel.regroup import regroup_rows
 from pjbd.parallel.runtime import INDEX, Array, Mat, PETSc, Vec
+from pjbd.parallel.survey import Surveyed
 
 
 class _Multiple:
@@ -41,10 +43,11 @@ class Stacked(LinearMap):
     """In a stacked vector each rank holds its rows of A, then its rows of L. Collective.
 
     `mat` is C for LSQR, which does not care about the order of the rows: it may have them on
-    other ranks, nearer to their columns, and `reorder` takes a vector there.
+    other ranks, nearer to their columns, and `reorder` takes a vector there. It is a copy of
+    both matrices, and is made only when it is asked for.
     """
 
-    def __init__(self, A: Operator, L: Operator, gamma: float) -> None:
+    def __init__(self, A: Surveyed, L: Surveyed, gamma: float) -> None:
         self.A, self.L, self.gamma, self.comm = A, L, gamma, A.comm
         self.rows, self.local_rows = A.rows + L.rows, A.local_rows + L.local_rows
         self.cols, self.local_cols, self.col_range = A.cols, A.local_cols, A.col_range
@@ -52,12 +55,24 @@ class Stacked(LinearMap):
         self.bottom = slice(A.local_rows, None)
         self._owned: list[Any] = []
         self._scatter: Any = None
-        alike = has_entries(A.mat) and has_entries(L.mat) and is_dense(A.mat) == is_dense(L.mat)
+        self._operator: Operator | None = None
+        self.eps = max(A.eps, L.eps)
+
+    @cached_property
+    def mat(self) -> Mat:
+        A, L = self.A.mat, self.L.mat
+        alike = has_entries(A) and has_entries(L) and is_dense(A) == is_dense(L)
         # One matrix exchanges its ghost values once, and a nest adds reductions of its own.
-        self.mat = self._joined() if alike else self._nested()
-        self._operator = Operator(self.mat)
-        self.gram = PETSc.Mat().createNormal(self.mat)  # CᵀC, as two products.
-        self._owned += [self.mat, self._operator, self.gram]
+        mat = self._joined() if alike else self._nested()
+        self._operator = Operator(mat)
+        self._owned += [mat, self._operator]
+        return mat
+
+    @cached_property
+    def gram(self) -> Mat:
+        """CᵀC, as two products."""
+        self._owned.append(gram := PETSc.Mat().createNormal(self.mat))
+        return gram
 
     def _joined(self) -> Mat:
         A, L, comm = self.A.mat, self.L.mat, self.comm
@@ -94,11 +109,11 @@ class Stacked(LinearMap):
         """The stacked vector b, laid out like the rows of `mat`."""
         if self._scatter is None:
             return b
-        (source, target), moved = self._views, np.empty(self._operator.local_rows)
+        (source, target), moved = self._views, np.empty(self.mat.getLocalSize()[0])
         return call_on_arrays(self._scatter.scatter, source, target, b, moved)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        if self._scatter is None:
+        if self._operator is not None and self._scatter is None:
             return self._operator.apply(x, out)
         out = np.empty(self.local_rows) if out is None else out
         self.A.apply(x, out[self.top])
@@ -107,7 +122,12 @@ class Stacked(LinearMap):
         return out
 
     def apply_t(self, y: Array) -> Array:
-        return self._operator.apply_t(self.reorder(y))
+        if self._operator is not None:
+            return self._operator.apply_t(self.reorder(y))
+        return self.A.apply_t(y[self.top]) + self.gamma * self.L.apply_t(y[self.bottom])
+
+    def apply_gram(self, x: Array) -> Array:
+        return self.apply_t(self.apply(x))
 
     def destroy(self) -> None:
         while self._owned:

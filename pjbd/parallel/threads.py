@@ -39,11 +39,6 @@ def blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def thread_controls() -> list[tuple[Any, Any]]:
-    """The get and set functions of each BLAS in use."""
-    return [(each.get_num_threads, each.set_num_threads) for each in blas().lib_controllers]
-
-
 @contextmanager
 def one_thread() -> Iterator[None]:
     """For a call from the user's program, whose thread counts are put back afterwards."""

@@ -6,19 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from pjbd.inner.calibration import EPS
-from pjbd.inner.projector import power_of_two
+from pjbd.inner.projector import near
 from pjbd.inner.scale import Scale
 from pjbd.jbd.bidiagonal import Bidiagonal
 from pjbd.jbd.form import TINY, Form
 from pjbd.parallel.agree import norm, on_root
+from pjbd.parallel.balance import power_of_two, ratio_range
 from pjbd.parallel.control import Cause, Snapshot, Stop
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.survey import ratio_range
 from pjbd.partial_gsvd.completeness import RISK, Screen
 from pjbd.partial_gsvd.found import Found
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
-from pjbd.partial_gsvd.ritz import INNER_SHARE, LOOSEST_PROJECTION, Action, Verdict, judge
+from pjbd.partial_gsvd.ritz import (
+    COARSEST_RESOLUTION,
+    INNER_SHARE,
+    NOISE_MARGIN,
+    Action,
+    Verdict,
+    judge,
+)
+from pjbd.partial_gsvd.selection import Selection
 from pjbd.partial_gsvd.shift import Freedom, cosine, tangent
 from pjbd.partial_gsvd.state import Goal, State, Sweep, Tally
 
@@ -36,8 +44,8 @@ START_ERROR = 1e-2
 FIXED_SINE = 1e-3
 # Roundings in a projection, however well conditioned C is.
 LEAST_ROUNDINGS = 4
-# A margin on the first-order effect of inexact deflation, and a cap on the second-order one.
-LEAK_MARGIN, MOST_LEAK_NOISE = 10, 1e-6
+# The most by which deflating trailing vectors is taken to move an infinite value.
+MOST_DEFLATION_NOISE = 1e-6
 # Beyond this factor from every column's own ratio, one matrix is lost in the other's rounding.
 REACH = 2.0**42
 # After this many changes, the Ritz values no longer get a say; after twice as many, nothing does.
@@ -45,6 +53,8 @@ MOST_CHANGES = 60
 # Inner iterations for eight digits above which they grow with γ: with a factor or multigrid,
 # and with a diagonal.
 WEAK, WEAK_DIAGONAL = 60, 2
+# The largest s that the first γ may give to what counts as zero of L.
+TRIVIAL_SINE = 1e-3
 # Where rounding alone leaves a value this error, inner solves that fail are not to blame.
 LOST = 1e-6
 
@@ -59,15 +69,19 @@ class Converge:
     clears: float = 0.0  # For a search, its cutoff as a σ.
     screen: Screen | None = None
     deflated: Array | None = None  # The screen's further locked vectors.
+    needed: bool = False  # The sweep is of no use unless γ gets there.
 
 
 class Sweeper:
     """Owns the process, γ, the sweep under way and the tally. Methods are collective."""
 
-    def __init__(self, scale: Scale, found: Found, options: GsvdOptions, tally: Tally) -> None:
+    def __init__(
+        self, scale: Scale, found: Found, selection: Selection, options: GsvdOptions, tally: Tally
+    ) -> None:
+        self.selection = selection
         self.scale, self.found, self.options, self.tally = scale, found, options, tally
         self.projector = projector = scale.projector
-        self.room = options.basis_size or default_basis_size(options.k)
+        self.room = options.basis_size or default_basis_size(selection.k)
         given = None if options.tau == "auto" else float(options.tau)
         self.form: Form = Bidiagonal(projector, options.seed, given)
         self.sweep: Sweep | None = None
@@ -82,27 +96,37 @@ class Sweeper:
 
     def first_scale(self, gamma: float, overshoot: float) -> None:
         projector = self.projector
+        # Further out, the null space of L would show as values.
+        overshoot = min(overshoot, power_of_two(max(TRIVIAL_SINE / projector.L.zero_share, 1)))
         self.scale.begin(gamma * overshoot)
         if projector.calibration.iterations > WEAK and overshoot > 1 and projector.gamma > gamma:
             self.scale.begin(gamma)
         self._note_scale()
 
-    def move(self, gamma: float) -> None:
-        """Go as near to `gamma` as is allowed. Raises Stop where the way is barred."""
-        projector = self.projector
-        if self.scale.fixed or gamma == projector.gamma:
+    def move(self, gamma: float, needed: bool = True) -> None:
+        """Go as near to `gamma` as is allowed. If it is `needed`, a barred way raises Stop."""
+        projector, earlier = self.projector, self.projector.gamma
+        if self.scale.fixed or gamma == earlier:
             return
-        if len(self.tally.scales) > 2 * MOST_CHANGES or gamma > projector.gamma >= self._highest:
+        if len(self.tally.scales) > 2 * MOST_CHANGES or gamma > earlier >= self._highest:
             raise Stop(Cause.ROUNDING)
         gamma = power_of_two(float(np.clip(gamma, self._lowest, self._highest)))
-        if gamma == projector.gamma:
+        if gamma == earlier:
             return
-        if cause := self.scale.move(gamma, rebuild=True):
+        cause = self.scale.move(gamma, rebuild=True)
+        if cause is None:
+            return self._note_scale()
+        if needed:
             rounding = EPS * max(gamma / projector.balanced, projector.balanced / gamma)
             if cause is Cause.ROUNDING or rounding > min(self.options.tol, LOST):
                 raise Stop(Cause.ROUNDING)
             raise projector.failure()
-        self._note_scale()
+        # The limit closes in on the γ that works.
+        halfway = earlier if near(gamma, earlier) else power_of_two((gamma * earlier) ** 0.5)
+        self._lowest, self._highest = (
+            (self._lowest, halfway) if gamma > earlier else (halfway, self._highest)
+        )
+        return self.move(halfway, needed=False)
 
     def _note_scale(self) -> None:
         self.tally.scales.append(self.projector.gamma)
@@ -136,7 +160,7 @@ class Sweeper:
     def begin(self, phase: Converge, want: int, state: State) -> None:
         projector, found, screen = self.projector, self.found, phase.screen
         self.rough = found.X[:0] if phase.start is None else phase.start
-        self.move(phase.gamma)
+        self.move(phase.gamma, phase.needed)
         gamma, finding = projector.gamma, phase.goal is Goal.FIND
         cutoff = 0.0 if finding else screen.cutoff if screen else cosine(phase.clears, gamma)
         expected = cutoff or min(1.0, projector.balanced / gamma)
@@ -148,34 +172,34 @@ class Sweeper:
         if not size:
             raise Stop(Cause.UNDECIDED)
 
-        # ‖Dz‖ for ‖Cz‖ = 1, D the column norms, measures the condition that rounding meets.
-        spread = max(
-            norm(projector.comm, projector.scales * z) for z in (*locked[:1], self.form.newest)
-        )
-        tol = self.options.tol * state.tightening
+        tol = max(self.options.tol * state.tightening, projector.noise)
         sines = 1 - cutoff**2 if not finding else FIXED_SINE if self.scale.fixed else 1.0
-        # An inexact locked vector leaks a part of its cosine to the null space of A. It also
-        # moves an infinite value off c = 1, to second order; so does a trailing vector.
-        c, s = found.cosines(gamma)
-        leak = float(np.nansum(c * s * found.error))
-        depth = cosine(state.depth * projector.balanced, gamma)
-        visible = max(min(LEAK_MARGIN * leak, LOOSEST_PROJECTION), depth)
+        visible = cosine(state.depth * projector.balanced, gamma)
+        # A deflated trailing vector moves an infinite value off c = 1, and so does the precision
+        # of L's entries.
+        sine = gamma / projector.balanced * projector.L.zero_share * projector.L.coarse
+        blurred = min(sine**2, COARSEST_RESOLUTION) / NOISE_MARGIN
         self.sweep = Sweep(
             phase.goal,
             want,
             tol,
             inner=screen.inner if screen else INNER_SHARE * tol * expected * max(sines, EPS),
-            rounding=EPS * max(spread, LEAST_ROUNDINGS),
+            rounding=max(map(self._rounding, (*locked[:1], self.form.newest))),
             visible=visible if finding else min(visible, cutoff / 2),
             # A value that splits in two late in a sweep suffers from relaxation.
             relaxed=not state.retries,
-            noise=min(max(leak**2, screen.inner if screen else 0.0), MOST_LEAK_NOISE),
+            noise=max(min(screen.inner, MOST_DEFLATION_NOISE) if screen else 0.0, blurred),
             cutoff=cutoff,
             clears=phase.clears,
             growth=float(np.log(max(cutoff * RISK / size, TINY))),
-            rivals=c.tolist(),
         )
         self.tally.sweeps += 1
+
+    def _rounding(self, z: Array) -> float:
+        """That of Cz, for ‖Cz‖ = 1: it measures the condition that a projection meets."""
+        A, L = self.projector.A, self.projector.L
+        weights = np.hypot(A.eps * A.column_norms, self.projector.gamma * L.eps * L.column_norms)
+        return max(norm(A.comm, weights * z), LEAST_ROUNDINGS * EPS)
 
     def resume(self, sweep: Sweep | None, rough: Array, saved: Snapshot) -> None:
         self.sweep, self.rough = sweep, rough
@@ -230,7 +254,7 @@ class Sweeper:
         return verdict
 
     def _record(self, verdict: Verdict) -> None:
-        found, history, k = self.found, self.tally.history, self.options.k
+        found, history, k = self.found, self.tally.history, self.selection.k
         c, residual = verdict.c[verdict.wanted], verdict.residual[verdict.wanted]
         sigma = np.append(found.sigma, self.projector.gamma * tangent(c))
         error = np.append(found.error, residual / (2 * c * (1 - c * c)))

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from time import perf_counter
 
-from pjbd.errors import InputError
-from pjbd.inner.projector import Projector, power_of_two
+from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
+from pjbd.parallel.balance import power_of_two
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import Mat, comm_of
 from pjbd.partial_gsvd import phases, shift, stored
 from pjbd.partial_gsvd.converge import Converge, Sweeper
 from pjbd.partial_gsvd.found import Found
-from pjbd.partial_gsvd.options import GsvdOptions, default_max_steps
+from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.phases import Certify, Classify, Complete, ListTrivial, Phase, Probe, Work
 from pjbd.partial_gsvd.report import build_result
 from pjbd.partial_gsvd.result import GsvdResult
@@ -22,11 +22,12 @@ from pjbd.partial_gsvd.state import Goal, State, Tally
 
 def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
     """Collective. Raises InputError; any other failure is told by the result's status."""
-    started, n, selection = perf_counter(), A.getSize()[1], select(options)
-    if options.k > n:
-        raise InputError(f"k = {options.k} exceeds the number of columns, n = {n}")
+    started, options = perf_counter(), options.for_columns(A.getSize()[1])
+    selection = select(options)
     names = "".join(selection.oriented("A", "L"))
-    projector = Projector(*selection.oriented(A, L), options.precond, names, control)
+    projector = Projector(
+        *selection.oriented(A, L), options.precond, names, control, options.rank_tol
+    )
     with destroying(projector, projector.comm):
         driver = Driver(projector, selection, options, control)
         stop = driver.run()
@@ -42,21 +43,19 @@ class Driver:
         self, projector: Projector, selection: Selection, options: GsvdOptions, control: Control
     ) -> None:
         self.control, self.prepared = control, 0.0
-        self.max_steps = options.max_steps or default_max_steps(options.k, projector.A.cols)
+        self.max_steps = options.step_cap(projector.A.cols)
         self._saved = control.restore()
-        self.state, tally = State(), Tally()
+        ranks = projector.A.rank_bound, projector.L.rank_bound
+        self.state, tally = State(ranks), Tally()
         if self._saved:
             self._saved = stored.migrated(self._saved)
-            self.state, tally = stored.records(self._saved)
-        self.state = replace(
-            self.state,
-            least_infinite=max(
-                projector.dimension - projector.L.rank_bound, self.state.least_infinite
-            ),
-            least_zero=max(projector.dimension - projector.A.rank_bound, self.state.least_zero),
+            state, tally = stored.records(self._saved)
+            self.state = replace(state, ranks=min(ranks, state.ranks))
+        found, scale = (
+            Found(projector, options.tol),
+            Scale(projector, options.fixed_scale is not None),
         )
-        found, scale = Found(projector), Scale(projector, options.fixed_scale is not None)
-        sweeper = Sweeper(scale, found, options, tally)
+        sweeper = Sweeper(scale, found, selection, options, tally)
         self.work = Work(projector, found, sweeper, selection, options)
         self._told = False  # The control knows of the stop.
 
@@ -67,14 +66,17 @@ class Driver:
             phase: Phase | None = self._first_phase()
             self.prepared = perf_counter()
             while phase is not None:
-                self.state, phase = self._advance(phase)
+                try:
+                    self.state, phase = self._advance(phase)
+                except Stop as reason:
+                    self.state, phase = phases.settle_for_fewer(work, self.state, reason)
         except Stop as reason:
             stop = reason
             if stop.cause is Cause.INTERRUPTED and not self._told and not self._saved:
                 self._tick()
             work.found.add(work.sweeper.best_vectors())
             if work.projector.calibration.complete:
-                work.found.certify(work.options.tol, sharpen=False)
+                work.found.certify(sharpen=False)
         work.sweeper.form.release()
         return stop
 
@@ -106,10 +108,10 @@ class Driver:
         self._saved = None
         if (given := work.options.fixed_scale) is not None:
             sweeper.first_scale(work.selection.value(given), 1)
-        elif work.options.precond in ("none", "jacobi") or not projector.L.explicit:
+        elif work.options.precond in ("none", "jacobi") or not projector.factorable:
             sweeper.first_scale(power_of_two(projector.balanced), 1)
         else:
-            many = self.state.least_infinite > phases.MOST_INFINITE
+            many = phases.least_trivial(work, self.state)[0] > phases.MOST_INFINITE
             overshoot = shift.MODEST_OVERSHOOT if many else shift.FIRST_OVERSHOOT
             sweeper.first_scale(power_of_two(projector.balanced), overshoot)
         return Complete()

@@ -12,10 +12,14 @@ from pjbd.parallel.runtime import Array
 UNKNOWN = 1 / EPS
 # The share of the tolerance that a value may use up; the rest is slack for the search.
 USABLE = 0.9
-# Where rounding takes half the tolerance, this multiple of it is as good as a value can get.
+# Where noise takes half the tolerance, this multiple of it is as good as a value can get.
 ATTAINABLE = 3
 # A value is computed again if it adds this share of the limit to another's error.
 NOTICEABLE = 0.1
+# A value that rounding moves by this much may be nothing but rounding.
+NOISY = 1e-4
+# A value with a larger error than this has no digit.
+NO_DIGIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Measures:
     error: Array  # Some true value lies this close; NaN until it is certified.
     rounding: Array
     residual: Array
+    noise: Array  # What rounding may leave in u and v, and so in `error`.
 
     @property
     def shares(self) -> Array:
@@ -65,8 +70,16 @@ def estimates(found: Measures, cleared: float | None, tol: float) -> Array:
 def falling_short(found: Measures, places: int, tol: float) -> Array:
     """The indices of the values that miss the tolerance for no lasting reason, or make one."""
     rounding = found.rounding
-    limit = np.where(rounding < tol / 2, USABLE * (tol - rounding), ATTAINABLE * rounding)
+    limit = np.where(found.noise < tol / 2, USABLE * (tol - rounding), ATTAINABLE * found.noise)
     listed = np.arange(len(limit)) < places
     short = listed & (found.first_order > limit)
     blamed = (found.shares > NOTICEABLE * limit[:, None])[short].any(axis=0)
     return np.flatnonzero(blamed | (listed & (found.residual > np.maximum(limit, tol))))
+
+
+def real_values(found: Measures, places: int, tol: float) -> int:
+    """The length of the list without the values at its end that are mostly rounding."""
+    real = np.flatnonzero(
+        (found.rounding[:places] < max(NOISY, tol)) & (found.error[:places] < max(NO_DIGIT, tol))
+    )
+    return int(real[-1]) + 1 if len(real) else 0

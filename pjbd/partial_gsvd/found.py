@@ -5,9 +5,10 @@ import scipy.linalg as la
 
 from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
-from pjbd.parallel.agree import norm, on_root, row_norms, total
+from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.error_bounds import UNKNOWN, USABLE, Measures
+from pjbd.parallel.survey import Surveyed
+from pjbd.partial_gsvd.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures
 
 # A vector that takes in this much of an uncertified one is certified anew.
 MIXED = 1e-2
@@ -17,6 +18,10 @@ SHARP_KAPPA = 1.5
 SHARPENING_SHARE = 0.05
 # Roundings in a norm and a quotient, and the terms of a sum for each further one.
 FIXED_ROUNDINGS, TERMS_A_ROUNDING = 4, 8
+# Rounding below this share of the tolerance is not worth bounding entry by entry.
+NEGLIGIBLE_SHARE = 0.02
+# The relative gap that is assumed for the second-order effect of rounding.
+ASSUMED_GAP = 0.05
 # Vectors whose images have a Cholesky pivot below this are too dependent to be combined.
 DEPENDENT = 1e-6
 
@@ -29,7 +34,8 @@ class Found:
     Only the methods write these. They are collective.
     """
 
-    def __init__(self, projector: Projector) -> None:
+    def __init__(self, projector: Projector, tol: float) -> None:
+        self._tol = tol
         self.projector, self.comm = projector, projector.comm
         none = np.empty((0, projector.A.local_cols))
         self.zero = none
@@ -94,7 +100,7 @@ class Found:
         inherited = np.sqrt(mixing**2 @ np.where(unknown, 0, self.error) ** 2)
         before = self.sigma[np.abs(mixing).argmax(axis=1)]
         self._measure()
-        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._rounding())
+        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
         self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
         self.keep(np.argsort(-self.sigma, kind="stable"))
 
@@ -107,14 +113,14 @@ class Found:
         """All vectors, of norm 1 in the inner product of [A; γL]."""
         return np.vstack([self.infinite, self.X / np.hypot(self.a, gamma * self.l)[:, None]])
 
-    def certify(self, tol: float, sharpen: bool = True) -> None:
+    def certify(self, sharpen: bool = True) -> None:
         """Fill in the unknown errors.
 
         With r = s Aᵀu − c γLᵀv, some true value lies within a relative ‖r‖ / 2cs of σ, in the
         norm of (CᵀC)⁻¹. That is the norm of the projection of [s u; −c v], which no scaling of
         the columns changes. A quick bound on it is replaced by a solve if it does not suffice.
         """
-        projector = self.projector
+        projector, tol = self.projector, self._tol
         c, s = self.cosines(projector.gamma)
         for i in np.flatnonzero(np.isnan(self.error)):
             b = projector.C.stack(s[i] * self.U[i], -c[i] * self.V[i])
@@ -125,27 +131,97 @@ class Found:
                 bound = min(bound, norm(self.comm, projector.C.apply(z)) + projector.error)
             self.error[i] = bound / weight if np.isfinite(bound) else UNKNOWN
 
-    def measures(self) -> Measures:
+    def measures(self, clean: bool = True) -> Measures:
+        """Without `clean`, no inner problem is solved for them."""
         if self._checks is None:
-            self._checks = np.array([self._rounding(), self._residual()])
+            noise, residual = self._noise(), self._residual()
+            noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
+            if len(noisy) and clean:
+                self._clean_left_vectors(noisy, noise)
+                residual = self._residual()
+            self._checks = np.array([self._rounding(), residual, noise])
         return Measures(self.sigma, self.error.copy(), *self._checks)
 
-    def _rounding(self) -> Array:
-        """The relative error that rounding, in the entries or the products, leaves in each σ."""
-        A, L = self.projector.A, self.projector.L
-        terms = [row_norms(self.comm, self.X * M.column_norms) for M in (A, L)]
+    def _clean_left_vectors(self, chosen: Array, noise: Array) -> None:
+        """Where Ax or Lx is mostly cancellation, its rounding alone spoils the residual.
+
+        The part of [s u; −c v] in range(C) is then taken off that side, if it is within rounding.
+        """
+        projector, C = self.projector, self.projector.C
+        (c, s), upper = self.cosines(projector.gamma), np.greater(*self.cancellation())
+        for i in chosen:
+            left, rows, weight = (self.U, C.top, s[i]) if upper[i] else (self.V, C.bottom, -c[i])
+            tau = max(projector.tau_for(SHARPENING_SHARE * self._tol * abs(weight)), EPS)
+            z = projector.solve(C.stack(s[i] * self.U[i], -c[i] * self.V[i]), tau)
+            change = C.apply(z)[rows] / weight
+            if norm(self.comm, change) <= ATTAINABLE * noise[i]:
+                left[i] -= change
+        for left in (self.U, self.V):
+            # One step towards the nearest orthonormal rows.
+            excess = total(self.comm, left @ left.T) - np.eye(len(left))
+            left -= (
+                np.where(abs(excess) <= ATTAINABLE * np.add.outer(noise, noise), excess / 2, 0)
+                @ left
+            )
+
+    def _sides(self) -> tuple[tuple[Surveyed, Array, Array], ...]:
+        return (self.projector.A, self.U, self.a), (self.projector.L, self.V, self.l)
+
+    def cancellation(self) -> Array:
+        """‖Dx‖ / ‖Mx‖ for A and for L, with D the column norms: in two rows."""
+        return np.array(
+            [row_norms(self.comm, self.X * M.column_norms) / size for M, _, size in self._sides()]
+        )
+
+    def _noise(self) -> Array:
+        """The relative error that rounding, in the entries or the products, leaves in Ax and Lx."""
+        eps = np.array([M.eps for M, _, _ in self._sides()])
+        return self._summation() + 2 * eps @ self.cancellation()
+
+    def _summation(self) -> float:
         # A long row of equal terms rounds the same way each time. A shell's rows are not known.
-        sums = sum(M.longest_row / TERMS_A_ROUNDING if M.explicit else M.cols**0.5 for M in (A, L))
-        return 2 * EPS * (FIXED_ROUNDINGS + sums + terms[0] / self.a + terms[1] / self.l)
+        terms = sum(
+            M.longest_row / TERMS_A_ROUNDING if M.explicit else M.cols**0.5
+            for M, _, _ in self._sides()
+        )
+        return 2 * EPS * (FIXED_ROUNDINGS + terms)
+
+    def _rounding(self) -> Array:
+        """What that does to σ: to first order, only its part along u and v counts."""
+        rounding = np.full(len(self), self._summation())
+        for (M, left, size), ratio in zip(self._sides(), self.cancellation(), strict=True):
+            bound = 2 * M.eps * ratio
+            for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if M.explicit else ():
+                terms = M.apply_absolute(self.X[i]) / size[i]
+                along = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
+                bound[i] = min(bound[i], along + bound[i] ** 2 / ASSUMED_GAP)
+            rounding += bound
+        return rounding
 
     def _residual(self) -> Array:
         """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""
-        A, L = self.projector.A, self.projector.L
-        squares = np.empty(len(self))
+        projector, squares = self.projector, np.empty(len(self))
+        A, L = projector.A, projector.L
         for i, (u, v, sigma) in enumerate(zip(self.U, self.V, self.sigma, strict=True)):
-            r = (A.apply_t(u) - sigma * L.apply_t(v)) / (A.norm + sigma * L.norm)
+            r = projector.gradient(projector.C.stack(u, -sigma / projector.gamma * v))
+            r /= A.norm + sigma * L.norm
             squares[i] = r @ r
         return np.sqrt(total(self.comm, squares))
+
+    def drop_trivial(self) -> int:
+        """Take out the values that only count as zero or infinite; returns how many were infinite.
+
+        Those stay locked, as they lie before the wanted ones.
+        """
+        sides = [
+            np.array(
+                [M.coarse and M.counts_as_zero(x, self.projector.scales) for x in self.X], bool
+            )
+            for M, _, _ in self._sides()
+        ]
+        self.infinite = np.vstack([self.infinite, (self.X / self.a[:, None])[sides[1]]])
+        self.keep(np.flatnonzero(~(sides[0] | sides[1])))
+        return int(sides[1].sum())
 
 
 def rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:

@@ -1,106 +1,110 @@
-"""In words: why a solve fell short and what to try, and what else the user should know."""
+"""In words: why a solve fell short, and what to try."""
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.error_bounds import NO_DIGIT, NOISY
 from pjbd.partial_gsvd.phases import Work
-from pjbd.partial_gsvd.state import State
 
 # A vector with a larger error than this says nothing about what precision allows.
 UNCONVERGED = 1e-2
-# A value with a larger error than this has no digit.
-NO_DIGIT = 0.1
 # A margin on the τ that is advised.
 TAU_MARGIN = 10
+# Inaccurate values this far beyond the accurate ones are taken for noise in the data.
+NOISE_GAP = 1e5
 
 
-def cause_of(work: Work, stop: Stop | None, error: Array, rounding: Array) -> str:
+def cause_of(work: Work, stop: Stop | None, error: Array, rounding: Array, meets: Array) -> str:
+    """`error` and `rounding` are those of the finite values listed; `meets` flags all."""
     options, tally = work.options, work.sweeper.tally
-    tol, end = options.tol, options.which
-    cause = stop.cause if stop else None
-    worst = error.max(initial=0.0)
-    free_scale = ", or leave --scale to auto" * (options.scale != "auto")
+    tol, cause, worst = options.tol, stop.cause if stop else None, error.max(initial=0.0)
+    free_scale = ", or leave out --scale" * (options.scale != "auto")
     if cause is Cause.INTERRUPTED:
         return f"stopped at step {tally.steps}, before the values were confirmed"
     if cause in (Cause.STEPS, Cause.SCALE):
         rounding = rounding[error < UNCONVERGED]
-    if cause is Cause.ROUNDING or rounding.max(initial=0.0) > NO_DIGIT:
-        return (
-            f"the {end} values are below rounding: on their vectors "
-            f"{'L' if end == 'largest' else 'A'} is as small as its own rounding errors, so "
-            "double precision cannot determine them or tell them from trivial ones"
-        )
-    if rounding.max(initial=0.0) > tol / 2:
-        return (
-            f"tol = {tol:g} is beyond double precision for these values: rounding in A and L "
-            f"alone leaves a relative error of up to {rounding.max():.1e}. "
-            f"Try --tol {_next_decade(max(worst, rounding.max()))}"
-        )
+    if message := _beyond_precision(work, stop, worst, rounding.max(initial=0.0), meets):
+        return message
     if cause is Cause.STEPS:
         advice = "Raise --max-steps or --basis-size" + free_scale
-        if len(error) >= options.k and worst <= tol:
+        if len(error) >= work.selection.k and worst <= tol:
             return (
                 f"the limit of {tally.steps} steps cut short the search for missed copies. {advice}"
             )
         return f"the limit of {tally.steps} steps was reached. {advice}"
     if stop is not None and cause is Cause.INNER:
-        other = (
-            "cholesky" if isinstance(options.precond, str) and options.precond == "auto" else "auto"
+        chosen = isinstance(options.precond, str) and options.precond == "auto"
+        return (
+            f"{stop.detail}. Try --precond {'cholesky' if chosen else 'auto'}, or another --scale"
         )
-        return f"{stop.detail}. Try --precond {other}, or another scale"
     if cause is Cause.SCALE:
         return (
             "a finite value lies too far beyond the scale to be told from a trivial one. "
-            "Leave --scale to auto (with a supplied preconditioner, set it near the wanted values)"
+            "Leave out --scale (with a supplied preconditioner, set it near the wanted values)"
         )
     if cause is Cause.UNDECIDED:
         return (
             f"{len(error)} values were found; any others are too close to rounding to be told "
-            "from trivial ones. Ask for no more than these" + free_scale
+            "from trivial ones" + free_scale
         )
     if worst > NO_DIGIT and options.tau == "auto":
         return "some values cannot be separated from trivial ones. Try another --seed" + free_scale
     if worst <= tol:
-        return "the values meet tol, but a search for missed copies could not be completed"
+        return "the values meet --tol, but a search for missed copies could not be completed"
     if options.tau != "auto":
         return (
             f"tau = {options.tau:g} allows an accuracy of about {worst:.1e} here (κ = "
-            f"{tally.kappa:.3g}), short of tol = {tol:g}. "
+            f"{tally.kappa:.3g}), short of --tol {tol:g}. "
             f"Use --tau {max(tally.tau * tol / worst / TAU_MARGIN, EPS):.0e} or less, "
-            "or leave it to auto"
+            "or leave it out"
         )
     return (
-        f"the accuracy stalls at {worst:.1e}, short of tol = {tol:g}: [A; γL] is too "
-        f"ill-conditioned for more in double precision. Try --tol {_next_decade(worst)}"
-        + free_scale
+        f"the accuracy stalls at {worst:.1e}, short of --tol {tol:g}: [A; γL] is too "
+        f"ill-conditioned for more. Try --tol {_next_decade(worst)}" + free_scale
+    )
+
+
+def _beyond_precision(
+    work: Work, stop: Stop | None, worst: float, rounding: float, meets: Array
+) -> str:
+    """The message, if precision is to blame."""
+    tol, sigma, L = work.options.tol, work.found.sigma, work.projector.L
+    barred = stop is not None and stop.cause in (Cause.ROUNDING, Cause.UNDECIDED)
+    good = int(np.cumprod(meets).sum())
+    after = good - len(work.found.infinite) * work.selection.with_trivial
+    drops = 0 < after < len(sigma) and sigma[after - 1] > NOISE_GAP * sigma[after]
+    if after > 0 and (barred or rounding > max(NOISY, tol) or (drops and rounding > tol / 2)):
+        return (
+            f"only the first {good} of the values stand clear of the rounding in A and L; the "
+            f"others run into that noise. Use -k {good}"
+        )
+    if stop is not None and stop.cause is Cause.ROUNDING and stop.detail:
+        return (
+            "a value rests on rows so much fainter than the others that rounding hides it. "
+            "If those rows are noise, give --rank-tol to say so"
+        )
+    if (stop is not None and stop.cause is Cause.ROUNDING) or rounding > max(NO_DIGIT, tol):
+        return (
+            f"the wanted values are below rounding: on their vectors {L.name} is as small as its "
+            "own rounding errors, so they cannot be determined or told from trivial ones"
+        )
+    noisy = [M for M in (work.projector.A, L) if M.eps > EPS]
+    if rounding <= tol / 2 and not (noisy and stop is None):
+        return ""
+    advice = f"Try --tol {_next_decade(max(worst, rounding))}" + f", or -k {good}" * (good > 0)
+    if noisy:
+        M = max(noisy, key=lambda M: M.eps)
+        return (
+            f"--tol {tol:g} is beyond the precision of {M.name}, whose products are off by "
+            f"{M.eps / 2:.0e}, and leave these values an error of up to {worst:.1e}. {advice}"
+        )
+    return (
+        f"--tol {tol:g} is beyond double precision for these values: rounding in A and L alone "
+        f"leaves a relative error of up to {rounding:.1e}. {advice}"
     )
 
 
 def _next_decade(error: float) -> str:
     return f"{10.0 ** np.ceil(np.log10(min(2 * error, NO_DIGIT))):g}"
-
-
-def notes_on(work: Work, state: State, count: int, complete: bool) -> list[str]:
-    options, projector = work.options, work.projector
-    sides = work.selection.oriented(("infinite", "L"), ("zero", "A"))
-    near = max(state.least_infinite, len(work.found.infinite), int(state.met_infinite))
-    far = max(state.least_zero, len(work.found.zero))
-    notes = []
-    for least, (kind, matrix) in zip((near, far), sides, strict=True):
-        if least and not options.include_trivial:
-            notes.append(
-                f"at least {least} {kind} value{' is' if least == 1 else 's are'} left out as "
-                f"trivial (null space of {matrix}); see --include-trivial"
-            )
-    if complete and count < options.k:
-        what = "values" if options.include_trivial else "finite nonzero values"
-        note = f"the number of {what} is {count}, fewer than k = {options.k}"
-        notes.append(note + f" (c·s below {state.floor:.0e} counts as trivial)" * bool(state.floor))
-    if unused := projector.A.cols - projector.dimension:
-        notes.append(
-            f"A and L have a common null space: {unused} of the columns are zero in both. "
-            "The pair was solved on the other columns"
-        )
-    return notes

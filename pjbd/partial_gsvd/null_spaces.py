@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS, NEGLIGIBLE
+from pjbd.inner.calibration import EPS
 from pjbd.jbd.form import TINY
-from pjbd.parallel.agree import gather_rows, norm, on_root, total
+from pjbd.parallel.agree import norm, on_root, total
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.gram_schmidt import orthogonal_part
 from pjbd.parallel.layout import random_entries
+from pjbd.parallel.precision import NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.survey import Surveyed
+from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.found import Found
 
 # A start vector has a weight near 1 on every direction; less than this is none.
@@ -33,6 +36,8 @@ STEP_ERROR, NOISE_STEP = 1e-2, 1e-3
 NOISE_STEPS = 3
 # A margin on the second-order effect of the found vectors' errors.
 ERROR_MARGIN = 10
+
+FAINT_ROWS = "faint rows"
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,12 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
         z = z - (total(comm, images @ gone.apply(z)) / lengths) @ found.X if len(found) else z
         return z, gone.apply(z)
 
+    def ended(vector: Array, ratio: float) -> Purified:
+        # What is left of x may be no more than the precision of the entries.
+        if gone.coarse and all(gone.counts_as_zero(z, projector.scales) for z in (x, vector)):
+            return Purified(x / size, True)
+        return Purified(vector, False, ratio)
+
     best, waited, direction, previous = np.inf, 0, np.zeros_like(x), np.inf
     while True:
         x, r = deflated(x)
@@ -87,14 +98,16 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
         if size * weight / unit < VANISHED and left * weight < UNFINISHED:
             return None
         # Null means lost in the rounding of `gone` itself, whatever the other matrix is like.
-        if left <= NEGLIGIBLE * norm(comm, gone.column_norms * x):
+        if left <= norm(comm, gone.rounding_level * x):
+            if gone.faint_rows_see(x, projector.scales):
+                raise Stop(Cause.ROUNDING, FAINT_ROWS)
             return Purified(x / size, True)
         # On zero columns there is no rounding to be lost in: the rest of x has to go.
         if has_unused and norm(comm, stays.apply(x * ~unused)) <= STRAY * size:
             return Purified(beside_nulls(x * unused) / size, True)
         best, waited = (left, 0) if left < best / 2 else (best, waited + 1)
         if waited > patience:
-            return Purified(x, False, size / left)
+            return ended(x, size / left)
 
         b = C.stack(0.0, r / left) if infinite else C.stack(r / left, 0.0)
         step, image = deflated(
@@ -111,7 +124,7 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
         others = found.U if infinite else found.V
         ratio = norm(comm, orthogonal_part(comm, others, stays.apply(direction))) / squared**0.5
         if ratio > limit:
-            return Purified(direction, False, ratio)
+            return ended(direction, ratio)
         x = x - along / squared * direction
 
 
@@ -123,9 +136,12 @@ def rank_bound(found: Found, M: Surveyed, seed: int, stream: int) -> int:
     weights = 1 / np.where(M.column_norms > 0, M.column_norms, 1.0)
     draws = (random_entries(M.col_range, seed, (stream << 20) + i) for i in range(count))
     images = np.array([M.apply(weights * draw) for draw in draws]).T
-    triangles = gather_rows(found.comm, np.asarray(np.linalg.qr(images, mode="r")))
-    values = on_root(found.comm, lambda: np.linalg.svd(triangles, compute_uv=False))
-    rank = int((values > NEGLIGIBLE * M.cols**0.5).sum())
+    # Rows of one size, so that a faint one counts as much as any.
+    sizes = np.linalg.norm(images, axis=1, keepdims=True)
+    R = triangle(found.comm, [images / np.where(sizes > 0, sizes, 1.0)])
+    values = on_root(found.comm, lambda: np.linalg.svd(R, compute_uv=False))
+    noise = max(NEGLIGIBLE, M.zero_share if M.eps > EPS else 0.0)
+    rank = int((values > noise * values.max(initial=0)).sum())
     return min(rank, M.rank_bound) if rank <= count - OVERSAMPLING // 2 else M.rank_bound
 
 
@@ -146,11 +162,12 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     """
     projector, comm = found.projector, found.comm
     C = projector.C
-    tau = projector.tau_for(EPS)
+    tau = projector.tau_for(projector.noise)
 
     g = random_entries(C.A.row_range, seed, stream)
     anywhere = projector.solve(C.stack(g, random_entries(C.L.row_range, seed, stream + 1)), tau)
-    floor = PROBE_NOISE * EPS * max(norm(comm, projector.scales * anywhere), C.cols**0.5)
+    spread = norm(comm, projector.scales * anywhere)
+    floor = PROBE_NOISE * projector.noise * max(spread, projector.dimension**0.5)
     c, s = found.cosines(projector.gamma)
     floor += ERROR_MARGIN * float(np.sum(c * s * found.error**2))
 
@@ -160,4 +177,6 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     if size <= floor:
         return Remainder(floor)
     z = projector.solve(C.stack(0.0, lower / size), tau)
+    if any(M.coarse and M.counts_as_zero(z, projector.scales) for M in (C.A, C.L)):
+        return Remainder(floor)
     return Remainder(floor, z, norm(comm, C.A.apply(z)) / max(norm(comm, C.L.apply(z)), TINY))

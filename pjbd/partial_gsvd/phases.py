@@ -11,13 +11,13 @@ import numpy as np
 
 from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
+from pjbd.parallel.balance import typical_ratio
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.survey import typical_ratio
 from pjbd.partial_gsvd import shift
 from pjbd.partial_gsvd.completeness import MOST_STALLS, Trailing, plan_screen, search_cutoff
 from pjbd.partial_gsvd.converge import Converge, Sweeper
-from pjbd.partial_gsvd.error_bounds import falling_short
+from pjbd.partial_gsvd.error_bounds import falling_short, real_values
 from pjbd.partial_gsvd.found import Found
 from pjbd.partial_gsvd.null_spaces import Purified, probe_remainder, purify, rank_bound
 from pjbd.partial_gsvd.options import GsvdOptions
@@ -35,6 +35,8 @@ GAIN = 0.05
 USEFUL_ERROR = 100
 # The probe for further values must see at least down to this c·s for "none" to be claimed.
 COARSEST_FLOOR = 1e-9
+# That limit grows with this power of the products' noise: to 1e-3 in single precision.
+COARSENING = 2 / 3
 # For that it needs the found values to this tolerance, as it sees their errors squared.
 PROBE_TOL = 1e-6
 # Most columns are probed at a γ of their own if it is this far below the balanced one.
@@ -115,11 +117,13 @@ def converge(work: Work, state: State, phase: Converge, pause: Callable[[], None
 
     before = found.sigma[: work.selection.k]
     found.add(vectors(verdict.wanted))
+    infinite = found.drop_trivial()
     after = found.sigma[: work.selection.k]
     gained = len(after) > len(before) or (after > before * (1 + GAIN * work.options.tol)).any()
+    state = replace(state, met_infinite=state.met_infinite or infinite > 0)
     chosen = verdict.trailing
     trailing = Trailing(verdict.c[chosen], verdict.residual[chosen], vectors(chosen))
-    state = replace(state, stalls=0 if gained else state.stalls + 1, cleared=None)
+    state = replace(state, stalls=0 if gained or infinite else state.stalls + 1, cleared=None)
     return state, Classify(vectors(verdict.infinite), trailing)
 
 
@@ -162,12 +166,14 @@ def _pursue(work: Work, state: State, hidden: Purified) -> Converge:
     if work.sweeper.scale.fixed and out_of_reach:
         work.found.add(hidden.vector[None])
         raise Stop(Cause.SCALE)
-    return Converge(Goal.FIND, shift.toward(gamma, hidden.sigma), hidden.vector[None])
+    # Values far below it may not be wanted after all, and could not be certified from up there.
+    work.found.keep(np.flatnonzero(work.found.sigma > hidden.sigma / shift.RESOLVABLE**2))
+    return Converge(Goal.FIND, shift.toward(gamma, hidden.sigma), hidden.vector[None], needed=True)
 
 
 def certify(work: Work, state: State, phase: Certify) -> Outcome:
     found, k, tol, gamma = work.found, work.selection.k, work.options.tol, work.projector.gamma
-    found.certify(tol)
+    found.certify()
     places = np.arange(len(found))
     useful = (places < 2 * k + TRAILING) & (found.error < USEFUL_ERROR * tol)
     found.keep(places[(places < k) | useful])
@@ -194,37 +200,61 @@ def complete(work: Work, state: State, phase: Complete) -> Outcome:
     found, tol, gamma = work.found, work.options.tol, work.projector.gamma
     if state.all_found or _all_counted(work, state):
         return replace(state, all_found=True, cleared=0.0), ListTrivial()
-    if len(found) < work.places:
+    if len(found) < work.places and not state.barred:
         return state, Probe() if state.stalls else Converge(Goal.FIND, gamma)
     if state.cleared is not None:
         return state, None
-    cutoff = search_cutoff(found.measures(), work.places, tol, state.stalls)
+    places = real_values(found.measures(), work.places, tol)
+    cutoff = search_cutoff(found.measures(), places, tol, state.stalls)
     if cutoff is None:
         return state, None
     if not (work.sweeper.scale.fixed or shift.suits(gamma, cutoff, shift.GOOD_FOR_SEARCH)):
         return state, Converge(Goal.SEARCH, shift.OVERSHOOT * cutoff, clears=cutoff)
     if (trailing := phase.trailing) and work.options.tau == "auto":
         # Across a gap, the cutoff needs no slack.
-        clears = min(cutoff, float(found.sigma[work.places - 1]))
+        clears = min(cutoff, float(found.sigma[places - 1]))
         if screen := plan_screen(shift.cosine(clears, gamma), trailing.c, trailing.residual, tol):
             deflated = trailing.vectors[: screen.deflated]
             return state, Converge(Goal.SCREEN, gamma, None, clears, screen, deflated)
     return state, Converge(Goal.SEARCH, gamma, clears=cutoff)
 
 
+def settle_for_fewer(work: Work, state: State, stop: Stop) -> Outcome:
+    """Where rounding bars the way down the list, the values above can still be made sure of."""
+    found = work.found
+    short = 0 < real_values(found.measures(), work.places, work.options.tol) < work.places
+    if (
+        stop.cause not in (Cause.ROUNDING, Cause.UNDECIDED)
+        or stop.detail
+        or state.barred
+        or not short
+    ):
+        raise stop
+    return replace(state, barred=stop.cause, stalls=0), Certify()
+
+
+def least_trivial(work: Work, state: State) -> tuple[int, int]:
+    """So many infinite and zero values must exist."""
+    null, found = work.projector.null, work.found
+    rank = 0 if null.unlisted else null.rank
+    return max(rank - state.ranks[1], len(found.infinite)), max(
+        rank - state.ranks[0], len(found.zero)
+    )
+
+
 def _all_counted(work: Work, state: State) -> bool:
-    trivial = max(state.least_infinite, len(work.found.infinite)) + state.least_zero
-    return len(work.found) + trivial >= work.projector.dimension
+    infinite, zero = least_trivial(work, state)
+    most = min(
+        state.ranks[0] - infinite, state.ranks[1] - zero, work.projector.dimension - infinite - zero
+    )
+    return len(work.found) >= most
 
 
 def probe(work: Work, state: State, _: Probe) -> Outcome:
     projector, found, sweeper = work.projector, work.found, work.sweeper
     seed, tol = work.options.seed, work.options.tol
-    zero, infinite = (
-        projector.dimension - rank_bound(found, M, seed, sweeper.next_stream())
-        for M in (projector.A, projector.L)
-    )
-    state = replace(state, least_zero=zero, least_infinite=infinite)
+    a, el = (rank_bound(found, M, seed, sweeper.next_stream()) for M in (projector.A, projector.L))
+    state = replace(state, ranks=(a, el))
     if _all_counted(work, state):
         return state, Complete()
     coarse = np.flatnonzero(found.error > PROBE_TOL)
@@ -242,10 +272,21 @@ def probe(work: Work, state: State, _: Probe) -> Outcome:
             reached = max(PROBE_DEPTH * remainder.sigma, floor * level / 3)
             state = replace(state, depth=min(state.depth, reached / projector.balanced))
             gamma = shift.OVERSHOOT * remainder.sigma
-            return state, Converge(Goal.FIND, gamma, remainder.vector[None])
-        if remainder.vector is not None or floor > COARSEST_FLOOR:
+            return state, Converge(Goal.FIND, gamma, remainder.vector[None], needed=True)
+        if (
+            remainder.vector is not None
+            or floor > COARSEST_FLOOR * (projector.noise / EPS) ** COARSENING
+        ):
             raise Stop(Cause.UNDECIDED)
+    _refuse_faint_values(work)
     return replace(state, all_found=True, floor=floor), Complete()
+
+
+def _refuse_faint_values(work: Work) -> None:
+    """The probe is blind to values that rest on faint rows; a random null vector shows them."""
+    for infinite, M in ((True, work.projector.L), (False, work.projector.A)):
+        if M.has_faint_rows:
+            purify(work.found, work.sweeper.random_start(1.0, infinite), infinite=infinite)
 
 
 def list_trivial(work: Work, state: State, _: ListTrivial) -> Outcome:
@@ -264,5 +305,5 @@ def list_trivial(work: Work, state: State, _: ListTrivial) -> Outcome:
             hidden = purified
     if hidden:
         raise Stop(Cause.UNDECIDED)
-    found.certify(work.options.tol)
+    found.certify()
     return state, None

@@ -4,18 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.inner.startup import least_norm
 from pjbd.parallel.agree import row_norms, total
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.runtime import Array, Comm
-from pjbd.partial_gsvd.error_bounds import estimates
-from pjbd.partial_gsvd.messages import cause_of, notes_on
-from pjbd.partial_gsvd.options import default_max_steps
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import MPI, Array, Comm
+from pjbd.partial_gsvd.error_bounds import NOISY, estimates
+from pjbd.partial_gsvd.messages import cause_of
+from pjbd.partial_gsvd.notes import notes_on
 from pjbd.partial_gsvd.phases import Work
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.state import State
 
-# Beside trivial values, a finite one this uncertain may be one of them, or they may be finite.
-NO_GAP = 1e-4
+# Beside values that count as trivial in a coarser precision, one this near is not told from them.
+LEAST_SEPARATION = 10
 # Entries of x that agree this closely are equally large.
 TIE = 1e-12
 
@@ -26,14 +28,18 @@ def build_result(work: Work, state: State, stop: Stop | None) -> GsvdResult:
     tol, tally = work.options.tol, work.sweeper.tally
     infinite = found.infinite[: selection.k * selection.with_trivial]
     listed = slice(selection.places(len(infinite)))
-    measures = found.measures()
+    measures = found.measures(clean=stop is None)
     error = estimates(measures, state.cleared, tol)[listed]
     rounding, residual = measures.rounding[listed], measures.residual[listed]
     zero = found.zero[: listed.stop - len(error)]
     accurate = (error <= tol) & (residual <= tol)
-    if stop is None and state.met_infinite and len(error) and rounding[0] > NO_GAP:
+    if stop is None and state.met_infinite and len(error) and _runs_into_trivial(work, rounding[0]):
         stop = Stop(Cause.ROUNDING)
-    complete = stop is None and (state.cleared is not None or not len(error))
+    cleared = stop is None and (state.cleared is not None or not len(error))
+    stop = stop or (Stop(state.barred) if state.barred and len(error) < listed.stop else None)
+    complete = cleared and stop is None
+    notes = notes_on(work, state, len(infinite) + len(error) + len(zero), complete)
+    settings = _settings(work, state)
 
     def padded(middle: Array, before: Any, after: Any) -> Array:
         return np.concatenate([np.full(len(infinite), before), middle, np.full(len(zero), after)])
@@ -43,6 +49,11 @@ def build_result(work: Work, state: State, stop: Stop | None) -> GsvdResult:
     x = np.vstack([infinite, found.X[listed] / length[:, None], zero])
     u = np.vstack([A.apply_block(infinite), found.U[listed], np.zeros((len(zero), A.local_rows))])
     v = np.vstack([np.zeros((len(infinite), L.local_rows)), found.V[listed], L.apply_block(zero)])
+    if stop is None or stop.cause is not Cause.INTERRUPTED:
+        try:
+            x = least_norm(projector, x)
+        except Stop:
+            notes.append("x may have a part in the common null space, which could not be removed")
     signs = _signs(projector.comm, x)[:, None]
     c, s = padded(found.a[listed] / length, 1.0, 0.0), padded(found.l[listed] / length, 0.0, 1.0)
     residuals = padded(residual, 0.0, 0.0)
@@ -57,7 +68,7 @@ def build_result(work: Work, state: State, stop: Stop | None) -> GsvdResult:
     with np.errstate(divide="ignore"):
         sigma = c / s
 
-    meets = padded(accurate, True, True) & (residuals <= tol)
+    meets = padded(accurate & cleared, True, complete)
     converged = complete and meets.all()
     status = "converged" if converged else "not_converged"
     if stop is not None and stop.cause is Cause.INTERRUPTED:
@@ -69,7 +80,7 @@ def build_result(work: Work, state: State, stop: Stop | None) -> GsvdResult:
         s=s,
         residual=residuals,
         error_estimate=padded(error, 0.0, 0.0),
-        converged=meets & padded(np.full(len(error), complete), True, complete),
+        converged=meets,
         u_defined=c > 0,
         v_defined=s > 0,
         x=x.T,
@@ -77,14 +88,24 @@ def build_result(work: Work, state: State, stop: Stop | None) -> GsvdResult:
         v=v.T,
         steps=tally.steps,
         inner_iterations=work.sweeper.iterations,
-        settings=_settings(work, state),
-        message="" if converged else cause_of(work, stop, np.maximum(error, residual), rounding),
-        notes=tuple(notes_on(work, state, len(sigma), complete)),
+        settings=settings,
+        message=""
+        if converged
+        else cause_of(work, stop, np.maximum(error, residual), rounding, meets),
+        notes=tuple(notes),
         history=tuple(
             entry | {"sigma": [selection.value(sigma) for sigma in entry["sigma"]]}
             for entry in tally.history
         ),
     )
+
+
+def _runs_into_trivial(work: Work, rounding: float) -> bool:
+    """Whether the first value may be a trivial one, or those before it finite."""
+    L = work.projector.L
+    if L.rank_tol or L.data_eps == L.eps == EPS:
+        return rounding > NOISY and not L.rank_tol
+    return work.found.cancellation()[1, 0] * L.zero_share > 1 / LEAST_SEPARATION
 
 
 def _signs(comm: Comm, x: Array) -> Array:
@@ -94,9 +115,11 @@ def _signs(comm: Comm, x: Array) -> Array:
     first of the tied entries wins, and is raised to be the largest.
     """
     sizes = np.abs(x)
-    peaks = np.max(comm.allgather(sizes.max(axis=1, initial=0)), axis=0)
+    peaks = sizes.max(axis=1, initial=0)
+    comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
     tied = sizes >= (1 - TIE) * peaks[:, None]
-    owners = np.argmax(comm.allgather(tied.any(axis=1)), axis=0)
+    owners = np.where(tied.any(axis=1), comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
     signs = np.zeros(len(x))
     if (rows := np.flatnonzero(owners == comm.rank)).size:
         first = tied[rows].argmax(axis=1)
@@ -116,7 +139,7 @@ def _settings(work: Work, state: State) -> dict[str, Any]:
         "precond": projector.kind,
         "precond_method": projector.method,
         "basis_size": work.sweeper.room,
-        "max_steps": options.max_steps or default_max_steps(options.k, projector.A.cols),
+        "max_steps": options.step_cap(projector.A.cols),
         "seed": options.seed,
         "sweeps": tally.sweeps,
         "restarts": tally.restarts,

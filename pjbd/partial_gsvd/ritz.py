@@ -80,8 +80,7 @@ def judge(ritz: Ritz, sweep: Sweep, room: int, freedom: Freedom | None) -> Verdi
 
     factor = 1.0
     if freedom and len(finite) and sweep.goal is Goal.FIND:
-        count = int(spurious.sum())
-        factor = better_scale(c[finite], residual[finite], count, resolution, sweep, freedom)
+        factor = better_scale(c[finite], residual[finite], resolution, sweep, freedom)
     if factor != 1:
         action, reached = Action.RESCALE, True
     elif len(wanted) and sweep.goal is Goal.SCREEN:
@@ -117,10 +116,6 @@ def judge(ritz: Ritz, sweep: Sweep, room: int, freedom: Freedom | None) -> Verdi
 def _wanted(c: Array, finite: Array, room: int, sweep: Sweep) -> Array:
     if sweep.goal is not Goal.FIND:
         finite = finite[c[finite] > sweep.cutoff]
-    if sweep.goal is Goal.SEARCH:
-        # A value has to earn one of the places, but the first is followed in any case.
-        ahead = (np.array(sweep.rivals)[:, None] > c[finite]).sum(axis=0) + np.arange(len(finite))
-        finite = finite[: max(1, int((ahead < sweep.want).sum()))]
     if not len(finite):
         return finite
     first = c[finite[0]]

@@ -32,4 +32,5 @@ class Selection:
 
 
 def select(options: GsvdOptions) -> Selection:
+    assert options.k is not None
     return Selection(options.k, options.which == "smallest", options.include_trivial)

@@ -23,8 +23,6 @@ CROWD = 3
 SMALL_COSINE, ROUGHLY_KNOWN = 0.03, 0.2
 # Overshoot costs digits below this cosine, or when rounding takes this share of the tolerance.
 LEAST_COSINE, ROUNDING_SHARE = 1e-5, 0.03
-# It also brings back the infinite value faster: this many spurious Ritz values are too many.
-MOST_SPURIOUS = 3
 # σ / γ at which a failed check is not γ's fault, and at which a search is quick.
 GOOD_FOR_ACCURACY, GOOD_FOR_SEARCH = (0.1, 4.0), (LEAST_COSINE, 8.0)
 
@@ -57,7 +55,7 @@ def toward(gamma: float, sigma: float) -> float:
 
 
 def better_scale(
-    c: Array, residual: Array, spurious: int, resolution: float, sweep: Sweep, freedom: Freedom
+    c: Array, residual: Array, resolution: float, sweep: Sweep, freedom: Freedom
 ) -> float:
     """The factor by which to move γ, from the Ritz values of finite values."""
     beyond = FREE_OVERSHOOT if freedom.free_overshoot else 1.0
@@ -70,12 +68,9 @@ def better_scale(
         or (proven > FAR_BEYOND).any()
     )
     if too_small:
-        # In a crowd the first Ritz value is still far short of its limit.
-        ahead = 1.0 if enclosed[0] else beyond**0.5
-        return min(ahead * beyond * float(tangent(c[0])), max(freedom.highest, 2))
+        return min(beyond * float(tangent(c[0])), freedom.highest)
     too_large = c[0] <= SMALL_COSINE and residual[0] <= ROUGHLY_KNOWN * c[0]
     costs_digits = c[0] < LEAST_COSINE or sweep.rounding > ROUNDING_SHARE * sweep.tol * c[0]
-    costs_work = spurious > MOST_SPURIOUS or not freedom.free_overshoot
-    if too_large and (costs_digits or costs_work) and freedom.lowest < 1:
+    if too_large and (costs_digits or not freedom.free_overshoot) and freedom.lowest < 1:
         return float(max(beyond**0.5 * c[0], freedom.lowest))
     return 1.0

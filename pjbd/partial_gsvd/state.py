@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from pjbd.parallel.control import Cause
+
 # A Ritz value below this multiple of the balanced γ may be rounding on the null space of A.
 FIRST_DEPTH = 1e-6
 
@@ -12,8 +14,7 @@ FIRST_DEPTH = 1e-6
 class State:
     """What the phases have concluded about the pair that is solved. The driver holds it."""
 
-    least_infinite: int = 0  # So many trivial values must exist, by the ranks of A and L.
-    least_zero: int = 0
+    ranks: tuple[int, int]  # Upper bounds on those of A and L.
     met_infinite: bool = False
     cleared: float | None = None  # No value beyond this σ is missing.
     all_found: bool = False  # No finite nonzero value is missing, down to a c·s of `floor`.
@@ -22,6 +23,7 @@ class State:
     stalls: int = 0  # Sweeps in a row that gained nothing.
     retries: tuple[int, ...] = ()  # The places in the list at which a check has failed.
     tightening: float = 1.0  # Sweeps work to this multiple of the tolerance.
+    barred: Cause | None = None  # Why the list cannot be filled; what it has is still checked.
 
 
 @dataclass
@@ -65,6 +67,5 @@ class Sweep:
     # log |p| at the cutoff for the polynomial p that made the first vector after the kept ones,
     # less what a search needs. The kept Ritz values are divided out.
     growth: float = 0.0
-    rivals: list[float] = field(default_factory=list)  # Found cosines that compete for places.
     steps: int = 0
     extra: int = 0  # Basis vectors added to make room for spurious Ritz values.

@@ -4,6 +4,7 @@ The names below are the stored ones, and belong to the schema, not to the record
 what is stored raises SCHEMA and adds a migration.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.parallel.control import Snapshot, Space
+from pjbd.parallel.control import Cause, Snapshot, Space
 from pjbd.partial_gsvd.converge import Sweeper
 from pjbd.partial_gsvd.found import Found
 from pjbd.partial_gsvd.selection import Selection
@@ -19,8 +20,8 @@ from pjbd.partial_gsvd.state import Goal, State, Sweep, Tally
 
 SCHEMA = 2
 STATE = (
-    *("least_infinite", "least_zero", "met_infinite", "cleared", "all_found", "floor", "depth"),
-    *("stalls", "retries", "tightening"),
+    *("ranks", "met_infinite", "cleared", "all_found", "floor", "depth", "stalls", "retries"),
+    *("tightening", "barred"),
 )
 TALLY = (
     *("steps", "sweeps", "restarts", "streams", "earlier_iterations", "tau", "kappa", "scales"),
@@ -28,7 +29,7 @@ TALLY = (
 )
 SWEEP = (
     *("goal", "want", "tol", "inner", "rounding", "visible", "relaxed", "noise", "cutoff"),
-    *("clears", "growth", "rivals", "steps", "extra"),
+    *("clears", "growth", "steps", "extra"),
 )
 
 
@@ -55,7 +56,9 @@ def pack(state: State, found: Found, sweeper: Sweeper, selection: Selection) -> 
 
 def records(saved: Snapshot) -> tuple[State, Tally]:
     state = saved.values["state"]
-    return State(**state | {"retries": tuple(state["retries"])}), Tally(**saved.values["tally"])
+    typed = {"ranks": tuple(state["ranks"]), "retries": tuple(state["retries"])}
+    barred = state["barred"] and Cause(state["barred"])
+    return State(**state | typed | {"barred": barred}), Tally(**saved.values["tally"])
 
 
 def load(saved: Snapshot, found: Found, sweeper: Sweeper) -> None:
@@ -85,14 +88,13 @@ def _from_1(saved: Snapshot) -> Snapshot:
     values = {
         "schema": 2,
         "state": {name: old[name] for name in concluded}
-        | {"stalls": old["fruitless"], "least_infinite": 0, "least_zero": 0},
+        | {"stalls": old["fruitless"], "ranks": (sys.maxsize, sys.maxsize), "barred": None},
         "tally": {name: old[name] for name in (*counted, "scales", "history")},
         "sweep": {name: sweep[name] for name in (*kept, "extra")}
         | {
             "goal": "screen" if sweep["kind"] == "glance" else sweep["kind"],
             "cutoff": sweep["bar"],
             "clears": old["bar"],
-            "rivals": sweep["found"],
         },
     }
     rough: tuple[Space, Any] = ("n", np.array(saved.vectors["found"][1][:0]))

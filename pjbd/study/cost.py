@@ -6,7 +6,8 @@ import numpy as np
 
 from pjbd.errors import InputError
 from pjbd.inner.calibration import EPS
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
+from pjbd.inner.startup import start_projector
 from pjbd.jbd.process import random_start
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.cleanup import destroying

@@ -8,8 +8,9 @@ import scipy.linalg as la
 
 from pjbd.inner.calibration import EPS
 from pjbd.inner.dense_factor import DenseParts
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
+from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import gather_rows, norm, on_root
 from pjbd.parallel.control import Control
 from pjbd.parallel.runtime import Array

@@ -10,11 +10,13 @@ from pjbd.api.job_control import Listener
 from pjbd.api.operands import NamedPair
 from pjbd.errors import InputError
 from pjbd.inner.calibration import EPS
-from pjbd.inner.projector import Projector, power_of_two, start_projector
+from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
+from pjbd.inner.startup import start_regular
 from pjbd.jbd.process import Process, random_start
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.balance import power_of_two
 from pjbd.parallel.control import Progress
 from pjbd.study.findings import Findings
 from pjbd.study.options import StudyOptions
@@ -55,7 +57,7 @@ class Subject:
         if not (projector.A.rank_bound and projector.L.rank_bound):
             raise InputError("A or L is zero, so the process cannot take a step")
         plain = findings.settings["precond"] == "none"
-        start_projector(projector, self.gamma, fixed=True, need_kappa=calibrated or not plain)
+        start_regular(projector, self.gamma, need_kappa=calibrated or not plain)
         findings.settings["precond"] = projector.kind
         findings.kappa = self.reference.kappa if plain else projector.kappa
         if not plain:

@@ -14,6 +14,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=3000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--columns", type=int, default=160, help="the most columns")
+    parser.add_argument("--kinds", nargs="+", help="of tests/support/user_pairs.py; all by default")
     parser.add_argument("--precond", default="auto")
     parser.add_argument("--scale", type=float, help="fix γ, as a multiple of ‖A‖ / ‖L‖")
     parser.add_argument("--basis", type=int, help="a basis of k plus this many vectors")
@@ -22,24 +23,29 @@ def main() -> int:
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
-    from support.random_pairs import random_case, run_case
+    from support.random_pairs import run_case
+    from support.user_pairs import KINDS, case_of
 
     speaks = MPI.COMM_WORLD.rank == 0
     shown = ("wrong", "unresolved") + ("declined",) * args.verbose
     counts: Counter[str] = Counter()
     for seed in range(args.first, args.first + args.count):
-        case = random_case(seed, args.columns)
+        kinds = args.kinds or list(KINDS)
+        case = case_of(kinds[seed % len(kinds)], seed, args.columns)
         outcome, detail = run_case(case, **case.overrides(args.precond, args.scale, args.basis))
         counts[outcome] += 1
         if speaks and outcome.startswith(shown):
             shapes = f"{case.A.shape} {case.L.shape}" + " matrix-free" * case.matrix_free
-            print(f"seed {seed}, {outcome}: {case.label} {shapes} {case.options}: {detail}")
+            print(
+                f"seed {seed}, {outcome}: {case.label} {shapes} {case.options}: {detail}",
+                flush=True,
+            )
     if speaks:
         print("| Outcome | Pairs |\n|---|---|")
         for outcome in sorted(counts.keys() | {"wrong", "unresolved"}):
             print(f"| {outcome} | {counts[outcome]} |")
     share = counts["right"] / max(counts["right"] + counts["unresolved"], 1)
-    return int(counts["wrong"] > 0 or share < 0.99)
+    return int(counts["wrong"] > 0 or share < 0.999)
 
 
 if __name__ == "__main__":

@@ -170,7 +170,7 @@ def test_failing_rank_does_not_wait_for_mumps():
     ("module", "name", "call"),
     [
         ("api.job_control", "JobControl.tick", "gsvd(PAIR)"),
-        ("api.process", "start_projector", "JointBidiagonalization(PAIR)"),
+        ("api.process", "start_regular", "JointBidiagonalization(PAIR)"),
         ("api.process", "Process.step", "JointBidiagonalization(PAIR).step()"),
     ],
 )
@@ -202,8 +202,8 @@ import sys
 from pjbd.cli.main import main
 main()
 from pjbd.parallel.runtime import PETSc
-from pjbd.parallel.threads import thread_controls
-assert {get() for get, _ in thread_controls()} <= {1}
+from pjbd.parallel.threads import blas
+assert {each["num_threads"] for each in blas().info()} <= {1}
 assert PETSc.Options().getString("greeting") == "two words"
 """
     arguments = (*SHORT, "--json", "--", "-greeting", "two words")

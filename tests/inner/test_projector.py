@@ -12,8 +12,9 @@ from support.random_pairs import difference
 
 from pjbd.inner import candidates, preconditioners
 from pjbd.inner.fill import Fill, predict_fill
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
+from pjbd.inner.startup import start_projector
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.assembly import local_dense, local_rows

@@ -155,8 +155,12 @@ def test_ten_decades_keep_their_digits(dense):
     A, L, sigma = rotated_pair(200, dense)
     result = pjbd.gsvd(A, L, which="smallest", tol=1e-4)
     assert np.all(abs(result.sigma / sigma[:5] - 1) <= result.error_estimate)
-    result = declined(A, L, "beyond double precision", which="smallest")
-    np.testing.assert_allclose(result.sigma, sigma[:5], rtol=1e-4)
+    if dense:
+        result = declined(A, L, "beyond double precision", which="smallest")
+        np.testing.assert_allclose(result.sigma, sigma[:5], rtol=1e-4)
+    else:  # The small values rest on small entries, which rounding changes little.
+        result = pjbd.gsvd(A, L, which="smallest")
+        np.testing.assert_allclose(result.sigma, sigma[:5], rtol=1e-8)
 
 
 @ends
@@ -173,12 +177,8 @@ def test_ten_decades_keep_their_digits(dense):
     ],
 )
 def test_a_common_null_space_is_named(pair, precond, which):
-    try:
-        result = pjbd.gsvd(*pair(), which=which, precond=precond)
-    except pjbd.InputError as error:
-        assert "common null space" in str(error)
-    else:
-        pytest.fail(f"solved: {result}")
+    result = assert_right(*pair(), which=which, precond=precond)
+    assert any("common null space of dimension" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("seed", [2175, 2576])

@@ -9,7 +9,7 @@ from support.oracle import dense_gsvd
 from support.random_pairs import difference
 
 import pjbd
-from pjbd.parallel.assembly import from_local_rows, local_rows
+from pjbd.parallel.assembly import from_local_rows, has_entries, local_rows
 from pjbd.parallel.convert import as_pair
 from pjbd.parallel.petsc_features import default_options
 from pjbd.parallel.runtime import PETSc
@@ -45,6 +45,7 @@ def operator(**products):
         ((A, L), {"k": N + 1}, "exceeds the number of columns"),
         ((A, L), {"tol": 0}, "tol must be"),
         ((A, L), {"tol": np.nan}, "tol must be"),
+        ((A, L), {"rank_tol": -1e-3}, "rank_tol must be"),
         ((A, L), {"tau": 2.0}, "tau must be"),
         ((A, L), {"scale": -1.0}, "scale must be"),
         ((A, L), {"basis_size": 5}, "basis_size must be"),
@@ -108,6 +109,22 @@ def test_other_petsc_matrices(kind, comm):
         else:
             given = pair.A.convert(kind, PETSc.Mat())
         result = pjbd.gsvd(given, pair.L)
+        given.destroy()
+    np.testing.assert_allclose(result.sigma, EXPECTED, rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["nest", "is", "nest with a shell"])
+def test_the_entries_of_blocks_and_subdomains_are_used(kind, comm):
+    with as_pair(A[:40], A[40:]) as halves, as_pair(L, sla.aslinearoperator(A[40:])) as other:
+        if kind == "is":
+            with as_pair(A, L) as whole:
+                given = whole.A.convert("is", PETSc.Mat())
+        else:
+            lower = halves.L if kind == "nest" else other.L
+            given = PETSc.Mat().createNest([[halves.A], [lower]], comm=comm)
+        with as_pair(given, other.A) as pair:
+            assert has_entries(pair.A) == (kind != "nest with a shell")
+        result = pjbd.gsvd(given, other.A)
         given.destroy()
     np.testing.assert_allclose(result.sigma, EXPECTED, rtol=1e-8)
 

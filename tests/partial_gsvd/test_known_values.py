@@ -4,7 +4,12 @@ import json
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from support.gsvd_checks import built_in, shared_pair, solve_mats
+from support.random_pairs import difference, pair_with_values
+
+import pjbd
+from pjbd.parallel.convert import as_pair
 
 pytestmark = pytest.mark.parallel
 
@@ -76,6 +81,32 @@ def test_restarts_at_the_hard_end_of_illc1850(shared_data, comm):
     assert result.status == "converged"
     assert result.settings["restarts"] > 10
     np.testing.assert_allclose(result.sigma, expected, rtol=1e-6)
+
+
+def test_restarts_at_a_crowded_end_of_a_generated_pair():
+    """Like illc1850 at γ = 1: the wanted cosines crowd below 1, and restarts are many."""
+    sigma = np.geomspace(3e-2, 1, 150)
+    A, L = pair_with_values(np.random.default_rng(0), sigma, extra=(150, 150), condition=30)
+    result = pjbd.gsvd(A, L, k=2, which="smallest", scale=1.0, tol=1e-6, basis_size=20)
+    assert result.settings["restarts"] > 10
+    np.testing.assert_allclose(result.sigma, sigma[:2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("tau", [1e-6, 1e-12])
+def test_the_error_in_c1_of_a_generated_pair_is_within_kappa_tau(tau, comm):
+    sigma = np.linspace(3, 0.1, 60)
+    A, L = pair_with_values(np.random.default_rng(0), sigma, extra=(20, 20), condition=30)
+    with as_pair(A, L, comm) as pair:
+        result = solve_mats(pair.A, pair.L, k=1, precond="none", scale=1.0, tau=tau)
+    assert result.settings["kappa"] == pytest.approx(30, rel=0.02)
+    assert abs(result.c[0] - 3 / 10**0.5) <= 30 * tau
+    assert (result.status == "converged") == (30 * tau < 1e-8)
+
+
+def test_one_infinite_value_is_counted_in_figures():
+    n = 20
+    edges = sp.vstack([difference(n, 1)] * 2)
+    assert "at least 1 infinite value is" in pjbd.gsvd(sp.eye(n), edges).notes[0]
 
 
 @pytest.mark.parametrize("tau", [1e-6, 1e-9, 1e-12])

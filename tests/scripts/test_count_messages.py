@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -13,7 +14,14 @@ from pjbd.errors import InputError
 from traffic import counters
 from traffic.worker import split
 
-needs_mpicc = pytest.mark.skipif(not shutil.which("mpicc"), reason="no mpicc")
+
+def compiles_with_mpi():
+    command, source = ["mpicc", "-fsyntax-only", "-x", "c", "-"], b"#include <mpi.h>"
+    found = shutil.which("mpicc")
+    return found and not subprocess.run(command, input=source, capture_output=True).returncode
+
+
+needs_mpicc = pytest.mark.skipif(not compiles_with_mpi(), reason="no mpicc with mpi.h")
 
 KNOWN_TRAFFIC = """
 import json

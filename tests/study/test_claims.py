@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pjbd.api.operands import load_pair
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
+from pjbd.inner.startup import start_projector
 from pjbd.study.reference import reference_for
 
 parallel = pytest.mark.parallel

@@ -68,7 +68,7 @@ def test_a_failed_inner_solve_costs_only_its_own_run(capsys):
     [
         (["ritz", "--tau", "2"], "tau must be a number"),
         (["ritz", "--scale", "0"], "scale must be a number"),
-        (["ritz", "--max-steps", "0"], "max_steps must be"),
+        (["ritz", "--max-steps", "0"], "--max-steps must be"),
         (["ritz", "--basis-size", "10"], "only the study cost"),
         (["ritz", "--data", "."], "only the study paper"),
         (["ritz", "missing.mtx", "diff1"], "missing.mtx"),

@@ -5,7 +5,8 @@ import pytest
 from numpy.linalg import norm
 
 import pjbd
-from pjbd.inner.projector import Projector, start_projector
+from pjbd.inner.projector import Projector
+from pjbd.inner.startup import start_projector
 from pjbd.jbd.partial import Loss
 from pjbd.jbd.process import Process, random_start
 from pjbd.parallel.agree import gather_rows

@@ -45,7 +45,7 @@ def shared_pair(folder, a_name, l_name, comm):
 def assert_right(A, L, k=5, which="largest", tol=1e-8, wrap=lambda matrix: matrix, **options):
     result = pjbd.gsvd(wrap(A), wrap(L), k=k, which=which, tol=tol, **options)
     truth = dense_gsvd(A, L)
-    assert truth.regular
+    assert truth.clear or truth.rows is None
     assert faults(A, L, result, truth, k, which, tol) == []
     return result
 

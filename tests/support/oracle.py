@@ -19,8 +19,9 @@ class Truth:
     uncertainty: np.ndarray  # Relative: what rounding does to each value.
     infinite: int
     zero: int
-    regular: bool  # No common null space, beside columns that are zero in both.
+    rows: np.ndarray | None  # An orthonormal basis beside the common null space, if there is one.
     clear: bool  # The ranks of A, L and [A; L] are beyond doubt.
+    rows_uncertainty: float = 0.0
 
     def extreme(self, k, which):
         order = slice(None) if which == "largest" else slice(None, None, -1)
@@ -40,16 +41,17 @@ def dense_gsvd(A, L):
     A, L = dense(A), dense(L)
     used = A.any(axis=0) | L.any(axis=0)
     A, L, n = A[:, used], L[:, used], int(used.sum())
-    if not n:
-        return Truth(np.empty(0), np.empty(0), 0, 0, False, True)
     a, el = la.norm(A, axis=0), la.norm(L, axis=0)
     both = (a > 0) & (el > 0)
     gamma = np.median(a[both] / el[both]) if both.any() else 1.0
     C = np.vstack([A, gamma * L]) / np.hypot(a, gamma * el)
     (rank_a, clear_a), (rank_l, clear_l) = _rank(C[: len(A)]), _rank(C[len(A) :])
-    rank, clear = _rank(C)
+    (rank, clear), rows, tilt = _rank(C), None, 0.0
     if rank < n:
-        return Truth(np.empty(0), np.empty(0), 0, 0, False, clear)
+        basis = la.svd(C, full_matrices=False)[2][:rank].T
+        C, n, rows = C @ basis, rank, np.zeros((len(used), rank))
+        rows[used], spread = la.qr(basis * np.hypot(a, gamma * el)[:, None], mode="economic")
+        tilt = 1e3 * EPS * np.linalg.cond(C) * np.linalg.cond(spread)
     Q, R = la.qr(C, mode="economic")
     # Each of c and s comes from its own SVD: neither can be had from the other when it is small.
     c, s = np.zeros(n), np.zeros(n)
@@ -58,9 +60,8 @@ def dense_gsvd(A, L):
     finite = slice(n - rank_l, max(rank_a, n - rank_l))
     c, s = c[finite], s[::-1][finite]
     uncertainty = 4 * EPS * np.linalg.cond(R) / np.minimum(c, s)
-    return Truth(
-        gamma * c / s, uncertainty, n - rank_l, n - rank_a, True, clear and clear_a and clear_l
-    )
+    clear = clear and clear_a and clear_l
+    return Truth(gamma * c / s, uncertainty, n - rank_l, n - rank_a, rows, clear, tilt)
 
 
 def vector_defects(A, L, result):
@@ -84,7 +85,7 @@ def vector_defects(A, L, result):
     }
 
 
-def faults(A, L, result, truth, k, which, tol):
+def faults(A, L, result, truth, k, which, tol, vector_tol=0.0):
     """Everything that is wrong with a result reported as converged."""
     expected, uncertainty = truth.extreme(k, which)
     if len(result.sigma) != len(expected):
@@ -93,8 +94,15 @@ def faults(A, L, result, truth, k, which, tol):
     found = [
         f"{name}: {size:.1e}"
         for name, size in vector_defects(A, L, result).items()
-        if not size <= tol
+        if not size <= max(tol, vector_tol)
     ]
+    if truth.rows is not None and len(expected):
+        x = result.x / la.norm(result.x, axis=0)
+        outside = la.norm(x - truth.rows @ (truth.rows.conj().T @ x), axis=0).max()
+        if outside > max(tol, vector_tol) + truth.rows_uncertainty:
+            found.append(f"{outside:.1e} of x in the common null space")
+        if not any("common null space" in note for note in result.notes):
+            found.append("no note on the common null space")
     if (error > tol + uncertainty).any():
         found.append(f"error {error.max():.1e}")
     elif (error > result.error_estimate + uncertainty).any():

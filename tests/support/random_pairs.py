@@ -1,12 +1,12 @@
 """Seeded random problems over shape, rank, scale, multiplicity, end and options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.oracle import dense, dense_gsvd, faults
+from support.oracle import Truth, dense, dense_gsvd, faults
 
 import pjbd
 
@@ -83,6 +83,11 @@ class Case:
     options: dict
     matrix_free: bool
     label: str
+    truth: Truth | None = None  # If LAPACK on A and L as they stand is not good enough.
+    attainable: float = 1.0  # pjbd's rounding, as a multiple of the oracle's uncertainty.
+    vector_tol: float = 0.0  # What the precision of the data leaves of the vectors' equations.
+    noise: object = 0.0  # For each value, what rounding leaves in Ax and Lx, if that is more.
+    wrap: object = aslinearoperator
 
     def overrides(self, precond, scale, basis):
         """Options for a solve that is denied some of its own choices."""
@@ -123,23 +128,23 @@ def random_case(seed, largest_n=160):
 def run_case(case, **overrides):
     """The outcome by name, and a detail. "wrong" and "unresolved" are the ones to avoid."""
     options = case.options | overrides
-    truth = dense_gsvd(case.A, case.L)
+    if not (dense(case.A).any() or dense(case.L).any()):
+        return "not drawn: both matrices are zero", ""
+    truth = case.truth or dense_gsvd(case.A, case.L)
     k, which, tol = options["k"], options["which"], options["tol"]
-    A, L = (aslinearoperator(M) if case.matrix_free else M for M in (case.A, case.L))
-    resolvable = truth.regular and truth.clear and (truth.extreme(k, which)[1] < tol / 10).all()
+    A, L = (case.wrap(M) if case.matrix_free else M for M in (case.A, case.L))
+    attainable = np.maximum(case.attainable * truth.uncertainty, case.noise)
+    attainable = replace(truth, uncertainty=attainable).extreme(k, which)[1]
+    resolvable = truth.clear and (attainable < max(tol, case.vector_tol) / 10).all()
     try:
         result = pjbd.gsvd(A, L, **options)
     except pjbd.InputError as error:
-        if "common null space" in str(error) and not (truth.regular and truth.clear):
-            return "refused: common null space", ""
         return "unresolved", str(error)
     except pjbd.NotConverged as error:
-        return "unresolved" if resolvable else "declined: beyond double precision", str(error)
+        return "unresolved" if resolvable else "declined: beyond the precision", str(error)
     if not truth.clear:
         return "converged, rank too doubtful for the oracle", ""
-    if not truth.regular:
-        return "wrong", "a common null space went unnoticed"
-    found = faults(case.A, case.L, result, truth, k, which, tol)
+    found = faults(case.A, case.L, result, truth, k, which, tol, case.vector_tol)
     if found:
         return "wrong", "; ".join(found)
     return "right" if resolvable else "right, at the limit of the oracle", ""

@@ -1,0 +1,122 @@
+"""The common null space of A and L, which every projection is kept clear of.
+
+A small one is held as a basis, and removed. A large one is only known to be there: the inner
+solver then damps it, as LSQR never looks where C is zero.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pjbd.parallel.agree import total
+from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.runtime import Array
+from pjbd.parallel.survey import Surveyed
+
+# A basis is held if it has at most this many vectors, each of which costs a solve to find, or at
+# most this many entries, which then cost no more than the call that removes them.
+MOST_VECTORS, MOST_ENTRIES = 16, 400_000
+
+
+class CommonNull:
+    """Methods are collective. `rank` is that of [A; L], or an upper bound if `unlisted`."""
+
+    def __init__(self, A: Surveyed, L: Surveyed) -> None:
+        self.comm, self._cols = A.comm, A.cols
+        # Columns that are zero in both matrices take no part: every z is zero there.
+        self.used: Array = (A.column_norms > A.zero_level) | (L.column_norms > L.zero_level)
+        nonzero = (A.column_norms > 0) | (L.column_norms > 0)
+        counts = total(self.comm, np.array([self.used.sum(), nonzero.sum()]))
+        self.columns = A.cols - int(counts[0])
+        self._masks = bool(counts[1] > counts[0])
+        self._most_rank = A.rank_bound + L.rank_bound
+        self._room = max(MOST_VECTORS, MOST_ENTRIES // A.cols)
+        # The rows are null vectors times `_metric`, and orthonormal.
+        self._basis, self._metric = np.empty((0, A.local_cols)), np.ones(A.local_cols)
+        self._least = max(int(counts[0]) - self._most_rank, 0)
+        self.unlisted = self._least > self._room
+
+    @property
+    def dimension(self) -> int:
+        """Not collective. With the zero columns; a lower bound if `unlisted`."""
+        return self.columns + (self._least if self.unlisted else len(self._basis))
+
+    @property
+    def rank(self) -> int:
+        """Not collective."""
+        return self._cols - self.dimension
+
+    @property
+    def in_the_way(self) -> bool:
+        """Not collective. The preconditioner cannot be applied as it is."""
+        return self.unlisted or self._masks or len(self._basis) > 0
+
+    def notes(self) -> list[str]:
+        """Not collective."""
+        if not self.dimension:
+            return []
+        size = f"{'at least ' * self.unlisted}{self.dimension}"
+        columns = f" ({self.columns} of the columns are zero in both)" * bool(self.columns)
+        return [
+            f"A and L have a common null space of dimension {size}{columns}. The pair was solved "
+            "on its orthogonal complement, so x has no part in it"
+        ]
+
+    def add(self, vector: Array, metric: Array) -> None:
+        """Take in one more null vector. The first call's `metric` says what is orthogonal."""
+        if not len(self._basis):
+            self._metric = metric
+        w = vector * self._metric
+        size = orthogonalize(self.comm, self._basis, w)[1]
+        if size and len(self._basis) < self._room:
+            self._basis = np.vstack([self._basis, w / size])
+        else:
+            self._least = max(self._least, len(self._basis) + bool(size))
+            self._basis, self.unlisted = self._basis[:0], True
+
+    def remove(self, z: Array) -> Array:
+        """z, or each of its rows, less its part in the listed null space."""
+        return self._beside(z * self._metric) / self._metric if self.in_the_way else z
+
+    def remove_from_gradient(self, y: Array) -> Array:
+        """The transpose of `remove`."""
+        return self._beside(y / self._metric) * self._metric if self.in_the_way else y
+
+    def _beside(self, w: Array) -> Array:
+        w *= self.used
+        return w - total(self.comm, w @ self._basis.T) @ self._basis if len(self._basis) else w
+
+    def guard(
+        self,
+        inverse: Callable[[Array], Array],
+        gram: Callable[[Array], Array] | None,
+        commuting: bool,
+    ) -> Callable[[Array], Array]:
+        """A preconditioner that stays out of the null space.
+
+        M⁻¹ magnifies whatever rounding leaves there. With `gram` for CᵀC, M⁻¹CᵀC M⁻¹ does not.
+        If M and CᵀC are `commuting`, the product comes last, and leaves least there.
+        """
+
+        def guarded(y: Array) -> Array:
+            return self.remove(inverse(self.remove_from_gradient(y)))
+
+        if gram is None:
+            return guarded
+        if commuting:
+            return lambda y: self.remove(gram(guarded(guarded(y))))
+        return lambda y: guarded(gram(guarded(y)))
+
+    def shortest(self) -> Callable[[Array], Array]:
+        """The function that takes the listed null space out of x in the 2-norm."""
+        basis = self._basis / self._metric
+        for i, vector in enumerate(basis):
+            size = orthogonalize(self.comm, basis[:i], vector)[1]
+            vector *= 1 / size if size else 0.0
+
+        def project(x: Array) -> Array:
+            x = np.array(x)
+            orthogonalize(self.comm, basis, x)
+            return x
+
+        return project

@@ -1,0 +1,99 @@
+"""The first γ of a projector, at which its common null space is settled; and the way back from
+that space to vectors of least norm."""
+
+import numpy as np
+
+from pjbd.errors import InputError
+from pjbd.inner.calibration import Singular
+from pjbd.inner.projector import Projector, near
+from pjbd.inner.solve import InnerFailure
+from pjbd.parallel.balance import balance_on, power_of_two
+from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
+
+# Values of γ at which C may be singular in a direction that only one matrix loses.
+REBALANCINGS = 3
+# The error of the solves that shorten a vector: near rounding, yet within LSQR's reach.
+SHORTENING_ERROR = 1e-13
+
+
+def start_projector(
+    projector: Projector, gamma: float, fixed: bool, need_kappa: bool = True
+) -> None:
+    """Collective. The first `set_scale`.
+
+    A γ far from balance can make a regular pair look singular; unless `fixed`, it gives way.
+    """
+    if not projector.dimension:
+        raise InputError("A and L are both zero")
+    # Far from balance, one matrix is lost in what counts as zero of the other.
+    if not projector.settled and (projector.A.coarse or projector.L.coarse):
+        _settle(projector, power_of_two(projector.balanced), need_kappa)
+    if projector.null.unlisted and not fixed:
+        gamma = power_of_two(projector.balanced)
+    if not (projector.calibration.complete and projector.gamma == gamma):
+        _settle(projector, gamma, need_kappa, fixed)
+    if fixed and projector.gamma != gamma:
+        try:
+            projector.set_scale(gamma, need_kappa)
+        except Singular:
+            raise InputError("--scale makes [A; γL] singular to rounding; leave it out") from None
+
+
+def start_regular(projector: Projector, gamma: float, need_kappa: bool) -> None:
+    """Collective. The same for the process as printed, which needs C of full column rank."""
+    try:
+        start_projector(projector, gamma, True, need_kappa)
+    except Stop as stop:
+        if stop.cause is not Cause.ROUNDING:
+            raise
+        raise InputError("[A; γL] is singular to rounding for every γ") from None
+    if projector.null.in_the_way:
+        raise InputError(
+            "A and L have a common null space (some x ≠ 0 has Ax = 0 and Lx = 0 to rounding), on "
+            "which the bare process is not defined. Remove the dependent columns, or add rows to L"
+        )
+
+
+def _settle(projector: Projector, gamma: float, need_kappa: bool, fixed: bool = False) -> None:
+    for _ in range(REBALANCINGS + 1):
+        try:
+            projector.set_scale(gamma, need_kappa)
+            projector.settled = True
+            return
+        except InnerFailure:
+            if fixed or near(gamma, projector.balanced):
+                raise
+        except Singular as failure:
+            if near(gamma, projector.balanced):
+                projector.balanced = balance_on(
+                    projector.A, projector.L, failure.vector, projector.balanced
+                )
+        gamma = power_of_two(projector.balanced)
+    raise Stop(Cause.ROUNDING)
+
+
+def least_norm(projector: Projector, X: Array) -> Array:
+    """Collective. The rows of X without their parts in the common null space.
+
+    If that is not listed, the projector is set up anew, which may raise Stop.
+    """
+    if not (projector.null.in_the_way and len(X)):
+        return X
+    C, short = projector.C, np.zeros_like(X)
+    error = max(SHORTENING_ERROR, projector.A.zero_share, projector.L.zero_share)
+    if projector.null.unlisted:
+        # LSQR's solution is the shortest in the norm of its preconditioner.
+        try:
+            projector.set_scale(power_of_two(projector.balanced), euclidean=True)
+        except Singular:
+            raise projector.failure() from None
+        tau = max(projector.tau_for(error), EPS)
+        return np.array([projector.solve(projector.C.apply(x), tau) for x in X])
+    shortest = projector.null.shortest()
+    for x, y in zip(X, short, strict=True):
+        y[:] = shortest(x)
+        # With columns of unequal size, that has cost digits of the image.
+        y += shortest(projector.solve(C.apply(x) - C.apply(y), projector.tau_for(error**0.5)))
+    return short

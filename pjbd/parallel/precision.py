@@ -1,0 +1,36 @@
+"""How exact a matrix is, and below what a product with it is rounding."""
+
+from typing import Any
+
+import numpy as np
+
+from pjbd.parallel.runtime import Array, Mat
+
+EPS = float(np.finfo(float).eps)
+# A product this small, relative to its operands, is what rounding leaves of zero.
+NEGLIGIBLE = 50 * EPS
+# The same in units of a coarser precision, in which data has been through few operations.
+COARSE_ROUNDINGS = 8
+# Entries that leave this many last bits zero, as small integers do, were never rounded.
+UNUSED_BITS = 8
+
+_ATTRIBUTE = "pjbd_eps"
+
+
+def note_precision(mat: Mat, dtype: Any) -> None:
+    """Record that the entries of `mat` were once of this type."""
+    if np.dtype(dtype).kind in "fc" and np.finfo(dtype).eps > EPS:
+        mat.setAttr(_ATTRIBUTE, float(np.finfo(dtype).eps))
+
+
+def copy_precision(source: Mat, target: Mat) -> None:
+    target.setAttr(_ATTRIBUTE, source.getAttr(_ATTRIBUTE))
+
+
+def noted_precision(mat: Mat) -> float:
+    return float(mat.getAttr(_ATTRIBUTE) or EPS)
+
+
+def look_rounded(values: Array, eps: float) -> bool:
+    """Whether some of the values use the last bits of a type with this epsilon."""
+    return bool(np.any(np.frexp(values)[0] / (eps * 2 ** (UNUSED_BITS - 1)) % 1))

@@ -1,0 +1,81 @@
+"""What else the user should know about a result. All functions are collective."""
+
+import numpy as np
+
+from pjbd.inner.projector import Projector
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import MPI
+from pjbd.partial_gsvd.phases import Work, least_trivial
+from pjbd.partial_gsvd.state import State
+
+# Centring or differencing leaves rounding errors this many times the precision of the result,
+# in a column; and in a direction, at least this share of its columns.
+COLUMN_ROUNDINGS, DIRECTION_ROUNDINGS, LEAST_DIRECTION = 100, 100, 1e-10
+
+
+def notes_on(work: Work, state: State, count: int, complete: bool) -> list[str]:
+    """`count` values are listed."""
+    return [
+        *_trivial_values(work, state, count, complete),
+        *work.projector.null.notes(),
+        *_rounding_column(work.projector),
+        *_rounding_direction(work),
+    ]
+
+
+def _trivial_values(work: Work, state: State, count: int, complete: bool) -> list[str]:
+    selection, projector, notes = work.selection, work.projector, []
+    infinite, zero = least_trivial(work, state)
+    counts = selection.oriented(max(infinite, int(state.met_infinite)), zero)
+    matrices = selection.oriented(projector.L, projector.A)
+    for least, kind, M in zip(counts, ("infinite", "zero"), matrices, strict=True):
+        if least and not selection.with_trivial:
+            coarse = ", to the precision of its entries" * (M.coarse and M.rank_tol is None)
+            notes.append(
+                f"at least {least} {kind} value{' is' if least == 1 else 's are'} left out as "
+                f"trivial (null space of {M.name}{coarse}); see --include-trivial"
+            )
+    if complete and count < selection.k:
+        what = "values" if selection.with_trivial else "finite nonzero values"
+        note = f"the number of {what} is {count}, fewer than k = {selection.k}"
+        floor = max([state.floor, *(M.zero_share for M in matrices if M.coarse)])
+        notes.append(note + f" (c·s below {floor:.0e} counts as trivial)" * bool(state.floor))
+    if complete and not count and matrices[1].entries:
+        notes.append("the only nonzero values are infinite: --include-trivial lists them")
+    return notes
+
+
+def _rounding_column(projector: Projector) -> list[str]:
+    comm, A, faint = projector.comm, projector.A, projector.null.used.copy()
+    for M in (A, projector.L):
+        longest = comm.allreduce(float(M.column_norms.max(initial=0)), MPI.MAX)
+        faint &= M.column_norms <= COLUMN_ROUNDINGS * M.data_eps * longest
+    count = comm.allreduce(int(faint.sum()))
+    if not count:
+        return []
+    first = comm.allreduce(A.col_range[0] + int(faint.argmax()) if faint.any() else A.cols, MPI.MIN)
+    which = f"column {first + 1} (counting from 1)" + f" and {count - 1} more" * (count > 1)
+    return [
+        f"in both A and L, {which} may be only rounding, beside the others. It was taken as "
+        f"data; if it is not, give --rank-tol {_advised(projector):g}"
+    ]
+
+
+def _rounding_direction(work: Work) -> list[str]:
+    projector = work.projector
+    precisions = [[max(M.data_eps, M.eps)] for M in (projector.A, projector.L)]
+    level = np.maximum(DIRECTION_ROUNDINGS * np.array(precisions), LEAST_DIRECTION)
+    cancellation = work.found.cancellation()[:, : work.selection.k]
+    suspect = np.flatnonzero((cancellation * level >= 1).all(axis=0))
+    if not len(suspect):
+        return []
+    left = 1 / cancellation[:, suspect].min()
+    return [
+        f"x lies mostly along a direction on which both A and L cancel to {left:.0e}, which may be "
+        f"only rounding. If it is, give --rank-tol {10.0 ** np.ceil(np.log10(left) + 1):g}"
+    ]
+
+
+def _advised(projector: Projector) -> float:
+    eps = max(projector.A.data_eps, projector.L.data_eps, EPS)
+    return float(10.0 ** np.ceil(np.log10(COLUMN_ROUNDINGS * eps)))

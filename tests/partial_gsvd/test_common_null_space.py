@@ -1,0 +1,108 @@
+"""Pairs whose matrices share a null space: small or nearly everything, exact or to rounding."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+from support.gsvd_checks import assert_right
+from support.oracle import dense_gsvd
+from support.user_pairs import incidence, scatter
+
+import pjbd
+from pjbd.inner import common_null
+
+pytestmark = pytest.mark.parallel
+ends = pytest.mark.parametrize("which", ["largest", "smallest"])
+
+
+def normal(*shape):
+    return np.random.default_rng(shape).standard_normal(shape)
+
+
+def noted(result, words):
+    return any(words in note for note in result.notes)
+
+
+def test_a_cycle_against_a_path():
+    ring = np.eye(50) - np.roll(np.eye(50), 1, 1)
+    result = pjbd.gsvd(ring, ring[:-1], k=2)
+    np.testing.assert_allclose(result.sigma, [50**0.5, 1], rtol=1e-8)
+    assert abs(result.x.sum(axis=0)).max() < 1e-10
+    assert noted(result, "common null space of dimension 1.")
+
+
+@ends
+@pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.parametrize("precond", ["auto", "jacobi", "amg"])
+def test_graphs_of_many_parts(which, listed, precond, monkeypatch):
+    if not listed:
+        monkeypatch.setattr(common_null, "MOST_ENTRIES", 0)
+    rng = np.random.default_rng(0)
+    A, L = (incidence(rng, 120, 2000, parts=20) for _ in range(2))
+    result = assert_right(A, L, k=2, which=which, precond=precond)
+    assert noted(result, "dimension 20." if listed else "dimension at least 17.")
+
+
+@pytest.mark.parametrize("wrap", [sp.csr_matrix, aslinearoperator])
+def test_more_features_than_samples(wrap):
+    classes = np.arange(40) % 4
+    X = (normal(40, 5000) + normal(4, 5000)[classes]) * (normal(40, 5000) > 1)
+    between, within = scatter(X * np.geomspace(0.1, 10, 5000), classes)
+    result = pjbd.gsvd(wrap(between), wrap(within), k=3)
+    assert not len(result.sigma)
+    assert noted(result, "only nonzero values are infinite: include_trivial=True")
+    assert noted(result, "dimension at least 4956")
+
+    result = pjbd.gsvd(wrap(between), wrap(within), k=3, include_trivial=True)
+    rows = la.orth(np.vstack([between, within]).T, 1e-10)
+    assert list(result.sigma) == [np.inf] * 3
+    assert la.norm(result.x - rows @ (rows.T @ result.x)) < 1e-8 * la.norm(result.x)
+    np.testing.assert_allclose(between @ result.x, result.u, atol=1e-10)
+    assert abs(within @ result.x).max() < 1e-10
+
+
+def referenced(dtype=float, offset=0.0):
+    """Two recordings of 32 channels, less their mean over the channels and over time."""
+
+    def centred(E):
+        E = E - E.mean(axis=1, keepdims=True)
+        return E - E.mean(axis=0)
+
+    raw = normal(500, 32) * np.r_[3, 2, np.ones(30)], normal(501, 32)
+    expected = dense_gsvd(*(centred(E)[:, 1:] for E in raw)).sigma
+    return *(centred((E + offset * normal(32)).astype(dtype)) for E in raw), expected
+
+
+@pytest.mark.parametrize(
+    ("dtype", "offset", "options"), [(np.float32, 0, {}), (float, 1e4, {"rank_tol": 1e-9})]
+)
+def test_rounding_in_the_data_is_no_value(dtype, offset, options):
+    A, L, expected = referenced(dtype, offset)
+    result = pjbd.gsvd(A, L, k=32, **options)
+    np.testing.assert_allclose(result.sigma, expected, rtol=1e-5)
+    assert abs(result.x.sum(axis=0)).max() < 1e-5 * abs(result.x).max()
+
+
+def test_a_direction_at_rounding_level_is_noted():
+    A, L, _ = referenced(offset=1e4)
+    try:
+        result = pjbd.gsvd(A, L, k=3)
+    except pjbd.NotConverged as error:
+        result = error.result
+    assert noted(result, "direction") and noted(result, "rank_tol=")
+
+
+def test_a_constant_feature_is_noted_and_rank_tol_removes_it():
+    classes = np.repeat([0, 1, 2], [59, 71, 48])
+    X = normal(178, 13) + normal(3, 13)[classes]
+    A, L = scatter(np.c_[X, np.full(178, 0.1)], classes)
+    assert noted(pjbd.gsvd(A, L, k=2), "column 14")
+    result = pjbd.gsvd(A, L, k=2, rank_tol=1e-12)
+    np.testing.assert_allclose(result.sigma, dense_gsvd(*scatter(X, classes)).sigma, rtol=1e-8)
+    assert not result.x[13].any()
+
+
+def test_two_zero_matrices_are_refused():
+    with pytest.raises(pjbd.InputError, match="both zero"):
+        pjbd.gsvd(np.zeros((3, 4)), np.zeros((2, 4)))

@@ -1,0 +1,178 @@
+"""Seeded random problems of the kinds that users bring, each with an oracle that suits it."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+from support.oracle import EPS, Truth, dense, dense_gsvd
+from support.random_pairs import Case, difference, orthonormal, pair_with_values, random_case
+
+SINGLE = float(np.finfo(np.float32).eps)
+
+
+def in_single_precision(matrix):
+    low = matrix.astype(np.float32)
+    return LinearOperator(
+        low.shape,
+        lambda x: low @ x.astype(np.float32),
+        lambda y: low.T @ y.astype(np.float32),
+        dtype=np.float32,
+    )
+
+
+def incidence(rng, n, edges, parts=1):
+    """Of a weighted graph with that many connected parts: a path each, and random edges."""
+    part = np.sort(np.arange(n) % parts)
+    tails = np.append(np.arange(n - 1), rng.integers(0, n, edges))
+    heads = np.append(np.arange(1, n), rng.integers(0, n, edges))
+    inside = (part[tails] == part[heads]) & (tails != heads)
+    nodes = sp.identity(n, format="csr")
+    return sp.diags(rng.uniform(0.5, 2, inside.sum())) @ (nodes[tails] - nodes[heads])[inside]
+
+
+def scatter(X, classes):
+    """The pair of discriminant analysis: between the classes, and within them."""
+    means = np.array([X[classes == c].mean(axis=0) for c in np.unique(classes)])
+    return np.sqrt(np.bincount(classes))[:, None] * (means - X.mean(axis=0)), X - means[classes]
+
+
+def _options(rng, n, tols=(1e-8, 1e-8, 1e-6)):
+    return {
+        "k": int(min(rng.choice([1, 2, 5, 8]), n)),
+        "which": str(rng.choice(["largest", "smallest"])),
+        "tol": float(rng.choice(tols)),
+        "seed": int(rng.integers(1000)),
+    }
+
+
+def common_null(rng, largest_n):
+    form = rng.choice(["graphs", "centred", "one-hot", "discriminant", "embedded", "wide"])
+    n = int(rng.integers(8, largest_n))
+    if form == "graphs":
+        parts = int(rng.choice([1, 1, 2, n // 4]))
+        A, L = (incidence(rng, n, rng.integers(0, 3 * n), parts) for _ in range(2))
+    elif form == "centred":
+        A, L = (rng.standard_normal((int(n * rng.uniform(0.5, 3)), n)) for _ in range(2))
+        A, L = (M - M.mean(axis=1, keepdims=True) for M in (A, L))
+    elif form in ("one-hot", "discriminant"):
+        samples = 3 * n if form == "one-hot" else max(n // 2, 8)
+        classes = np.arange(samples) % rng.integers(2, 5)
+        X = rng.standard_normal((samples, n)) + rng.standard_normal((4, n))[classes]
+        if form == "one-hot":
+            X[:, :4] = np.eye(4)[rng.integers(0, 4, samples)]
+        A, L = scatter(X, classes)
+    else:
+        regular = random_case(int(rng.integers(2**31)), 70)
+        inner = regular.A.shape[1]
+        n = inner + int(rng.integers(1, 30) if form == "embedded" else rng.integers(700, 1200))
+        turn = orthonormal(rng, n, inner).T
+        # Turning would mix the scales of the columns.
+        scales = la.norm(dense(regular.A), axis=0) / (la.norm(dense(regular.A)) or 1)
+        scales += la.norm(dense(regular.L), axis=0) / (la.norm(dense(regular.L)) or 1)
+        A, L = (dense(M) / np.where(scales > 0, scales, 1) @ turn for M in (regular.A, regular.L))
+    if rng.random() < 0.3:
+        D = sp.diags(10 ** rng.uniform(-2, 2, n))
+        A, L, form = A @ D, L @ D, form + ", scaled columns"
+    return Case(A, L, _options(rng, n), bool(rng.random() < 0.15), form)
+
+
+def _moderate(rng, largest_n):
+    """A pair that single precision resolves, with trivial values."""
+    sigma = rng.uniform(0.2, 5, rng.integers(2, largest_n))
+    if rng.random() < 0.3:
+        sigma = rng.choice(sigma[: len(sigma) // 3 + 1], len(sigma))
+    trivial = rng.choice([0, 0, 1, 3, 12], 2)
+    A, L = pair_with_values(rng, sigma, *trivial, rng.choice([0, 5, 40], 2), rng.uniform(1, 5))
+    return A * 10 ** rng.uniform(-4, 4), L
+
+
+def single_data(rng, largest_n):
+    A, L = _moderate(rng, largest_n // 2)
+    turn = orthonormal(rng, A.shape[1] + rng.choice([0, 1, 1, 5]), A.shape[1]).T
+    A, L = A @ turn, L @ turn
+    truth = dense_gsvd(A, L)
+    truth = replace(truth, uncertainty=truth.uncertainty * SINGLE / EPS)
+    A, L = A.astype(np.float32), L.astype(np.float32)
+    return Case(A, L, _options(rng, A.shape[1]), False, "single data", truth, 1e-6, 1e-4)
+
+
+def single_operator(rng, largest_n):
+    A, L = _moderate(rng, largest_n)
+    truth, options = dense_gsvd(A, L), _options(rng, A.shape[1], (1e-2, 1e-3, 1e-4, 1e-8))
+    label, worse = "single operator", SINGLE / EPS
+    return Case(A, L, options, True, label, truth, worse, wrap=in_single_precision)
+
+
+def _well_conditioned(rng, rows, n):
+    if rng.random() < 0.5:
+        return orthonormal(rng, n, rows).T * rng.uniform(1, 2, n)
+    entries = rng.uniform(-1, 1, (rows, n)) * (rng.random((rows, n)) < 2 / n)
+    return entries + np.eye(rows, n) * (1 + abs(entries).sum(axis=1, keepdims=True))
+
+
+def _swapped_at_random(rng, case):
+    if rng.random() < 0.5:
+        return case
+    truth = case.truth
+    flipped = Truth(
+        1 / truth.sigma[::-1], truth.uncertainty[::-1], truth.zero, truth.infinite, None, True
+    )
+    which = {"largest": "smallest", "smallest": "largest"}[case.options["which"]]
+    options = case.options | {"which": which}
+    return replace(case, A=case.L, L=case.A, truth=flipped, noise=case.noise[::-1], options=options)
+
+
+def scaled_rows(rng, largest_n):
+    """A = diag(w) B. Jacobi's SVD of (A L⁻¹)ᵀ keeps every digit, whatever the weights are."""
+    n = int(rng.integers(3, largest_n))
+    rows = int(rng.choice([n, n, n - 1, n // 2 + 1]))
+    B, L = _well_conditioned(rng, rows, n), _well_conditioned(rng, n, n)
+    decades = rng.choice([1, 2, 4, 8, 10])
+    w = 10 ** rng.uniform(-decades, decades, rows)
+    if rng.random() < 0.5:
+        w[rng.integers(1, 4) :] = 1
+    quotient = la.solve(L.T, B.T)
+    sigma, right, _, scale, _, failed = la.lapack.dgejsv(quotient * w, joba=0, jobr=0, jobp=0)
+    assert not failed
+    sigma, A = sigma * scale[0] / scale[1], w[:, None] * B
+    uncertainty = np.full(rows, 10 * EPS * np.linalg.cond(quotient) * np.linalg.cond(L))
+    x = la.solve(L, right)
+    noise = 4 * EPS * la.norm(la.norm(A, axis=0)[:, None] * x, axis=0) / sigma
+    truth = Truth(sigma, uncertainty, 0, n - rows, None, True)
+    A, L = (sp.csr_matrix(M) if rng.random() < 0.7 else M for M in (A, L))
+    case = Case(A, L, _options(rng, n), False, f"rows over ±{decades} decades", truth, noise=noise)
+    return _swapped_at_random(rng, case)
+
+
+def penalty(rng, largest_n):
+    """Some unknowns are held by a huge diagonal entry. The inverse's large values are accurate."""
+    n = int(rng.integers(20, largest_n))
+    edges = incidence(rng, n, rng.integers(0, 2 * n))
+    held = rng.permutation(n) < max(1, n * rng.choice([0.02, 0.1, 0.4]))
+    weight = 10 ** rng.uniform(16, 40)
+    K = (edges.T @ edges + sp.diags(weight * held)).tocsr()
+    L = sp.diags(rng.uniform(0.5, 2, n)) if rng.random() < 0.5 else difference(n, 0)
+    free = np.ix_(~held, ~held)
+    sigma = 1 / la.svdvals(dense(L)[free] @ la.inv(dense(K)[free]))[::-1]
+    truth = Truth(sigma, np.full(len(sigma), 50 * EPS * sigma[0] / sigma[-1]), 0, 0, None, True)
+    options = _options(rng, n) | {"which": "smallest"}
+    case = Case(K, L, options, False, f"penalty {weight:.0e}", truth, noise=0 * sigma)
+    return _swapped_at_random(rng, case)
+
+
+KINDS = {
+    "general": None,
+    "common-null": common_null,
+    "single-data": single_data,
+    "single-operator": single_operator,
+    "scaled-rows": scaled_rows,
+    "penalty": penalty,
+}
+
+
+def case_of(kind, seed, largest_n=160):
+    if kind == "general":
+        return random_case(seed, largest_n)
+    return KINDS[kind](np.random.default_rng([seed, list(KINDS).index(kind)]), largest_n)
