@@ -11,9 +11,9 @@ from pjbd.api.library_call import call
 from pjbd.api.operands import NamedPair
 from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
-from pjbd.partial_gsvd import driver
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
+from pjbd.partial_gsvd.solve import solve
 
 
 def gsvd(
@@ -21,8 +21,11 @@ def gsvd(
     L: Any,
     k: int | None = None,
     *,
-    which: str = GsvdOptions.which,
+    which: str | None = None,
+    target: float | None = None,
+    interval: tuple[float, float] | None = None,
     tol: float = GsvdOptions.tol,
+    method: str = GsvdOptions.method,
     tau: float | str = "auto",
     scale: float | str = "auto",
     precond: Any = "auto",
@@ -39,7 +42,7 @@ def gsvd(
     resume: bool = False,
     comm: Any = None,
 ) -> GsvdResult:
-    """The k largest or smallest generalized singular values of {A, L}, with their vectors.
+    """Some generalized singular values of {A, L}, by default the largest, with their vectors.
 
     Each component has A x = c u, L x = s v, s Aᵀu = c Lᵀv, c² + s² = 1 and σ = c / s.
     The values are the stationary values of ‖Ax‖ / ‖Lx‖. The call is collective.
@@ -53,10 +56,19 @@ def gsvd(
         factor as in "0.1*diff1".
     k : int, optional
         Components wanted: by default 5, or n if less. Fewer are returned only if no more exist.
-    which : {"largest", "smallest"}
-        The end at which they are wanted.
+    which : {"largest", "smallest", "both"}, optional
+        The end at which they are wanted; by default the largest. "both" gives k at each end,
+        descending, and none twice.
+    target : float, optional
+        In place of `which`: the k values nearest to this one, nearest first.
+    interval : (float, float), optional
+        In place of `which`: every value from the first to the second, descending. They may be 0
+        and inf. A given `k` is a cap: if more exist, NotConverged says how many.
     tol : float
         Bound on each σ's relative error, and on ‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖).
+    method : {"auto", "rjbd"}
+        "rjbd" runs the paper's recurrence alone, with every inner problem through KSPLSQR, and so
+        does a given `tau`. "auto" may use its faster forms, which `settings["method"]` names.
     tau : float or "auto"
         Tolerance τ of the inner least-squares solves.
     scale : float or "auto"
@@ -127,6 +139,9 @@ def gsvd(
         seed=seed,
         include_trivial=bool(include_trivial),
         rank_tol=rank_tol,
+        target=target,
+        interval=interval,
+        method=method,
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
     return call(A, L, comm, job, partial(gsvd_task, options=options))
@@ -139,7 +154,7 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
         command="run",
         pair=pair,
         options=options,
-        solve=partial(driver.solve, pair.A, pair.L, options),
+        solve=partial(solve, pair.A, pair.L, options),
         result_type=GsvdResult,
         vectors={"x": "n", "u": "m", "v": "p"},
         max_steps=options.step_cap(n),
@@ -149,9 +164,9 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
     )
 
 
-def _known_error(pair: NamedPair, which: str, result: GsvdResult) -> dict[str, Any]:
+def _known_error(pair: NamedPair, which: str | None, result: GsvdResult) -> dict[str, Any]:
     """Each σ's relative error if the pair's values are known; NaN for a trivial value."""
-    if pair.known is None:
+    if pair.known is None or which not in ("largest", "smallest"):
         return {}
     error = np.full(len(result.sigma), np.nan)
     places = np.flatnonzero(np.isfinite(result.sigma) & (result.sigma > 0))

@@ -75,6 +75,9 @@ class JobControl(Control):
         state, self._state = self._state, None  # The driver's copy is the only one.
         return state
 
+    def announce(self, message: str) -> None:
+        self._listener.say(message)
+
     def halted(self) -> bool:
         # Only the count of calls is the same on all ranks, so that says when they confer.
         self._calls += 1

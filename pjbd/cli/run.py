@@ -8,14 +8,14 @@ from typing import Any
 
 from pjbd.cli import arguments
 from pjbd.cli.output import table
-from pjbd.partial_gsvd.options import DEFAULT_K, GsvdOptions
+from pjbd.partial_gsvd.options import DEFAULT_K, ENDS, METHODS, GsvdOptions
 
-HELP = "compute the largest or smallest generalized singular values of {A, L}, and their vectors"
+HELP = "compute some generalized singular values of {A, L}, and their vectors"
 
 DEFAULT_PROBLEM = "grid:48x36"
 
 # The choices of `auto` that a person may want to repeat; the report has them all.
-_SHOWN_SETTINGS = ("precond", "scale", "tau", "basis_size")
+_SHOWN_SETTINGS = ("method", "precond", "scale", "tau", "basis_size")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     wanted.add_argument(
         "-k", type=int, help=f"components wanted (default: {DEFAULT_K}, or n if less)"
     )
+    wanted.add_argument("--which", choices=ENDS, help="both: k at each end (default: largest)")
+    wanted.add_argument("--target", type=float, metavar="V", help="the k values nearest to V")
     wanted.add_argument(
-        "--which", choices=("largest", "smallest"), help=f"(default: {GsvdOptions.which})"
+        "--interval",
+        type=float,
+        nargs=2,
+        metavar=("LO", "HI"),
+        help="every value from LO to HI, which may be 0 and inf; -k is then a cap",
     )
     wanted.add_argument(
         "--tol",
@@ -42,6 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="M counts as zero on x where |Mx| <= T |M| |x| (default: the input's own rounding)",
     )
     tuning = arguments.add_process_arguments(parser)
+    tuning.add_argument(
+        "--method", choices=METHODS, help="rjbd: the paper's recurrence alone, through KSPLSQR"
+    )
     tuning.add_argument("--basis-size", type=int, metavar="N", help="vectors kept before a restart")
     tuning.add_argument(
         "--seed", type=int, metavar="N", help=f"of the start vector (default: {GsvdOptions.seed})"
@@ -66,6 +75,7 @@ def execute(args: argparse.Namespace) -> int:
 
 def _describe(outcome: Any) -> str:
     from pjbd.cli.job_command import pair_line, work_line
+    from pjbd.io.results import selected
 
     result, report = outcome.result, outcome.report
     settings = ", ".join(
@@ -76,7 +86,7 @@ def _describe(outcome: Any) -> str:
     values = _components(result, report.get("known_error")) if len(result.sigma) else "No values."
     return "\n".join(
         [
-            f"{report['options']['which'].capitalize()} values of {pair_line(report)}",
+            f"{selected(report['options'])} of {pair_line(report)}",
             "",
             values,
             "",

@@ -7,7 +7,9 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from pjbd.inner.lsqr import Lsqr
-from pjbd.parallel.agree import dot, norm, on_root
+from pjbd.inner.normal import Product
+from pjbd.parallel.agree import dot, norm, on_root, total
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 
@@ -55,13 +57,20 @@ FAILED = Calibration(1.0, EPS, np.inf, np.inf, False)
 
 
 def calibrate(
-    lsqr: Lsqr, scales: Array, level: Array, start: Array, budget: int, singular: bool
+    lsqr: Lsqr,
+    scales: Array,
+    level: Array,
+    start: Array,
+    budget: int,
+    singular: bool,
+    gram: Product | None = None,
 ) -> Calibration:
     """Collective. Solve Cz = C·`start` in at most `budget` iterations a pass.
 
     `scales` holds C's column norms, and Cz counts as zero below ‖`level` ∘ z‖. The error left is
     known exactly, so a direction that LSQR has not met cannot go unnoticed. A null vector of C
-    shows itself and raises Singular, unless C is known to be `singular`.
+    shows itself and raises Singular, unless C is known to be `singular`. With `gram`, for CᵀC,
+    the first pass is by conjugate gradients, which take the same steps at less cost.
     """
     C, comm = lsqr.C, lsqr.C.comm
 
@@ -100,7 +109,10 @@ def calibrate(
             break
         # The right-hand side is consistent only down to the rounding in C·error.
         target = max(REDUCTION * left, norm(comm, level * error) / BELOW_ZERO)
-        z, norms = _recorded_solve(lsqr, image, (left, slope**0.5), target, budget)
+        if gram and not number:
+            z, norms = _recorded_gradients(lsqr, gram, error, target, budget)
+        else:
+            z, norms = _recorded_solve(lsqr, image, (left, slope**0.5), target, budget)
         if len(norms) == 1:
             # LSQR takes an exact solution at its first step for a breakdown.
             curvature = norm(comm, C.apply(step)) ** 2
@@ -143,6 +155,27 @@ def _recorded_solve(
         return residual <= target or normal == 0 or stalled
 
     return lsqr.run(b, stop, budget)[0], norms
+
+
+def _recorded_gradients(
+    lsqr: Lsqr, gram: Product, solution: Array, target: float, budget: int
+) -> tuple[Array, list[tuple[float, float]]]:
+    comm, error = lsqr.C.comm, solution.copy()
+    gradient, direction, before = gram(error[None])[0], np.zeros_like(error), np.inf
+    norms: list[tuple[float, float]] = []
+    while True:
+        step = lsqr.precondition(gradient)
+        squared, slope = total(comm, np.array([error @ gradient, step @ gradient]))
+        norms.append((abs(squared) ** 0.5, abs(slope) ** 0.5))
+        if not (squared > target**2 and slope > 0) or len(norms) > budget:
+            return solution - error, norms
+        if lsqr.control.halted():
+            raise Stop(Cause.INTERRUPTED)
+        direction, before = step + slope / before * direction, slope
+        image = gram(direction[None])[0]
+        length = slope / dot(comm, direction, image)
+        error -= length * direction
+        gradient -= length * image
 
 
 def _extreme_singular_values(norms: list[tuple[float, float]]) -> tuple[float, float]:

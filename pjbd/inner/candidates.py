@@ -15,8 +15,10 @@ from pjbd.inner import dense_factor, gram, preconditioners
 from pjbd.inner.choice import Candidate
 from pjbd.inner.common_null import CommonNull
 from pjbd.inner.fill import Fill, predict_fill
+from pjbd.inner.normal import Product
 from pjbd.inner.preconditioners import PREFIX, Preconditioner
 from pjbd.inner.supplied import supplied
+from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import is_dense
 from pjbd.parallel.balance import balance
 from pjbd.parallel.memory import free_bytes_per_rank
@@ -41,10 +43,21 @@ QR_FLOOR, QR_FLOOR_BESIDE_NULL = EPS, 1e-11
 MULTIGRID_SHIFT = 1e-13
 # Iterations hoped for: of Jacobi, of no preconditioner, of multigrid, and added by crude lumping.
 JACOBI_HOPE, PLAIN_HOPE, MULTIGRID_HOPE, LUMPING_LOSS = 25, 30, 12, 12
-# AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns.
-LARGE_GAMMA, LUMPED_COLUMNS = 10, 1000
+# AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns, and
+# it has this many times the entries of LᵀL.
+LARGE_GAMMA, LUMPED_COLUMNS, WIDER = 10, 1000, 1.5
+# Entries in a column of a triangle up to which multigrid's coarse levels stay thin; and the
+# share of a factor's entries that they have at least.
+PLAIN_STENCIL, DENSE_COARSE = 7, 0.01
+# What a factor with a lumped cross product has found needs about as many steps again to finish.
+LUMPED_WORK = 2
+# L is made of differences if it leaves no more than this of a constant. Jacobi's method then
+# takes so many times the radius of its graph.
+DIFFERENCES, CROSSINGS = 0.5, 6
 # Beyond so many entries in a factor, a guess at the fill with AᵀA saves a second prediction.
 GUESSED_FILL = 1e7
+# Seconds beyond which a shifted matrix counts as too large to factor several times.
+LONGEST_FACTORIZATION = 3600
 # A factor is the surest preconditioner, so others must save at least this much.
 HANDICAP = 0.3
 
@@ -67,13 +80,13 @@ class Candidates:
     """Keeps the parts that do not depend on γ. Every method is collective."""
 
     def __init__(self, A: Surveyed, L: Surveyed, request: Any, null: CommonNull) -> None:
-        self.null = null
+        self.null, self.cross = null, False
         self.A, self.L, self.request, self.n, self.ranks = A, L, request, A.cols, A.comm.size
         self.upper, self.lower = gram.CrossProduct(A), gram.CrossProduct(L)
         self.dense = dense_factor.DenseParts(A), dense_factor.DenseParts(L)
         self.kind = request if isinstance(request, str) else "user"
         self._fills: dict[bool, Fill] = {}
-        self._product = sum(self._product_seconds(M) for M in (A, L)) / self.ranks + PER_CALL
+        self.product_seconds = sum(self._one_product(M) for M in (A, L)) / self.ranks + PER_CALL
 
     def for_scale(
         self, C: Stacked, scales: Array, floor: Array, euclidean: bool
@@ -86,7 +99,9 @@ class Candidates:
         if euclidean:
             longest = C.comm.allreduce(float(scales[self.null.used].max(initial=0)), MPI.MAX)
             scales = np.full_like(scales, longest)
-            plain = Candidate("none", preconditioners.identity, 0.0, self._product, PLAIN_HOPE)
+            plain = Candidate(
+                "none", preconditioners.identity, 0.0, self.product_seconds, PLAIN_HOPE
+            )
             return [*self._dense(C, scales), *self._sparse(C, scales, exact=True), plain]
         jacobi = partial(preconditioners.jacobi, C, scales**2)
         chosen_in_petsc = bool(user_options(PREFIX + "pc_type"))
@@ -107,11 +122,15 @@ class Candidates:
             if all(part.M.explicit and part.flops <= part.M.entries for part in parts):
                 # CᵀC is diagonal.
                 found.append(Candidate("diagonal", jacobi, 0.0, PER_CALL))
-            found.append(Candidate("jacobi", jacobi, HANDICAP, self._product, JACOBI_HOPE))
+            found.append(
+                Candidate("jacobi", jacobi, HANDICAP, self._normal_seconds(), self._jacobi_hope(C), quick=True)
+            )
             if not (self.A.explicit and self.L.explicit):
                 # Column norms that are only estimated can do more harm than good.
                 found.append(
-                    Candidate("none", preconditioners.identity, HANDICAP, self._product, PLAIN_HOPE)
+                    Candidate(
+                        "none", preconditioners.identity, HANDICAP, self.product_seconds, PLAIN_HOPE
+                    )
                 )
         if not found:
             raise InputError(
@@ -120,14 +139,58 @@ class Candidates:
             )
         return found
 
+    def cross_products(self) -> tuple[Product | None, ...]:
+        """For AᵀA and LᵀL, where that is faster than two products."""
+        parts = zip((self.upper, self.lower), self.dense, strict=True)
+        return tuple(dense.product() or sparse.product() for sparse, dense in parts)
+
+    @property
+    def has_sparse_whole(self) -> bool:
+        parts = self.upper, self.lower
+        return all(self._has_sparse(p) and not (p.dense_count or is_dense(p.M.mat)) for p in parts)
+
+    def whole_fill(self, roughly: bool = False) -> Fill | None:
+        """That of a sparse factor of both cross products, if there can be one."""
+        if self.kind not in ("auto", "cholesky") or not self.has_sparse_whole:
+            return None
+        guess = roughly and False not in self._fills and True in self._fills
+        fill = self._fills[True].widened() if guess else self._fill(False)
+        # Pivoting takes room, and the factor of CᵀC may stand beside it.
+        fits = self._fits(3 * FACTOR_BYTES * fill.entries / self.ranks)
+        return fill if fits and self.factor_seconds(fill) < LONGEST_FACTORIZATION else None
+
+    def factor_seconds(self, fill: Fill) -> float:
+        return (PER_FLOP * fill.flops + PER_FACTOR_ENTRY * fill.entries) / self.ranks**0.5
+
+    def solve_seconds(self, fill: Fill) -> float:
+        return self._normal_seconds() + PER_SPARSE_ENTRY * fill.entries / self.ranks**0.5
+
     def learn(self, built: Preconditioner) -> None:
         """Correct the predicted fill by a factor's true size."""
         if built.factor_entries:
             lumped = LUMPED in built.method
             self._fills[lumped] = self._fill(lumped).corrected(built.factor_entries)
 
+    def _jacobi_hope(self, C: Stacked) -> float:
+        """Where differences dominate, the iterations have to cross the graph."""
+        if not self._fills or C.gamma <= LARGE_GAMMA * balance(self.A, self.L):
+            return JACOBI_HOPE
+        ones = np.ones(C.local_cols)
+        if norm(C.comm, self.L.apply(ones)) > DIFFERENCES * norm(C.comm, self.L.column_norms):
+            return JACOBI_HOPE
+        return max(JACOBI_HOPE, CROSSINGS * max(fill.radius for fill in self._fills.values()))
+
+    def _normal_seconds(self) -> float:
+        """For a product with CᵀC, through the cross products if they may be used."""
+        parts = self.upper, self.lower
+        if not (self.cross and all(part.M.explicit for part in parts)):
+            return self.product_seconds
+        formed = (PER_SPARSE_ENTRY * part.entries + PER_VECTOR_ENTRY * self.n for part in parts)
+        direct = (self._one_product(part.M) for part in parts)
+        return sum(map(min, formed, direct)) / self.ranks + PER_CALL
+
     @staticmethod
-    def _product_seconds(M: Surveyed) -> float:
+    def _one_product(M: Surveyed) -> float:
         vectors = PER_VECTOR_ENTRY * (M.rows + M.cols)
         if not M.explicit:
             return SHELL_PASSES * vectors + PER_CALL
@@ -152,9 +215,9 @@ class Candidates:
             return
         if not self._fits(8 * n * (12 * n + 3 * shell_rows)):
             return
-        reading = n * self._product if shell_rows else 0.0
+        reading = n * self.product_seconds if shell_rows else 0.0
         flops = (C.rows / self.ranks + n / 3) * n * n
-        iteration = self._product + 1.5 * PER_DENSE_ENTRY * n * n
+        iteration = self.product_seconds + 1.5 * PER_DENSE_ENTRY * n * n
         build, setup = partial(self._dense_factor, C, scales), reading + PER_FLOP * flops
         for shift, hope in DAMPING_SHIFTS if self.null.unlisted else SHIFTS[:1]:
             yield Candidate(f"dense {shift}", partial(build, shift), setup, iteration, hope, True)
@@ -179,7 +242,7 @@ class Candidates:
         # leaves the sparser pattern of LᵀL, at almost no loss if the row sums are close to it.
         large = C.gamma > LARGE_GAMMA * balance(self.A, self.L)
         lump = not whole or (
-            large and self.n > LUMPED_COLUMNS and self.upper.flops > self.lower.flops
+            large and self.n > LUMPED_COLUMNS and self.upper.entries > WIDER * self.lower.entries
         )
         if lump:
             close = large and self.upper.lumped[1]
@@ -193,7 +256,7 @@ class Candidates:
     def _fill(self, lumped: bool) -> Fill:
         if lumped not in self._fills:
             parts = [self.lower] if lumped else [self.upper, self.lower]
-            stored = min(self.n + sum(part.sparse_flops for part in parts) / 2, self.n**2)
+            stored = min(self.n + max(part.entries for part in parts) / 2, self.n**2)
             self._fills[lumped] = predict_fill(
                 self.A, lambda x: np.add.reduce([part.apply(x) for part in parts]), stored
             )
@@ -203,7 +266,7 @@ class Candidates:
         """The fill with AᵀA. Where lumping is exact enough, a guess saves a second prediction."""
         if not self.upper.lumped[1] or lumped.entries < GUESSED_FILL:
             return self._fill(False)
-        return Fill(3 * lumped.matrix_entries, 4 * lumped.entries, 8 * lumped.flops)
+        return lumped.widened()
 
     def _for_fill(
         self, C: Stacked, scales: Array, lumped: bool, fill: Fill, loss: float
@@ -212,13 +275,12 @@ class Candidates:
         parts = [self.lower] if lumped else [self.upper, self.lower]
         forming = PER_GRAM_FLOP * sum(part.sparse_flops for part in parts) / self.ranks
         dense_rows = sum(part.dense_count for part in parts)
-        product = self._product + 2 * PER_DENSE_ENTRY * dense_rows * self.n / self.ranks
+        product = self._normal_seconds() + 2 * PER_DENSE_ENTRY * dense_rows * self.n / self.ranks
         build = partial(self._sparse_one, C, scales, lumped, fill)
         if self.kind != "cholesky":
             # Coarse levels grow with the stencil, and are dense in a graph with no separators.
-            stencil = max(fill.matrix_entries / self.n / 7, 1) ** 0.5
-            coarse = 4 if fill.entries > self.n**2 / 100 else stencil
-            entries = fill.matrix_entries * coarse / self.ranks
+            stencil = max(fill.matrix_entries / self.n / PLAIN_STENCIL, 1) ** 0.5
+            entries = max(fill.matrix_entries * stencil, DENSE_COARSE * fill.entries) / self.ranks
             iteration = product + PER_CYCLE_ENTRY * entries
             setup = HANDICAP + forming + PER_MULTIGRID_ENTRY * entries + dense_rows * iteration
             shift = DAMPING_SHIFTS[1][0] if self.null.unlisted else MULTIGRID_SHIFT
@@ -227,7 +289,7 @@ class Candidates:
                 partial(build, "amg", shift),
                 setup,
                 iteration,
-                MULTIGRID_HOPE + loss,
+                MULTIGRID_HOPE * self.lower.sign_mixing**2 + loss,
             )
 
         shared = preconditioners.distributed_package(self.ranks, fill.entries) is not None
@@ -237,7 +299,7 @@ class Candidates:
         # Factorizations scale worse over the ranks than multigrid does.
         speedup = self.ranks**0.5 if shared else 1.0
         solve = PER_SPARSE_ENTRY * fill.entries + PER_SHARED_COLUMN * self.n * shared
-        iteration = product + solve / speedup
+        iteration = (product + solve / speedup) * (LUMPED_WORK if lumped and self.cross else 1)
         setup = forming + (PER_FLOP * fill.flops + PER_FACTOR_ENTRY * fill.entries) / speedup
         for shift, hope in DAMPING_SHIFTS if self.null.unlisted else SHIFTS:
             factor = partial(build, "cholesky", shift)

@@ -13,15 +13,21 @@ Builder = Callable[[], Preconditioner | None]
 
 # Iterations that show how a preconditioner does, and settle the norm of C M^(-1/2) to a percent.
 BUDGET = 25
-# A typical run needs the iterations of this many solves to eight digits, and at least one
-# iteration for each of its inner problems.
-SOLVES, INNER_PROBLEMS = 30, 50
 # A preconditioner that works is kept unless another promises to be this much faster.
 SWITCH = 1.2
 # What has served the last γ is likely to serve this one, whatever the predictions say.
 FAVOUR = 4
 # A second trial gets this many times the iterations of the first, so that the first is not missed.
 LONGER = 4
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A run needs the iterations of so many `solves` to eight digits, and at least so many."""
+
+    solves: float = 30
+    least: float = 50
+    cross: bool = False  # Most of them need not go through A and L.
 
 
 @dataclass(frozen=True)
@@ -32,10 +38,11 @@ class Candidate:
     iteration: float = 1.0
     hope: float = 1.0  # Iterations for eight digits, if it suits the pair.
     factored: bool = False
+    quick: bool = False  # To build, so that a short first trial wastes nothing.
     fallback: bool = False  # Worse than the one before it, unless that breaks down.
 
-    def seconds(self, iterations: float) -> float:
-        return self.setup + self.iteration * max(SOLVES * iterations, INNER_PROBLEMS)
+    def seconds(self, iterations: float, demand: Demand) -> float:
+        return self.setup + self.iteration * max(demand.solves * iterations, demand.least)
 
 
 def choose(
@@ -43,6 +50,7 @@ def choose(
     trial: Callable[[Builder, float], Calibration],
     limit: int,
     favourite: str | None,
+    demand: Demand,
     affordable: float = np.inf,
 ) -> tuple[str, float] | None:
     """Collective. Run `trial` until the last one tried is the one to use, and return its name
@@ -52,7 +60,7 @@ def choose(
     that does not finish goes back in line with what it has shown, so little time is wasted.
     """
     queue = [
-        (each.seconds(each.hope) / (FAVOUR if each.name == favourite else 1), i, 0.0)
+        (each.seconds(each.hope, demand) / (FAVOUR if each.name == favourite else 1), i, 0.0)
         for i, each in enumerate(candidates)
         if not (each.fallback and i and candidates[i - 1].factored)
     ]
@@ -63,21 +71,23 @@ def choose(
             break
         candidate = candidates[i]
         rival = SWITCH * queue[0][0] if queue else np.inf
-        even = (min(rival, affordable) - candidate.setup) / (SOLVES * candidate.iteration)
+        even = (min(rival, affordable) - candidate.setup) / (demand.solves * candidate.iteration)
         budget = min(max(even, BUDGET, LONGER * earlier), limit)
+        if candidate.quick and queue and not earlier:
+            budget = min(budget, BUDGET)
         found = trial(candidate.build, budget)
-        seconds = candidate.seconds(found.iterations)
+        seconds = candidate.seconds(found.iterations, demand)
         as_hoped = found.iterations <= max(candidate.hope, earlier)
         if found.complete and (seconds - candidate.setup <= rival or as_hoped):
             return candidate.name, seconds
         if found.complete:
             heapq.heappush(queue, (seconds, i, budget))
         elif found.cut_short and budget < limit:
-            heapq.heappush(queue, (candidate.seconds(2 * found.iterations), i, budget))
+            heapq.heappush(queue, (candidate.seconds(2 * found.iterations, demand), i, budget))
         elif found.cut_short:
             # Those that have done worse than this one will not finish either.
             queue = [entry for entry in queue if not entry[2] or entry[0] < seconds]
             heapq.heapify(queue)
         elif i + 1 < len(candidates) and (following := candidates[i + 1]).fallback:
-            heapq.heappush(queue, (following.seconds(following.hope), i + 1, 0.0))
+            heapq.heappush(queue, (following.seconds(following.hope, demand), i + 1, 0.0))
     return None

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import dsyrk, dtrsv
 
+from pjbd.inner.normal import Product
 from pjbd.parallel.agree import gather_rows, on_root, total
 from pjbd.parallel.assembly import is_dense, local_dense, local_rows
 from pjbd.parallel.runtime import Array
@@ -46,11 +47,21 @@ class DenseParts:
         if M.explicit and M.entries < SPARSE * M.rows * M.cols:
             rows = local_rows(M.mat)
             return total(M.comm, (rows.T @ rows).toarray())
+        if is_dense(M.mat):
+            return total(M.comm, local_dense(M.mat).T @ local_dense(M.mat))
         gram = np.zeros((M.cols, M.cols), order="F")
         for block in self._chunks():
             if len(block):
                 gram = dsyrk(1.0, block, beta=1.0, c=gram, trans=1, overwrite_c=True)
         return total(M.comm, gram.T).T
+
+    def product(self) -> Product | None:
+        """Products through `gram`, if it is there and they are the cheaper ones."""
+        M = self.M
+        if "gram" not in vars(self) or M.entries < M.cols**2:
+            return None
+        owned = (np.triu(self.gram) + np.triu(self.gram, 1).T)[:, slice(*M.col_range)]
+        return lambda X: gather_rows(M.comm, X.T).T @ owned
 
     @cached_property
     def triangle(self) -> Array:

@@ -1,7 +1,7 @@
 """The size and cost of a sparse factorization, predicted without forming the matrix."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ HOPS, SEEDS = 20, 4
 # On meshes, a factor has about so many entries and flops for its top separator's square and cube,
 # and so many entries for each of the matrix.
 SEPARATOR_ENTRIES, SEPARATOR_FLOPS, THIN_FILL = 8, 10, 4
+# Balls that fill half of a graph have lost surface to its boundary and to each other.
+CLIPPED = 1.3
 GOLDEN = 0.618034  # Steps of this share of n scatter the seeds evenly.
 
 
@@ -25,10 +27,15 @@ class Fill:
     matrix_entries: float
     entries: float
     flops: float
+    radius: float = 0.0  # The hops in which a few balls fill half of the graph.
+
+    def widened(self) -> "Fill":
+        """For a stencil of twice the reach, whose separators are twice as thick."""
+        return Fill(3 * self.matrix_entries, 4 * self.entries, 8 * self.flops, self.radius / 2)
 
     def corrected(self, entries: float) -> "Fill":
         # The dense blocks take most of the work, which grows with their size to the power 3/2.
-        return Fill(self.matrix_entries, entries, self.flops * (entries / self.entries) ** 1.5)
+        return replace(self, entries=entries, flops=self.flops * (entries / self.entries) ** 1.5)
 
 
 def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: float) -> Fill:
@@ -47,13 +54,17 @@ def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: fl
         reached |= product(weights * reached) != 0
         sizes.append(float(total(layout.comm, np.array([np.count_nonzero(reached)]))[0]))
     width = np.diff(sizes).max(initial=0) / SEEDS
-    if sizes[-1] < n / 2:
+    radius = len(sizes) - 1.0
+    if sizes[-1] >= n / 2:
+        width *= CLIPPED
+    else:
         # A ball of volume r^d has a surface of r^(d-1); extrapolate to half the graph.
         dimension = np.log(sizes[-1] / sizes[HOPS // 2]) / np.log(2)
         growth = (n / 2 * SEEDS / sizes[-1]) ** (1 - 1 / max(dimension, 1))
+        radius *= (n / 2 / sizes[-1]) ** (1 / max(dimension, 1))
         # A cut through the middle is about half as large as that surface.
         width = min(width * growth / 2, n / 2)
     # Eliminating the nodes with one or two neighbours leaves little of a graph with few cycles.
     core = min(max(stored - 2 * n, 0) / 2, n)
     entries = min(SEPARATOR_ENTRIES * width**2, core**2 / 2) + THIN_FILL * stored
-    return Fill(stored, min(entries, n * n / 2), min(SEPARATOR_FLOPS * width**3, core**3 / 3))
+    return Fill(stored, min(entries, n * n / 2), min(SEPARATOR_FLOPS * width**3, core**3 / 3), radius)

@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pjbd.inner.normal import Product
 from pjbd.inner.preconditioners import diagonal_matrix
 from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import from_local_rows, is_dense, local_rows
+from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
@@ -17,6 +19,8 @@ DENSE_A_ROOT, LEAST_DENSE = 5, 50
 MOST_DENSE_ROWS, MOST_DENSE_SHARE = 2000, 1 / 8
 # Row sums within this factor of the diagonal can stand in for MᵀM.
 CLOSE = 4
+# With so many rows a column, none longer than this, a run's products repay forming MᵀM.
+TALL, SHORT_ROWS = 1.9, 30
 
 
 class CrossProduct:
@@ -32,7 +36,9 @@ class CrossProduct:
         self.dense_count = int(count)
         if count > min(MOST_DENSE_SHARE * M.cols, MOST_DENSE_ROWS):
             self.dense[:], self.dense_count, self.sparse_flops = False, 0, self.flops
+        self.tall = M.explicit and M.rows > TALL * M.cols and M.longest_row <= SHORT_ROWS
         self._matrix: Mat = None
+        self._operator: Operator | None = None
 
     def matrix(self) -> Mat:
         if self._matrix is None:
@@ -51,8 +57,37 @@ class CrossProduct:
         return self._matrix
 
     def apply(self, x: Array) -> Array:
-        """The product with `matrix()`, without forming it."""
+        """The product with `matrix()`, which is not formed for it unless that pays."""
+        if product := self.product():
+            return product(x[None])[0]
         return self.M.apply_t(self.M.apply(x) * ~self.dense)
+
+    @cached_property
+    def entries(self) -> float:
+        """Those of `matrix()`; about an upper bound unless that is worth forming now."""
+        formed = self.tall and not (self.dense_count or is_dense(self.M.mat))
+        if formed:
+            return float(self.matrix().getInfo()["nz_used"])
+        # The terms on the diagonal add up.
+        return max(self.sparse_flops - self.M.entries, 0) + self.M.cols
+
+    @cached_property
+    def sign_mixing(self) -> float:
+        """1 for a graph Laplacian, which suits multigrid, and more with entries of both signs."""
+        if not self.product():
+            return 1.0
+        longest = self.M.comm.allreduce(float(self.M.column_norms.max(initial=0)), MPI.MAX)
+        return max(self.matrix().norm(PETSc.NormType.INFINITY) / (2 * longest**2 or 1), 1.0)
+
+    def product(self) -> Product | None:
+        """Products through `matrix()`, if they are the cheaper ones."""
+        M = self.M
+        if not M.explicit or is_dense(M.mat) or self.dense_count or not (self.tall or self._matrix):
+            return None
+        if self._operator is None:
+            self._operator = Operator(self.matrix())
+            self._cheaper = self.matrix().getInfo()["nz_used"] < 2 * M.entries + M.rows
+        return self._operator.apply_block if self._cheaper else None
 
     @cached_property
     def dense_rows(self) -> Array:
@@ -79,6 +114,8 @@ class CrossProduct:
         return sums, M.comm.allreduce(bool(np.all(sums <= CLOSE * squares)), MPI.LAND)
 
     def destroy(self) -> None:
+        if self._operator is not None:
+            self._operator.destroy()
         if self._matrix is not None:
             self._matrix.destroy()
             self._matrix = None
@@ -86,9 +123,17 @@ class CrossProduct:
 
 def assemble(C: Stacked, upper: CrossProduct | None, lower: CrossProduct, diagonal: Array) -> Mat:
     """Collective. γ² `lower` + `upper` + diag(`diagonal`), with every diagonal entry stored."""
-    gram = diagonal_matrix(C, diagonal)
     pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-    gram.axpy(C.gamma**2, lower.matrix(), pattern)
+    if lower.M.filled_columns == C.cols and not lower.dense_count:
+        # Its diagonal is all there, so a copy saves one merge of patterns.
+        gram = lower.matrix().duplicate(copy=True)
+        gram.scale(C.gamma**2)
+        entries = PETSc.Vec().createWithArray(diagonal, (C.local_cols, C.cols), comm=C.comm)
+        gram.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
+        entries.destroy()
+    else:
+        gram = diagonal_matrix(C, diagonal)
+        gram.axpy(C.gamma**2, lower.matrix(), pattern)
     if upper is not None:
         gram.axpy(1.0, upper.matrix(), pattern)
     return gram

@@ -35,7 +35,7 @@ class Lsqr:
     """
 
     def __init__(self, C: Stacked, preconditioner: Preconditioner, control: Control) -> None:
-        self.C, self.preconditioner, self._control = C, preconditioner, control
+        self.C, self.preconditioner, self.control = C, preconditioner, control
         self.max_iterations = iteration_limit(C.cols)
         self.operator_norm = 0.0  # ‖C M^(-1/2)‖₂, once it is known.
         self._z = array_view(C.local_cols, C.cols, C.comm)
@@ -110,7 +110,7 @@ class Lsqr:
                 return Reason.DIVERGED_BREAKDOWN
             if stop(residual, normal):
                 return Reason.CONVERGED_RTOL
-            halted = self._control.halted()
+            halted = self.control.halted()
             return Reason.DIVERGED_BREAKDOWN if halted or iteration >= limit else Reason.ITERATING
 
         ksp.setConvergenceTest(test)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import from_local_rows
-from pjbd.parallel.operator import array_view, call_on_arrays
+from pjbd.parallel.operator import Operator, array_view, call_on_arrays
 from pjbd.parallel.petsc_features import default_options, has_package
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Mat, PETSc, Vec
@@ -18,6 +18,10 @@ from pjbd.parallel.stacked import Stacked
 PREFIX = "pjbd_"
 # Below this many entries in the factor (12 MB), a copy on each rank beats a distributed solve.
 SMALL_FACTOR = 1_500_000
+# Entries for each column of a factor, as on a plane mesh.
+THIN_FACTOR = 150
+# Flops for each entry of a factor, below which its solves are faster without supernodes.
+THIN_SUPERNODES = 150
 
 
 @dataclass
@@ -30,6 +34,8 @@ class Preconditioner:
     matrix: Mat = None
     options: dict[str, object] = field(default_factory=dict)
     inverse: Callable[[Array], Array] | None = None  # Applies M⁻¹ if `pc_type` is "python".
+    inverse_block: Callable[[Array], Array] | None = None  # The same for rows, if that is faster.
+    approximation: Mat = None  # M itself, once its inverse is a function.
     owned: list[Any] = field(default_factory=list)
     # On a null vector of C, M is not so small that removing that vector loses all digits.
     survives_null: bool = True
@@ -97,19 +103,26 @@ def distributed_package(ranks: int, fill: float) -> str | None:
     return next((name for name in ("mumps", "superlu_dist") if has_package(name)), None)
 
 
+def mumps_ordering(fill: float, n: int) -> dict[str, object]:
+    """Minimum degree for a thin factor, where nested dissection takes longer than it saves."""
+    return {"mat_mumps_icntl_7": 0} if fill < THIN_FACTOR * n else {}
+
+
 def cholesky(gram: Mat, fill: float) -> Preconditioner:
     """A sparse factorization of `gram`, whose factor should have about `fill` entries."""
     ranks = gram.getComm().getSize()
     gram.setOption(PETSc.Mat.Option.SPD, True)
     if package := distributed_package(ranks, fill):
         options = _prefixed(pc_factor_mat_solver_type=package)
+        if package == "mumps":
+            options |= _prefixed("", **mumps_ordering(fill, gram.getSize()[0]))
         pc_type = "cholesky" if package == "mumps" else "lu"
         return Preconditioner("cholesky", package, pc_type, gram, options)
     prefix = "" if ranks == 1 else "redundant_"
     package = "cholmod" if has_package("cholmod") else "petsc"
     options = _prefixed(prefix, pc_type="cholesky", pc_factor_mat_solver_type=package)
     if package == "cholmod":
-        options |= _prefixed(prefix, mat_cholmod_print=0)
+        options |= _prefixed(prefix, mat_cholmod_print=0, mat_cholmod_supernodal_switch=THIN_SUPERNODES)
     else:
         # The default zero pivot is absolute, and would reject a small column.
         options |= _prefixed(prefix, pc_factor_mat_ordering_type="nd", pc_factor_zeropivot=0.0)
@@ -144,15 +157,46 @@ def multigrid(gram: Mat) -> Preconditioner:
     return Preconditioner("amg", "boomeramg", "hypre", gram, options)
 
 
+class Solver:
+    """A PETSc PC, which stays its owner's, applied to arrays. Collective."""
+
+    def __init__(self, pc: Any, layout: Operator | Stacked) -> None:
+        self._pc, self._layout = pc, layout
+        self._views = [array_view(layout.local_cols, layout.cols, layout.comm) for _ in range(2)]
+
+    def __call__(self, y: Array) -> Array:
+        return call_on_arrays(
+            self._pc.apply, self._views[0], self._views[1], np.array(y), np.empty(len(y))
+        )
+
+    def block(self, Y: Array) -> Array:
+        """For each row. A factor is read once for all of them."""
+        layout = self._layout
+        if len(Y) < 2 or self._pc.getType() != "cholesky":
+            return np.array([self(y) for y in Y]).reshape(Y.shape)
+        sizes = ((layout.local_cols, layout.cols), (None, len(Y)))
+        X = np.empty(Y.shape)
+        given, found = (
+            PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=layout.comm)
+            for rows in (np.ascontiguousarray(Y), X)
+        )
+        factor = self._pc.getFactorMatrix()
+        factor.matSolve(given, found)
+        for item in (given, found, factor):
+            item.destroy()
+        return X
+
+    def destroy(self) -> None:
+        for view in self._views:
+            view.destroy()
+
+
 def applied_pc(C: Stacked, pc: Any, kind: str, method: str) -> Preconditioner:
     """A PETSc PC that was set up elsewhere, and stays its owner's."""
-    views = [array_view(C.local_cols, C.cols, C.comm) for _ in range(2)]
-
-    def inverse(y: Array) -> Array:
-        return call_on_arrays(pc.apply, views[0], views[1], np.array(y), np.empty(len(y)))
-
-    result = from_function(C, kind, method, inverse)
-    result.owned += views
+    solver = Solver(pc, C)
+    result = from_function(C, kind, method, solver)
+    result.inverse_block = solver.block
+    result.owned.append(solver)
     return result
 
 
@@ -165,6 +209,7 @@ def built(C: Stacked, base: Preconditioner) -> Preconditioner:
     pc = PETSc.PC().create(C.comm)
     result = applied_pc(C, pc, base.kind, base.method)
     result.owned += [pc, base]
+    result.approximation = base.matrix
     try:
         pc.setOptionsPrefix(PREFIX)
         pc.setOperators(base.matrix)
@@ -200,5 +245,5 @@ def with_dense_rows(C: Stacked, base: Preconditioner, rows: Array) -> Preconditi
         z = solve(y)
         return z - total(C.comm, rows @ z) @ images
 
-    result.inverse = inverse
+    result.inverse, result.inverse_block, result.approximation = inverse, None, None
     return result

@@ -9,16 +9,18 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.inner.calibration import FAILED, Calibration, Singular, calibrate
 from pjbd.inner.candidates import Candidates
-from pjbd.inner.choice import BUDGET, Builder, Candidate, choose
+from pjbd.inner.choice import BUDGET, Builder, Candidate, Demand, choose
 from pjbd.inner.common_null import CommonNull
 from pjbd.inner.lsqr import Lsqr, iteration_limit
+from pjbd.inner.normal import Normal, Product
 from pjbd.inner.preconditioners import PREFIX, Preconditioner, built, identity
 from pjbd.inner.recovery import recovered
 from pjbd.inner.solve import InnerFailure, InnerSolve
-from pjbd.parallel.agree import dot, norm
+from pjbd.parallel.agree import dot, norm, total
 from pjbd.parallel.balance import balance, balance_on
 from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.layout import random_entries
+from pjbd.parallel.operator import Operator
 from pjbd.parallel.petsc_features import forget_hypre_errors, user_options
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array, Mat, PETSc
@@ -31,6 +33,8 @@ T = TypeVar("T")
 NEAR = 8
 # Beyond this factor from balance, a new γ may make a run at most so many times dearer.
 FAR, DEARER = 1e4, 10
+# A margin on what one random vector shows of a worst case.
+DRIFT_MARGIN = 10
 # A larger τ would let LSQR stop before it has begun.
 LOOSEST_TAU = 0.1
 # Steps that may sharpen a null vector of C.
@@ -55,11 +59,14 @@ class Projector:
         rank_tol: float | None = None,
     ) -> None:
         self.control = control or Control()
+        self.demand = Demand()
+        self.shortcuts = True  # An inner problem need not go through KSPLSQR.
         self.settled = False  # The common null space is known.
         self._owned: list[Any] = []
         self._lsqr: Lsqr | None = None
         self._stacked: Stacked | None = None
         self._chosen: str | None = None
+        self._drift: float | None = None
         self._seconds = 0.0  # What a run with it is expected to take.
         self._rejected: set[str | None] = set()  # At the present γ.
         self.iterations = 0
@@ -75,14 +82,12 @@ class Projector:
         except InputError:
             self.destroy()
             raise
-        self._precond = precond
+        self._precond, self._watched = precond, bool(user_options(PREFIX + "ksp_"))
         self.comm = self.A.comm
         self.balanced = balance(self.A, self.L)
-        # Someone who monitors or limits the KSP expects every solve to go through it.
-        self.always_lsqr = bool(user_options(PREFIX + "ksp_"))
 
     @cached_property
-    def _candidates(self) -> Candidates:
+    def candidates(self) -> Candidates:
         pair = [self.A, self.L]
         automatic = isinstance(self._precond, str) and self._precond == "auto"
         for i, M in enumerate(pair if automatic else ()):
@@ -91,9 +96,14 @@ class Projector:
         return self.adopt(Candidates(pair[0], pair[1], self._precond, self.null))
 
     @property
+    def always_lsqr(self) -> bool:
+        # Someone who monitors or limits the KSP expects every solve to go through it.
+        return not self.shortcuts or self._watched
+
+    @property
     def factorable(self) -> bool:
         """Collective. Whether the entries of L are at hand."""
-        return self._candidates.L.explicit
+        return self.candidates.L.explicit
 
     @property
     def C(self) -> Stacked:
@@ -179,7 +189,8 @@ class Projector:
         # It also keeps M⁻¹ from magnifying what is left of an inexact one.
         needed = self._coarse and (self.null.in_the_way or not self.settled)
         floor = np.hypot(self.A.zero_level, self.gamma * self.L.zero_level) * needed
-        return self._candidates.for_scale(self.C, self.scales, floor, self._euclidean)
+        self.candidates.cross = self.demand.cross
+        return self.candidates.for_scale(self.C, self.scales, floor, self._euclidean)
 
     @property
     def _coarse(self) -> bool:
@@ -204,7 +215,7 @@ class Projector:
     def _try(self, build: Builder, budget: float) -> Calibration:
         if self._lsqr is not None:
             self._lsqr.destroy()
-        self._lsqr, self.calibration = None, FAILED
+        self._lsqr, self.calibration, self._drift = None, FAILED, None
         try:
             self.control.poll()
             preconditioner = build()
@@ -215,7 +226,7 @@ class Projector:
             if lsqr.preconditioner.inverse is None or self.always_lsqr:
                 lsqr.set_up()
             self.kind, self.method = lsqr.preconditioner.kind, lsqr.preconditioner.method
-            self._candidates.learn(lsqr.preconditioner)
+            self.candidates.learn(lsqr.preconditioner)
             self.control.poll()
             with np.errstate(all="ignore"):  # A failed factorization gives infinities.
                 self.calibration = self._calibrate(lsqr, int(min(budget, lsqr.max_iterations)))
@@ -231,7 +242,8 @@ class Projector:
     def _prepared(self, preconditioner: Preconditioner) -> Preconditioner:
         """As a function that keeps clear of the null space, unless PETSc is to apply it itself."""
         null = self.null
-        if not null.in_the_way and (preconditioner.diagonal or user_options(PREFIX)):
+        native = preconditioner.diagonal and not self.demand.cross
+        if not null.in_the_way and (native or user_options(PREFIX)):
             return preconditioner
         # A diagonal magnifies nothing, but lets LSQR resolve directions that only count as zero.
         damp = null.unlisted and (self._coarse or not preconditioner.diagonal)
@@ -239,15 +251,19 @@ class Projector:
         assert preconditioner.inverse is not None
         gram = (lambda z: self.C.apply_gram(z)) if damp else None
         preconditioner.inverse = null.guard(preconditioner.inverse, gram, self._euclidean)
+        block = None if damp else preconditioner.inverse_block
+        preconditioner.inverse_block = block and null.guard(block, None, False)
         return preconditioner
 
     def _calibrate(self, lsqr: Lsqr, limit: int) -> Calibration:
         """Until the common null space is `settled`, what shows itself of it is taken in."""
-        null, level = self.null, self.zero_level()
+        null, level, gram = self.null, self.zero_level(), None
+        if self.demand.cross and self.kind in ("amg", "jacobi") and not null.unlisted:
+            gram = self.normal(exact=False).gram
         while True:
             start = self.random_vector(0, null.dimension - null.columns)
             try:
-                return calibrate(lsqr, self.scales, level, start, limit, null.unlisted)
+                return calibrate(lsqr, self.scales, level, start, limit, null.unlisted, gram)
             except Singular as failure:
                 x = self._polished(lsqr, failure.vector)
                 if self.settled or not self._is_common(x):
@@ -288,18 +304,68 @@ class Projector:
         assert self._lsqr is not None
         return self._lsqr.precondition(y)
 
+    def precondition_block(self, Y: Array) -> Array:
+        """M⁻¹ on each row, counted as inner iterations."""
+        assert self._lsqr is not None
+        self.iterations += len(Y)
+        if block := self._lsqr.preconditioner.inverse_block:
+            return block(Y)
+        return np.array([self._lsqr.precondition(y) for y in Y]).reshape(Y.shape)
+
+    @property
+    def approximation(self) -> Product | None:
+        """Products with M itself, if it is a matrix."""
+        assert self._lsqr is not None
+        matrix = self._lsqr.preconditioner.approximation
+        if matrix is None:
+            return None
+        self._lsqr.preconditioner.owned.append(operator := Operator(matrix))
+        return operator.apply_block
+
+    def normal(self, exact: bool) -> Normal:
+        """Unless `exact`, through cross products where they are faster."""
+        upper, lower = (None, None) if exact else self.candidates.cross_products()
+        return Normal(
+            upper or self.A.apply_gram_block, lower or self.L.apply_gram_block, self.gamma
+        )
+
+    def drift(self) -> float:
+        """A bound on the relative change in CᵀC, in its own norm, from rounding its entries."""
+        if self._drift is None:
+            self._drift = DRIFT_MARGIN * self.calibration.defect
+        if not np.isfinite(self._drift):
+            # Each direction's weight in y is N(0, 1) times the square of its stretch.
+            y = self.precondition(self.scales**2 * self.random_vector(0, 2))
+            stretch = norm(self.comm, self.scales * y) / self.calibration.smallest**2
+            self._drift = DRIFT_MARGIN**2 * EPS * stretch
+        return self._drift
+
+    def drift_at(self, sigma: float) -> float:
+        """What that may do to a value near σ, which grows as σ moves on from balance."""
+        low, high = sorted((self.gamma, self.balanced))
+        return self.drift() * max(sigma / high, low / sigma, 1.0) ** 2
+
     def projection_bound(self, b: Array) -> float:
         """An upper bound on the norm of b's projection, for one application of M⁻¹."""
         assert self._lsqr is not None
         y = self.C.apply_t(b)
         return abs(dot(self.comm, y, self._lsqr.precondition(y))) ** 0.5 / self.calibration.smallest
 
-    def gradient(self, b: Array) -> Array:
-        """Cᵀb, for the C that is exactly zero on the common null space."""
+    def gradient_bounds(self, Y: Array) -> Array:
+        """The same for each b, given Cᵀb in the rows of Y."""
+        iterations = self.iterations
+        squares = total(self.comm, np.einsum("ij,ij->i", Y, self.precondition_block(Y)))
+        self.iterations = iterations
+        return np.sqrt(np.abs(squares)) / self.calibration.smallest
+
+    def gradients(self, U: Array, V: Array, factors: Array) -> Array:
+        """Aᵀu + factor Lᵀv for each row, with A and L exactly zero on the common null space."""
+        Y = self.A.apply_t_block(U) + factors[:, None] * self.L.apply_t_block(V)
         if self.null.unlisted and self._coarse and self.calibration.complete:
             with suppress(Stop):
-                b = self.C.apply(self.solve(b, max(self.tau_for(EPS), EPS)))
-        return self.null.remove_from_gradient(self.C.apply_t(b))
+                for y, u, v, factor in zip(Y, U, V, factors / self.gamma, strict=True):
+                    y[:] = self.C.apply_gram(self.solve(self.C.stack(u, factor * v), EPS))
+        return self.null.remove_from_gradient(Y)
 
     def solve(self, b: Array, tau: float) -> Array:
         """The z that meets the τ criterion."""
@@ -351,9 +417,16 @@ class Projector:
             affordable = DEARER * max(self._seconds, 1.0)
             if any(each.factored and each.name == self._chosen for each in left):
                 left = [each for each in left if each.factored]
-        chosen = choose(left, self._try, iteration_limit(self.A.cols), self._chosen, affordable)
+        chosen = choose(
+            left, self._try, iteration_limit(self.A.cols), self._chosen, self.demand, affordable
+        )
         self._chosen, self._seconds = chosen or (self._chosen, self._seconds)
         return chosen is not None
+
+    @property
+    def iteration_seconds(self) -> float:
+        """Collective. What one iteration is predicted to take."""
+        return next((each.iteration for each in self._offered() if each.name == self._chosen), 1.0)
 
     def _release(self) -> None:
         for item in (self._lsqr, self._stacked):

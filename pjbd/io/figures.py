@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.io.results import StoredResult
+from pjbd.io.results import StoredResult, selected
 
 # Draws a result on an empty matplotlib Figure.
 Drawing = Callable[[Any, StoredResult], None]
@@ -55,7 +55,7 @@ def draw_values(figure: Any, result: StoredResult) -> None:
         axes.legend()
     else:
         _say(axes, "no values")
-    axes.set_title(f"The {result.options['which']} generalized singular values", pad=10)
+    axes.set_title(selected(result.options), pad=10)
 
 
 def draw_convergence(figure: Any, result: StoredResult) -> None:

@@ -64,6 +64,16 @@ def report_value(report: dict[str, Any], key: str) -> Any:
     return np.array(value, bool if key in _FLAGS else None)
 
 
+def selected(options: dict[str, Any]) -> str:
+    """A title for the values that a report of `run` is about."""
+    if options.get("interval"):
+        return "Values from {:g} to {:g}".format(*map(float, options["interval"]))
+    if options.get("target") is not None:
+        return f"Values near {options['target']:g}"
+    which = options["which"]
+    return f"{'Largest and smallest' if which == 'both' else which.capitalize()} values"
+
+
 def check_format(path: Path, found: Any, known: int) -> None:
     if found != known:
         raise InputError(

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.parallel.operator import Operator, array_view
-from pjbd.parallel.runtime import Array, Mat, PETSc, SLEPc
+from pjbd.parallel.operator import Operator
+from pjbd.parallel.runtime import Array, PETSc, SLEPc
 
 
 class Block:
@@ -48,38 +48,18 @@ class Basis(Block):
     def __init__(self, layout: Operator) -> None:
         super().__init__(layout.local_cols)
         self._layout = layout
-        self._view = array_view(layout.local_cols, layout.cols, layout.comm)
         self._stores: list[Any] = []  # The last is in use; older ones may still be looked into.
-        self._inner_product: Mat = None
 
     def _allocate(self, capacity: int) -> Array:
         layout = self._layout
         store = SLEPc.BV().create(layout.comm)
         self._stores.append(store)
-        self._inner_product = None
         store.setSizes((layout.local_cols, layout.cols), capacity)
         store.setType("mat")
         matrix = store.getMat()
         rows = matrix.getDenseArray().T if layout.local_cols else super()._allocate(capacity)
         store.restoreMat(matrix)
         return rows
-
-    def orthogonalize(self, w: Array, gram: Mat) -> float:
-        """Make w orthogonal to the vectors under `gram`, in place; its norm, or 0 if none is left.
-
-        Classical Gram-Schmidt, repeated if needed: one reduction a pass, whatever the size.
-        """
-        store = self._stores[-1]
-        if gram is not self._inner_product:
-            store.setMatrix(gram, False)
-            self._inner_product = gram
-        self._view.placeArray(w)
-        try:
-            store.setActiveColumns(0, self.size)
-            size, dependent = store.orthogonalizeVec(self._view)
-        finally:
-            self._view.resetArray()
-        return 0.0 if dependent else float(size)
 
     def rotate(self, first: int, combinations: Array) -> None:
         """Replace the vectors from `first` on by the combinations in the rows of the matrix."""
@@ -103,4 +83,3 @@ class Basis(Block):
 
     def destroy(self) -> None:
         self.clear()
-        self._view.destroy()

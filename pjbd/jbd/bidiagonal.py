@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from pjbd.inner.projector import Projector
+from pjbd.jbd.basis import Basis
 from pjbd.jbd.form import TINY, Form, Ritz, log_size
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import on_root
@@ -21,18 +22,14 @@ class Bidiagonal(Form):
 
     name = "rjbd"
 
-    def __init__(self, projector: Projector, seed: int, tau: float | None) -> None:
+    def __init__(self, projector: Projector, basis: Basis, seed: int, tau: float | None) -> None:
         self.projector, self._given = projector, tau
-        self.process = Recurrence(projector, seed, capacity=0)
+        self.process = Recurrence(projector, seed, capacity=0, basis=basis)
         self._svd: tuple[Array, ...] = ()
 
     @property
     def size(self) -> int:
         return self.process.steps
-
-    @property
-    def newest(self) -> Array:
-        return self.process.Z[-1]
 
     @property
     def invariant(self) -> bool:
@@ -43,18 +40,18 @@ class Bidiagonal(Form):
         size = self.process.start(vectors.sum(axis=0))
         return 0.0 if self.process.exhausted else max(size, TINY)
 
-    def expand(self, error: float) -> None:
+    def expand(self, error: float, focus: int) -> None:
         self.tau = self._given or self.projector.tau_for(error)
         self.process.step(self.tau)
         self.error = self.projector.error
 
-    def ritz(self, cutoff: float) -> Ritz:
+    def ritz(self, cutoffs: Array) -> Ritz:
         B, beta = self.process.B, self.process.beta
         driver = "gesvd" if len(B) <= SMALL_SVD else "gesdd"
         left, c, right = la.svd(B, check_finite=False, lapack_driver=driver)
         self._svd = left.T, c, right
         couplings = (B.diagonal() * beta)[self.process.kept :]
-        distances = log_size((cutoff - c) * (cutoff + c))
+        distances = log_size((cutoffs[:, None] - c) * (cutoffs[:, None] + c))
         return Ritz(c, np.abs(beta[-1] * left[-1]), distances, float(log_size(couplings).sum()))
 
     def vectors(self, chosen: Array) -> Array:
@@ -68,8 +65,5 @@ class Bidiagonal(Form):
     def snapshot(self) -> Snapshot:
         return self.process.snapshot()
 
-    def restore(self, saved: Snapshot) -> None:
+    def restore(self, saved: Snapshot, room: int) -> None:
         self.process.restore(saved)
-
-    def release(self) -> None:
-        self.process.reset(room=0)

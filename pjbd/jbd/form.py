@@ -1,7 +1,8 @@
 """What a driver needs of the process, in whichever form it runs."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from pjbd.parallel.runtime import Array
 
 # Stands for zero under a logarithm or a division.
 TINY = 1e-300
+# Fresh vectors take their streams from here on, clear of those that the drivers use.
+FRESH_STREAMS = 1 << 40
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,7 @@ class Ritz:
     """Ritz values as cosines of {A, γL}, descending, each within `residual` of a true one.
 
     The newest vector is p(T) times the first since the last restart, where the polynomial p has
-    the Ritz values for roots: log |p| at the cutoff is the sum of `log_distance` less
+    the Ritz values for roots: log |p| at each cutoff is the sum of its row of `log_distance` less
     `log_coupling`.
     """
 
@@ -25,9 +28,11 @@ class Ritz:
     residual: Array
     log_distance: Array
     log_coupling: float
+    sighted: bool = False  # A value lies beyond the cutoff, though no Ritz value shows it.
+    weight: Array = field(default_factory=lambda: np.empty(0))  # Under a shift, T's own values.
 
 
-def log_size(values: Array) -> Array:
+def log_size(values: Any) -> Array:
     return np.log(np.maximum(np.abs(values), TINY))
 
 
@@ -35,6 +40,7 @@ class Form(ABC):
     """A growing basis, orthogonal to some locked vectors. All but `ritz` are collective."""
 
     name: str
+    focused = False  # Each step needs the verdict on the one before.
     error = 0.0  # A bound on the error of the last expansion, rounding aside.
     tau = 0.0  # Its τ, if it had one.
 
@@ -42,11 +48,6 @@ class Form(ABC):
     @abstractmethod
     def size(self) -> int:
         """The number of Ritz values."""
-
-    @property
-    @abstractmethod
-    def newest(self) -> Array:
-        """The vector that was added last."""
 
     @property
     @abstractmethod
@@ -58,11 +59,14 @@ class Form(ABC):
         """Begin from `vectors`, and return their norm beside `locked`: 0 if no space is left."""
 
     @abstractmethod
-    def expand(self, error: float) -> None:
-        """One outer step, whose projection may err by `error`. Stop leaves the basis as it was."""
+    def expand(self, error: float, focus: int) -> None:
+        """One outer step, which may err by `error`, and may favour the Ritz value `focus`.
+
+        Stop leaves the basis as it was.
+        """
 
     @abstractmethod
-    def ritz(self, cutoff: float) -> Ritz:
+    def ritz(self, cutoffs: Array) -> Ritz:
         """On rank 0 alone, which keeps the vectors for `vectors` and `restart`."""
 
     @abstractmethod
@@ -76,8 +80,4 @@ class Form(ABC):
     def snapshot(self) -> Snapshot: ...
 
     @abstractmethod
-    def restore(self, saved: Snapshot) -> None: ...
-
-    @abstractmethod
-    def release(self) -> None:
-        """Drop the basis and its memory."""
+    def restore(self, saved: Snapshot, room: int) -> None: ...

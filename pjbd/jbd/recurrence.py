@@ -7,6 +7,7 @@ import numpy as np
 from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Basis, Block
+from pjbd.jbd.form import FRESH_STREAMS
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.gram_schmidt import orthogonalize
@@ -18,8 +19,6 @@ BREAKDOWN = 8 * EPS
 LOST = 1e-3
 # The solve that takes a fresh vector out of a common null space need not be accurate.
 FRESH_ERROR = 1e-3
-# Fresh vectors take their streams from here on, clear of those that the drivers use.
-FRESH_STREAMS = 1 << 40
 
 # Given the process and the new β, the indices of the earlier ṽ to orthogonalize against.
 Selection = Callable[["Recurrence", float], Array]
@@ -51,10 +50,11 @@ class Recurrence:
         left_vectors: bool = False,
         select: Selection | None = None,
         select_left: Selection | None = None,
+        basis: Basis | None = None,
     ) -> None:
         self.projector, self.comm, self.seed, self.select = projector, projector.comm, seed, select
         self.left_vectors, self.select_left = left_vectors, select_left
-        self._Z = projector.adopt(Basis(projector.A))
+        self._Z = basis or projector.adopt(Basis(projector.A))
         self._Z.reserve(capacity)
         self.U, self.U_hat = Block(projector.A.local_rows), Block(projector.L.local_rows)
         self._fresh_count = 0
@@ -212,8 +212,10 @@ class Recurrence:
     def deflate(self, w: Array) -> float:
         """Make w orthogonal to the whole basis, in place, and return ‖Cw‖."""
         C = self.projector.C
-        size = self._Z.orthogonalize(w, C.gram) if self._Z.size else None
-        # SLEPc has the norm from Pythagoras, which needs a basis that `select` does not keep.
+        size = (
+            orthogonalize(self.comm, self._Z.vectors, w, C.apply_gram)[1] if self._Z.size else None
+        )
+        # That norm comes from Pythagoras, which needs a basis that `select` does not keep.
         return norm(self.comm, C.apply(w)) if size is None or (size and self.select) else size
 
     def restart(self, left: Array, c: Array, right: Array) -> None:

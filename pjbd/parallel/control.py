@@ -59,6 +59,9 @@ class Control:
         """Collective, between outer steps. True, on all ranks, asks the driver to stop."""
         return False
 
+    def announce(self, message: str) -> None:
+        """Tell the user something before the work that it is about."""
+
     def halted(self) -> bool:
         """Collective, within a step or the set-up. True, on all ranks, asks to give that up.
 

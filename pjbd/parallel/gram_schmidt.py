@@ -1,16 +1,23 @@
 """Classical Gram-Schmidt on distributed vectors, repeated when it is needed."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
-from pjbd.parallel.agree import total
+from pjbd.parallel.agree import on_root, total
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array, Comm
 
 # A pass is repeated if it shortens the vector below this share (Daniel et al., 1976).
 REPEAT = 0.7
 # A vector that still shrinks after so many passes lies in the span.
 PASSES = 3
+# A block takes more, as each also brings out one more level of its weak directions.
+BLOCK_PASSES = 6
+# Less than this of a squared norm is rounding, and is not scaled up all the way in one pass.
+LEAST_SQUARE = 1e-14
 
 
 def orthogonalize(
@@ -39,3 +46,59 @@ def orthogonal_part(comm: Comm, block: Array, w: Array) -> Array:
     w = np.array(w)
     orthogonalize(comm, block, w)
     return w
+
+
+def orthonormalize(
+    comm: Comm,
+    block: Array,
+    W: Array,
+    gram: Callable[[Array], Array],
+    recent: int,
+    count: int,
+    fresh: Callable[[int], Array],
+    images: Array | None = None,
+) -> tuple[Array, Array]:
+    """Collective. Make the first `count` rows of W an orthonormal basis of all, beside `block`.
+
+    Returns h and R with W (before) = hᵀ `block` + Rᵀ W[:count]. W's large parts lie along the rows
+    from `recent` on, and a first pass takes off only those. A zero row gives way to a `fresh` one.
+    `images` may hold gram(W), roughly. Raises Stop if `gram` is not definite on W.
+    """
+    h, R = np.zeros((len(block), len(W))), np.eye(len(W))
+    if not len(W):
+        return h, R
+    for number in range(BLOCK_PASSES):
+        first = 0 if number else recent
+        images = gram(W) if number or images is None else images
+        summed = total(comm, np.vstack([block[first:] @ images.T, W @ images.T]))
+        if not np.isfinite(summed).all():
+            break
+        taken, squares = summed[: -len(W)], summed[-len(W) :]
+        subtract(W, taken.T, block[first:])
+        h[first:] += taken @ R
+        if not count and number:
+            return h, R[:0]
+        if not number and len(block):
+            continue
+        for i in np.flatnonzero(squares.diagonal() <= 0):
+            W[i], R[i] = fresh(int(i)), 0.0
+        if (squares.diagonal() <= 0).any():
+            continue
+        sizes = np.sqrt(squares.diagonal())
+        left = (squares - taken.T @ taken) / np.outer(sizes, sizes)
+        values, vectors = on_root(comm, partial(np.linalg.eigh, left))
+        values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+        roots = np.sqrt(np.maximum(values, LEAST_SQUARE))
+        W[:count] = (vectors / roots).T / sizes @ W
+        W, R = W[:count], (vectors * roots).T * sizes @ R
+        if values[-1] >= REPEAT**4:
+            return h, R
+    raise Stop(Cause.STALLED, "the inner product is lost in rounding")
+
+
+def subtract(W: Array, weights: Array, block: Array) -> None:
+    """W −= `weights` `block`, with no array in between."""
+    if len(W) == 1 or not W.flags.c_contiguous:
+        W -= weights @ block
+    elif W.size and len(block):
+        dgemm(-1.0, block.T, weights.T, beta=1.0, c=W.T, overwrite_c=True)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pjbd.parallel.agree import gather_rows, total
+from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.runtime import Array, Comm, Mat, PETSc, Vec, comm_of
 
 
@@ -59,6 +61,33 @@ class Operator(LinearMap):
     def apply_t(self, y: Array, out: Array | None = None) -> Array:
         out = np.empty(self.local_cols) if out is None else out
         return call_on_arrays(self.mat.multTranspose, self._left, self._right, y, out)
+
+    def apply_block(self, block: Array) -> Array:
+        if self._whole_rows(block):
+            return gather_rows(self.comm, block.T).T @ local_dense(self.mat).T
+        return super().apply_block(block)
+
+    def apply_t_block(self, block: Array) -> Array:
+        if self._whole_rows(block):
+            whole = total(self.comm, block @ local_dense(self.mat))
+            return np.ascontiguousarray(whole[:, slice(*self.col_range)])
+        images = np.empty((len(block), self.local_cols))
+        for y, image in zip(block, images, strict=True):
+            self.apply_t(y, image)
+        return images
+
+    def apply_gram_block(self, block: Array) -> Array:
+        """The products with MᵀM, as two with M."""
+        if self._whole_rows(block):
+            return self.apply_t_block(self.apply_block(block))
+        images, between = np.empty_like(block), np.empty(self.local_rows)
+        for x, image in zip(block, images, strict=True):
+            self.apply_t(self.apply(x, between), image)
+        return images
+
+    def _whole_rows(self, block: Array) -> bool:
+        """Whether one call of BLAS can serve the block, which is no larger than a rank's rows."""
+        return is_dense(self.mat) and 1 < len(block) <= self.rows // self.comm.size
 
     def destroy(self) -> None:
         self._right.destroy()

@@ -68,12 +68,6 @@ class Stacked(LinearMap):
         self._owned += [mat, self._operator]
         return mat
 
-    @cached_property
-    def gram(self) -> Mat:
-        """CᵀC, as two products."""
-        self._owned.append(gram := PETSc.Mat().createNormal(self.mat))
-        return gram
-
     def _joined(self) -> Mat:
         A, L, comm = self.A.mat, self.L.mat, self.comm
         shape = (self.rows, self.cols)

@@ -66,8 +66,8 @@ class Surveyed(Operator):
             np.count_nonzero(self.row_lengths),
             np.count_nonzero(squares),
         ]
-        self.entries, rows, cols = (int(count) for count in total(self.comm, np.array(counts)))
-        self.rank_bound = min(rows, cols)
+        self.entries, rows, self.filled_columns = map(int, total(self.comm, np.array(counts)))
+        self.rank_bound = min(rows, self.filled_columns)
         self.longest_row = self.comm.allreduce(int(self.row_lengths.max(initial=0)), MPI.MAX)
 
     def _check_size(self, values: Array) -> None:

@@ -1,34 +1,33 @@
-"""Running sweeps: outer steps, convergence tests on rank 0, thick restarts, and changes of γ."""
+"""Running sweeps: outer steps, convergence tests on rank 0, and thick restarts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
-from pjbd.inner.projector import near
-from pjbd.inner.scale import Scale
+from pjbd.inner.shifted import Shifted
+from pjbd.jbd.basis import Basis
 from pjbd.jbd.bidiagonal import Bidiagonal
 from pjbd.jbd.form import TINY, Form
+from pjbd.jbd.lanczos import Inverted
+from pjbd.jbd.residual import Residual
 from pjbd.parallel.agree import norm, on_root
-from pjbd.parallel.balance import power_of_two, ratio_range
 from pjbd.parallel.control import Cause, Snapshot, Stop
-from pjbd.parallel.layout import random_entries
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.completeness import RISK, Screen
+from pjbd.partial_gsvd import forms, starts
+from pjbd.partial_gsvd.completeness import RISK
 from pjbd.partial_gsvd.found import Found
-from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
-from pjbd.partial_gsvd.ritz import (
-    COARSEST_RESOLUTION,
-    INNER_SHARE,
-    NOISE_MARGIN,
-    Action,
-    Verdict,
-    judge,
-)
+from pjbd.partial_gsvd.gamma import Gamma
+from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size, default_steps
+from pjbd.partial_gsvd.ritz import Action, Verdict, judge
+from pjbd.partial_gsvd.ritz_shifted import judge_shifted
 from pjbd.partial_gsvd.selection import Selection
-from pjbd.partial_gsvd.shift import Freedom, cosine, tangent
+from pjbd.partial_gsvd.shift import Freedom, tangent
 from pjbd.partial_gsvd.state import Goal, State, Sweep, Tally
+from pjbd.partial_gsvd.sweep_plan import Converge, plan_sweep
+
+__all__ = ["Converge", "Sweeper"]
 
 # Room beyond the basis size for two copies of the infinite value, and two on their way there.
 MOST_EXTRA = 4
@@ -36,164 +35,100 @@ MOST_EXTRA = 4
 TEST_SPACING = 16
 # Entries of the convergence history; beyond this, every other one is dropped.
 HISTORY = 400
+# The values of a window that it follows.
+RECORDED = 10
 # The share of the work that comes before the search, for the progress bar.
 FINDING_SHARE = 0.8
-# The error of a start vector, as a share of its weight on a wanted value.
-START_ERROR = 1e-2
-# Under a γ that cannot move, values may turn up where s² is this small, and errors count more.
-FIXED_SINE = 1e-3
 # Roundings in a projection, however well conditioned C is.
 LEAST_ROUNDINGS = 4
-# The most by which deflating trailing vectors is taken to move an infinite value.
-MOST_DEFLATION_NOISE = 1e-6
-# Beyond this factor from every column's own ratio, one matrix is lost in the other's rounding.
-REACH = 2.0**42
-# After this many changes, the Ritz values no longer get a say; after twice as many, nothing does.
-MOST_CHANGES = 60
-# Inner iterations for eight digits above which they grow with γ: with a factor or multigrid,
-# and with a diagonal.
-WEAK, WEAK_DIAGONAL = 60, 2
-# The largest s that the first γ may give to what counts as zero of L.
-TRIVIAL_SINE = 1e-3
-# Where rounding alone leaves a value this error, inner solves that fail are not to blame.
-LOST = 1e-6
-
-
-@dataclass(frozen=True)
-class Converge:
-    """The phase that runs one sweep."""
-
-    goal: Goal
-    gamma: float
-    start: Array | None = None  # Vectors that carry earlier work; by default a random one.
-    clears: float = 0.0  # For a search, its cutoff as a σ.
-    screen: Screen | None = None
-    deflated: Array | None = None  # The screen's further locked vectors.
-    needed: bool = False  # The sweep is of no use unless γ gets there.
+# The residual form has stalled if it gains less than this, in the logarithm, in the latter half
+# of its steps, in so many steps, and in so many times the iterations of an inner solve.
+LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
+# Inside the spectrum, a sweep has stalled after so many times its basis.
+MOST_CYCLES = 20
 
 
 class Sweeper:
-    """Owns the process, γ, the sweep under way and the tally. Methods are collective."""
+    """Owns the process, the sweep under way and the tally. Methods are collective."""
 
     def __init__(
-        self, scale: Scale, found: Found, selection: Selection, options: GsvdOptions, tally: Tally
+        self,
+        gamma: Gamma,
+        shifted: Shifted,
+        found: Found,
+        selection: Selection,
+        options: GsvdOptions,
+        tally: Tally,
     ) -> None:
-        self.selection = selection
-        self.scale, self.found, self.options, self.tally = scale, found, options, tally
-        self.projector = projector = scale.projector
-        self.room = options.basis_size or default_basis_size(selection.k)
-        given = None if options.tau == "auto" else float(options.tau)
-        self.form: Form = Bidiagonal(projector, options.seed, given)
+        self.gamma, self.shifted, self.found, self.tally = gamma, shifted, found, tally
+        self.selection, self.options = selection, options
+        self.projector = projector = gamma.projector
+        self._basis = projector.adopt(Basis(projector.A))
+        self.form: Form = Bidiagonal(projector, self._basis, options.seed, None)
         self.sweep: Sweep | None = None
         self.rough = found.X[:0]  # The best unlocked vectors at hand, between two sweeps.
         self.progress = 0.0
-        least, greatest = ratio_range(projector.A, projector.L, projector.balanced)
-        self._lowest, self._highest = power_of_two(least / REACH), power_of_two(greatest * REACH)
+        self._iterations_before = projector.iterations + shifted.iterations
 
     @property
     def iterations(self) -> int:
-        return self.tally.earlier_iterations + self.projector.iterations
+        done = self.projector.iterations + self.shifted.iterations - self._iterations_before
+        return self.tally.earlier_iterations + done
 
-    def first_scale(self, gamma: float, overshoot: float) -> None:
-        projector = self.projector
-        # Further out, the null space of L would show as values.
-        overshoot = min(overshoot, power_of_two(max(TRIVIAL_SINE / projector.L.zero_share, 1)))
-        self.scale.begin(gamma * overshoot)
-        if projector.calibration.iterations > WEAK and overshoot > 1 and projector.gamma > gamma:
-            self.scale.begin(gamma)
-        self._note_scale()
+    def note_scale(self) -> None:
+        """Enter the present γ in the tally."""
+        tally, gamma = self.tally, float(self.selection.value(self.projector.gamma))
+        if tally.scales[-1:] != [gamma]:
+            tally.scales.append(gamma)
+        tally.kappa = max(tally.kappa, self.projector.kappa)
 
     def move(self, gamma: float, needed: bool = True) -> None:
-        """Go as near to `gamma` as is allowed. If it is `needed`, a barred way raises Stop."""
-        projector, earlier = self.projector, self.projector.gamma
-        if self.scale.fixed or gamma == earlier:
-            return
-        if len(self.tally.scales) > 2 * MOST_CHANGES or gamma > earlier >= self._highest:
-            raise Stop(Cause.ROUNDING)
-        gamma = power_of_two(float(np.clip(gamma, self._lowest, self._highest)))
-        if gamma == earlier:
-            return
-        cause = self.scale.move(gamma, rebuild=True)
-        if cause is None:
-            return self._note_scale()
-        if needed:
-            rounding = EPS * max(gamma / projector.balanced, projector.balanced / gamma)
-            if cause is Cause.ROUNDING or rounding > min(self.options.tol, LOST):
-                raise Stop(Cause.ROUNDING)
-            raise projector.failure()
-        # The limit closes in on the γ that works.
-        halfway = earlier if near(gamma, earlier) else power_of_two((gamma * earlier) ** 0.5)
-        self._lowest, self._highest = (
-            (self._lowest, halfway) if gamma > earlier else (halfway, self._highest)
-        )
-        return self.move(halfway, needed=False)
-
-    def _note_scale(self) -> None:
-        self.tally.scales.append(self.projector.gamma)
-        self.tally.kappa = max(self.tally.kappa, self.projector.kappa)
-
-    def _freedom(self) -> Freedom | None:
-        projector = self.projector
-        if self.scale.fixed or len(self.tally.scales) > MOST_CHANGES:
-            return None
-        weak = WEAK if projector.kind in ("cholesky", "amg") else WEAK_DIAGONAL
-        free = projector.calibration.iterations <= weak
-        return Freedom(self._lowest / projector.gamma, self._highest / projector.gamma, free)
+        self.gamma.move(gamma, needed)
+        self.note_scale()
 
     def next_stream(self) -> int:
         self.tally.streams += 2
         return self.tally.streams
 
-    def random_start(self, cosine: float, upper: bool = True) -> Array:
-        """The projection of a random [g; 0] or [0; g], good for values with that `cosine`.
+    def random_projection(self, cosine: float, upper: bool = True) -> Array:
+        return starts.projection(
+            self.projector, self.options.seed, self.next_stream(), cosine, upper
+        )
 
-        Its weights cᵢ N(0, 1), or sᵢ N(0, 1), do not depend on the scaling of the columns.
-        """
-        projector = self.projector
-        rows = projector.A if upper else projector.L
-        g = random_entries(rows.row_range, self.options.seed, self.next_stream())
-        tau = projector.tau_for(START_ERROR * cosine / rows.rows**0.5)
-        if upper:
-            return projector.solve_upper(g, tau)
-        return projector.solve(projector.C.stack(0.0, g), tau)
-
-    def begin(self, phase: Converge, want: int, state: State) -> None:
-        projector, found, screen = self.projector, self.found, phase.screen
+    def begin(self, phase: Converge, state: State, many_infinite: bool) -> None:
+        projector, found, tally = self.projector, self.found, self.tally
         self.rough = found.X[:0] if phase.start is None else phase.start
         self.move(phase.gamma, phase.needed)
-        gamma, finding = projector.gamma, phase.goal is Goal.FIND
-        cutoff = 0.0 if finding else screen.cutoff if screen else cosine(phase.clears, gamma)
-        expected = cutoff or min(1.0, projector.balanced / gamma)
-        locked = found.orthonormal(gamma)
+        sweep = plan_sweep(phase, state, self.shifted, self.selection, self.options, many_infinite)
+        self._build(sweep, state)
+        locked = found.orthonormal(projector.gamma)
         if phase.deflated is not None:
             locked = np.vstack([locked, phase.deflated])
-        start = self.random_start(expected)[None] if phase.start is None else phase.start
-        size = self.form.start(locked, start, self.room + MOST_EXTRA)
+        sweep.block = min(sweep.block, projector.dimension - len(locked))
+        if sweep.block < 1:
+            raise Stop(Cause.UNDECIDED)
+        start = starts.start_vectors(
+            projector, sweep, self.rough, self.options.seed, self.next_stream
+        )
+        size = self.form.start(locked, start, sweep.room + MOST_EXTRA)
         if not size:
             raise Stop(Cause.UNDECIDED)
+        sweep.growth = [float(np.log(max(c * RISK / size, TINY))) for c in sweep.cutoffs]
+        sweep.rounding = LEAST_ROUNDINGS * EPS
+        if isinstance(self.form, Bidiagonal):
+            sweep.rounding = max(map(self._rounding, (*locked[:1], self.form.process.Z[0])))
+        self.sweep = sweep
+        tally.sweeps, tally.basis_size = tally.sweeps + 1, max(tally.basis_size, sweep.room)
 
-        tol = max(self.options.tol * state.tightening, projector.noise)
-        sines = 1 - cutoff**2 if not finding else FIXED_SINE if self.scale.fixed else 1.0
-        visible = cosine(state.depth * projector.balanced, gamma)
-        # A deflated trailing vector moves an infinite value off c = 1, and so does the precision
-        # of L's entries.
-        sine = gamma / projector.balanced * projector.L.zero_share * projector.L.coarse
-        blurred = min(sine**2, COARSEST_RESOLUTION) / NOISE_MARGIN
-        self.sweep = Sweep(
-            phase.goal,
-            want,
-            tol,
-            inner=screen.inner if screen else INNER_SHARE * tol * expected * max(sines, EPS),
-            rounding=max(map(self._rounding, (*locked[:1], self.form.newest))),
-            visible=visible if finding else min(visible, cutoff / 2),
-            # A value that splits in two late in a sweep suffers from relaxation.
-            relaxed=not state.retries,
-            noise=max(min(screen.inner, MOST_DEFLATION_NOISE) if screen else 0.0, blurred),
-            cutoff=cutoff,
-            clears=phase.clears,
-            growth=float(np.log(max(cutoff * RISK / size, TINY))),
-        )
-        self.tally.sweeps += 1
+    def _build(self, sweep: Sweep, state: State) -> None:
+        if sweep.form == Inverted.name:
+            assert state.shift
+            self.shifted.move(state.shift, self.shifted.definite)
+            if self.tally.shifts[-1:] != [shift := float(self.selection.value(state.shift))]:
+                self.tally.shifts.append(shift)
+        self.form = forms.build_form(sweep, self.shifted, self._basis, self.options)
+        if sweep.form not in self.tally.forms:
+            self.tally.forms.append(sweep.form)
 
     def _rounding(self, z: Array) -> float:
         """That of Cz, for ‖Cz‖ = 1: it measures the condition that a projection meets."""
@@ -201,67 +136,113 @@ class Sweeper:
         weights = np.hypot(A.eps * A.column_norms, self.projector.gamma * L.eps * L.column_norms)
         return max(norm(A.comm, weights * z), LEAST_ROUNDINGS * EPS)
 
-    def resume(self, sweep: Sweep | None, rough: Array, saved: Snapshot) -> None:
-        self.sweep, self.rough = sweep, rough
+    def resume(self, sweep: Sweep | None, rough: Array, state: State, saved: Snapshot) -> None:
+        self.rough = rough
         if sweep:
-            self.form.restore(saved)
+            sweep.room = (
+                sweep.room or self.options.basis_size or default_basis_size(self.selection.k)
+            )
+            self._build(sweep, state)
+            self.form.restore(saved, sweep.room + MOST_EXTRA)
+        self.sweep = sweep
 
-    def run(self, pause: Callable[[], None]) -> tuple[Sweep, Verdict]:
+    def run(self, state: State, pause: Callable[[], None]) -> tuple[Sweep, Verdict]:
         """Step until the sweep has an outcome; `form.vectors` then has its Ritz vectors."""
-        sweep, form, tally, freedom = self.sweep, self.form, self.tally, self._freedom()
+        sweep, form, tally = self.sweep, self.form, self.tally
         assert sweep is not None
+        freedom = self._freedom(sweep, state)
         while True:
             pause()
-            form.expand(sweep.inner)
+            form.expand(sweep.inner, sweep.focus)
             tally.steps, sweep.steps = tally.steps + 1, sweep.steps + 1
-            tally.tau = min(tally.tau or form.tau, form.tau)
+            tally.tau = min(tally.tau or form.tau, form.tau or tally.tau)
             sweep.noise = max(sweep.noise, form.error)
 
-            full = form.size >= self.room + sweep.extra
+            full = form.size >= sweep.room + sweep.extra
             due = sweep.steps % max(1, sweep.steps // TEST_SPACING) == 0
-            if not (full or due or form.invariant):
+            if not (full or due or form.focused or form.invariant):
                 continue
             verdict = self._test(sweep, freedom)
+            if verdict.action is Action.CONTINUE and self._has_stalled(sweep, verdict):
+                verdict = replace(verdict, action=Action.STALLED)
             if verdict.action is not Action.CONTINUE:
                 self.sweep, self.rough = None, self.rough[:0]
                 return sweep, verdict
-            sweep.inner = verdict.inner
+            sweep.inner, sweep.focus = verdict.inner, verdict.focus
             if full:
                 form.restart(verdict.keep)
-                sweep.growth = verdict.growth
+                sweep.growth, sweep.focus = (
+                    verdict.growth,
+                    int(np.argmax(verdict.keep == sweep.focus)),
+                )
                 tally.restarts += 1
             if verdict.spurious:
                 sweep.extra = MOST_EXTRA
+
+    def _has_stalled(self, sweep: Sweep, verdict: Verdict) -> bool:
+        # In an interval, the cap on all steps is too far off to end one sweep.
+        capped = self.options.max_steps or not self.options.interval
+        if not capped and sweep.steps >= default_steps(sweep.want, self.projector.A.cols):
+            raise Stop(Cause.STEPS)
+        if self.selection.inside:
+            return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
+        # Only a single sequence of Lanczos vectors bears with a large null space.
+        if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
+            return True
+        if sweep.form != Residual.name:
+            return False
+        if verdict.digits_left < sweep.best[0] - LEAST_GAIN:
+            sweep.best = verdict.digits_left, sweep.steps
+        patience = max(PATIENT_STEPS, PATIENT_SOLVES * self.projector.calibration.iterations)
+        return sweep.steps - sweep.best[1] > max(patience, sweep.steps / 2)
+
+    def _freedom(self, sweep: Sweep, state: State) -> Freedom:
+        """What the sweep may ask of γ and of a shift."""
+        free = sweep.goal is Goal.FIND and not (state.settled_shift or self.selection.inside)
+        may_shift = free and forms.has_fast_forms(self.projector, self.options)
+        cost = self.shifted.cost_in_steps(forms.step_cost(sweep)) if may_shift else np.inf
+        return Freedom(*self.gamma.leeway(), self.gamma.free_overshoot, cost)
 
     def best_vectors(self) -> Array:
         """The best approximations at hand, when the solve is cut short."""
         sweep = self.sweep
         if sweep is None or sweep.goal is not Goal.FIND or not self.form.size:
             return self.rough
-        verdict = self._test(sweep, None)
+        verdict = self._test(sweep, Freedom(1.0, 1.0, False, np.inf))
         ranked = np.concatenate([verdict.wanted, verdict.trailing])
         # With a scale far too small, every Ritz value looks infinite.
         ranked = ranked if len(ranked) else np.arange(len(verdict.infinite), len(verdict.c))
         return self.form.vectors(ranked[: sweep.want])
 
-    def _test(self, sweep: Sweep, freedom: Freedom | None) -> Verdict:
+    def _test(self, sweep: Sweep, freedom: Freedom) -> Verdict:
+        decide = judge_shifted if sweep.form == Inverted.name else judge
+        cutoffs = np.array(sweep.cutoffs)
         verdict = on_root(
-            self.projector.comm,
-            lambda: judge(self.form.ritz(sweep.cutoff), sweep, self.room, freedom),
+            self.projector.comm, lambda: decide(self.form.ritz(cutoffs), sweep, freedom)
         )
         if sweep.goal is not Goal.SCREEN and len(verdict.wanted):
-            self._record(verdict)
+            self._record(sweep, verdict)
         return verdict
 
-    def _record(self, verdict: Verdict) -> None:
-        found, history, k = self.found, self.tally.history, self.selection.k
+    def _record(self, sweep: Sweep, verdict: Verdict) -> None:
+        found, history, selection = self.found, self.tally.history, self.selection
         c, residual = verdict.c[verdict.wanted], verdict.residual[verdict.wanted]
         sigma = np.append(found.sigma, self.projector.gamma * tangent(c))
         error = np.append(found.error, residual / (2 * c * (1 - c * c)))
-        order = np.argsort(-sigma)[:k]
+        k = selection.k or len(found) + sweep.want
+        order = selection.order(sigma)[: selection.k or RECORDED]
         if len(history) >= HISTORY:
             del history[1::2]
-        entry = {"sigma": sigma[order].tolist(), "error": error[order].tolist()}
+        entry = {"sigma": selection.value(sigma[order]).tolist(), "error": error[order].tolist()}
         history.append({"step": self.tally.steps, **entry})
         done = (len(found) + verdict.progress * len(c)) / k
         self.progress = max(self.progress, FINDING_SHARE * min(done, 1.0))
+
+    def abandon(self) -> None:
+        self.sweep, self.rough = None, self.rough[:0]
+
+    def finish(self) -> None:
+        """Give the basis back, and close the count of iterations."""
+        self.tally.earlier_iterations, self.sweep = self.iterations, None
+        self._iterations_before = self.projector.iterations + self.shifted.iterations
+        self._basis.clear()

@@ -1,88 +1,73 @@
-"""A partial GSVD: the loop over its phases, and the only writer of its state."""
+"""One run of the phases: their loop, and the only writer of the state."""
 
-from dataclasses import replace
-from time import perf_counter
+from collections.abc import Callable
 
-from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
-from pjbd.parallel.balance import power_of_two
-from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
-from pjbd.parallel.runtime import Mat, comm_of
-from pjbd.partial_gsvd import phases, shift, stored
+from pjbd.inner.shifted import Shifted
+from pjbd.parallel.control import Cause, Progress, Snapshot, Stop
+from pjbd.partial_gsvd import ends, interior, phases, stored
 from pjbd.partial_gsvd.converge import Converge, Sweeper
 from pjbd.partial_gsvd.found import Found
+from pjbd.partial_gsvd.gamma import Gamma
 from pjbd.partial_gsvd.options import GsvdOptions
-from pjbd.partial_gsvd.phases import Certify, Classify, Complete, ListTrivial, Phase, Probe, Work
-from pjbd.partial_gsvd.report import build_result
-from pjbd.partial_gsvd.result import GsvdResult
-from pjbd.partial_gsvd.selection import Selection, select
+from pjbd.partial_gsvd.plan import Plan
+from pjbd.partial_gsvd.report import Report, build_report
 from pjbd.partial_gsvd.state import Goal, State, Tally
-
-
-def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
-    """Collective. Raises InputError; any other failure is told by the result's status."""
-    started, options = perf_counter(), options.for_columns(A.getSize()[1])
-    selection = select(options)
-    names = "".join(selection.oriented("A", "L"))
-    projector = Projector(
-        *selection.oriented(A, L), options.precond, names, control, options.rank_tol
-    )
-    with destroying(projector, projector.comm):
-        driver = Driver(projector, selection, options, control)
-        stop = driver.run()
-        result = build_result(driver.work, driver.state, stop)
-    setup = comm_of(A).bcast((driver.prepared or perf_counter()) - started)
-    return replace(result, seconds={"setup": setup})
+from pjbd.partial_gsvd.work import (
+    Begin,
+    Certify,
+    Classify,
+    Complete,
+    ListTrivial,
+    Outcome,
+    Phase,
+    Probe,
+    Replan,
+    Work,
+)
 
 
 class Driver:
-    """Methods are collective."""
+    """For the first selection of the plan. Methods are collective."""
 
     def __init__(
-        self, projector: Projector, selection: Selection, options: GsvdOptions, control: Control
+        self, scale: Scale, shifted: Shifted, plan: Plan, options: GsvdOptions, tally: Tally
     ) -> None:
-        self.control, self.prepared = control, 0.0
-        self.max_steps = options.step_cap(projector.A.cols)
-        self._saved = control.restore()
-        ranks = projector.A.rank_bound, projector.L.rank_bound
-        self.state, tally = State(ranks), Tally()
-        if self._saved:
-            self._saved = stored.migrated(self._saved)
-            state, tally = stored.records(self._saved)
-            self.state = replace(state, ranks=min(ranks, state.ranks))
-        found, scale = (
-            Found(projector, options.tol),
-            Scale(projector, options.fixed_scale is not None),
-        )
-        sweeper = Sweeper(scale, found, selection, options, tally)
+        projector, selection = scale.projector, plan.queue[0]
+        self.plan, self.control = plan, projector.control
+        self.state = State((projector.A.rank_bound, projector.L.rank_bound))
+        found = Found(projector, selection, options.tol)
+        sweeper = Sweeper(Gamma(scale, options.tol), shifted, found, selection, options, tally)
         self.work = Work(projector, found, sweeper, selection, options)
-        self._told = False  # The control knows of the stop.
+        self._saved_for_stop = False
 
-    def run(self) -> Stop | None:
-        """None if the phases have come to their end."""
+    def run(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
         work, stop = self.work, None
+        phase: Phase | Replan | None = None
         try:
-            phase: Phase | None = self._first_phase()
-            self.prepared = perf_counter()
-            while phase is not None:
+            phase = self._resume(saved) if saved else Begin()
+            while phase is not None and not isinstance(phase, Replan):
                 try:
                     self.state, phase = self._advance(phase)
                 except Stop as reason:
-                    self.state, phase = phases.settle_for_fewer(work, self.state, reason)
+                    self.state, phase = self._recover(reason)
+                on_begun()
         except Stop as reason:
-            stop = reason
-            if stop.cause is Cause.INTERRUPTED and not self._told and not self._saved:
+            stop, resuming = reason, phase is None
+            if stop.cause is Cause.INTERRUPTED and not (self._saved_for_stop or resuming):
                 self._tick()
             work.found.add(work.sweeper.best_vectors())
             if work.projector.calibration.complete:
                 work.found.certify(sharpen=False)
-        work.sweeper.form.release()
-        return stop
+        work.sweeper.finish()
+        return phase if isinstance(phase, Replan) else build_report(work, self.state, stop)
 
-    def _advance(self, phase: Phase) -> phases.Outcome:
+    def _advance(self, phase: Phase) -> Outcome:
         work, state = self.work, self.state
+        region = interior if work.selection.inside else ends
         match phase:
+            case Begin():
+                return region.begin(work, state)
             case Converge():
                 return phases.converge(work, state, phase, self._pause)
             case Classify():
@@ -90,47 +75,46 @@ class Driver:
             case Certify():
                 return phases.certify(work, state, phase)
             case Complete():
-                return phases.complete(work, state, phase)
+                return region.complete(work, state, phase)
             case Probe():
-                return phases.probe(work, state, phase)
+                return ends.probe(work, state)
             case ListTrivial():
-                return phases.list_trivial(work, state, phase)
+                return ends.list_trivial(work, state)
 
-    def _first_phase(self) -> Phase:
-        work, projector, sweeper = self.work, self.work.projector, self.work.sweeper
-        if self._saved and sweeper.tally.scales:
-            sweeper.scale.resume(sweeper.tally.scales[-1])
-            stored.load(self._saved, work.found, sweeper)
-            self._saved = None
-            if sweeper.sweep is None and not len(sweeper.rough):
-                return Certify()
-            return Converge(Goal.FIND, projector.gamma, sweeper.rough)
-        self._saved = None
-        if (given := work.options.fixed_scale) is not None:
-            sweeper.first_scale(work.selection.value(given), 1)
-        elif work.options.precond in ("none", "jacobi") or not projector.factorable:
-            sweeper.first_scale(power_of_two(projector.balanced), 1)
-        else:
-            many = phases.least_trivial(work, self.state)[0] > phases.MOST_INFINITE
-            overshoot = shift.MODEST_OVERSHOOT if many else shift.FIRST_OVERSHOOT
-            sweeper.first_scale(power_of_two(projector.balanced), overshoot)
-        return Complete()
+    def _recover(self, stop: Stop) -> Outcome:
+        """The way on after a Stop, which is raised again if there is none."""
+        if stop.cause is Cause.STALLED:
+            self.work.sweeper.abandon()
+        if self.work.selection.inside:
+            return self.state, interior.from_an_end(self.work, self.state, stop)
+        return ends.recover(self.work, self.state, stop)
+
+    def _resume(self, saved: Snapshot) -> Phase:
+        work, sweeper = self.work, self.work.sweeper
+        if (gamma := saved.values["gamma"]) is None:
+            return Begin()
+        sweeper.gamma.scale.resume(gamma)
+        self.state = stored.load_run(saved, self.state, work.found, sweeper)
+        if sweeper.sweep is None and not len(sweeper.rough):
+            return Certify() if len(work.found) else Begin()
+        return Converge(Goal.FIND, gamma, max(len(sweeper.rough), 1), sweeper.rough)
 
     def _pause(self) -> None:
         """Between two outer steps."""
         if self._tick():
-            self._told = True
+            self._saved_for_stop = True
             raise Stop(Cause.INTERRUPTED)
-        if self.work.sweeper.tally.steps >= self.max_steps:
+        if self.work.sweeper.tally.steps >= self.work.options.step_cap(self.work.projector.A.cols):
             raise Stop(Cause.STEPS)
 
     def _tick(self) -> bool:
-        work, sweeper = self.work, self.work.sweeper
-        searching = sweeper.sweep is not None and sweeper.sweep.goal is not Goal.FIND
-        found = f"{len(work.found)} of {work.selection.k} found"
-        text = "looking for missed copies" if searching else found
-        progress = Progress(sweeper.tally.steps, sweeper.iterations, sweeper.progress, text)
-        return self.control.tick(progress, self._snapshot)
-
-    def _snapshot(self) -> Snapshot:
-        return stored.pack(self.state, self.work.found, self.work.sweeper, self.work.selection)
+        work, sweeper, plan = self.work, self.work.sweeper, self.plan
+        count, total, share = len(work.found), work.selection.k, sweeper.progress
+        if work.selection.window:
+            count, total = count + plan.listed, plan.counted or 0
+            share = min(count / total, 1.0) if total else 0.0
+        text = f"{count} of {total} found" if total else f"{count} found"
+        if sweeper.sweep is not None and sweeper.sweep.goal is not Goal.FIND and len(work.found):
+            text = "looking for missed copies"
+        progress = Progress(sweeper.tally.steps, sweeper.iterations, share, text)
+        return self.control.tick(progress, lambda: stored.pack(plan, self.state, work))

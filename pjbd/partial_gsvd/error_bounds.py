@@ -31,6 +31,7 @@ class Measures:
     rounding: Array
     residual: Array
     noise: Array  # What rounding may leave in u and v, and so in `error`.
+    inside: bool = False  # The values are not those of an end, and have others on both sides.
 
     @property
     def shares(self) -> Array:
@@ -40,7 +41,8 @@ class Measures:
         """
         error = np.minimum(np.nan_to_num(self.error, nan=UNKNOWN), UNKNOWN)
         gaps = self.sigma[:, None] / self.sigma - 1
-        return np.triu(error**2 / np.maximum(np.maximum(gaps, error), TINY))
+        shares = error**2 / np.maximum(np.maximum(np.abs(gaps), error), TINY)
+        return shares if self.inside else np.triu(shares)
 
     @property
     def first_order(self) -> Array:
@@ -65,6 +67,14 @@ def estimates(found: Measures, cleared: float | None, tol: float) -> Array:
         sharper = np.minimum(error, second_order(error, 1 - ratio**2))
         error = np.where(error <= tol - found.rounding, error, sharper) + np.maximum(ratio - 1, 0)
     return found.rounding + error
+
+
+def estimates_inside(found: Measures, enclosed: tuple[float, float] | None) -> Array:
+    """The same where nothing is missing between two edges; beyond them, a value may be."""
+    error = np.where(np.isnan(found.error), np.inf, found.first_order)
+    low, high = enclosed or (0.0, np.inf)
+    beyond = np.maximum(low / found.sigma - 1, 1 - high / found.sigma)
+    return found.rounding + error + np.maximum(beyond, 0)
 
 
 def falling_short(found: Measures, places: int, tol: float) -> Array:

@@ -9,9 +9,12 @@ from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.survey import Surveyed
 from pjbd.partial_gsvd.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures
+from pjbd.partial_gsvd.selection import Selection
 
 # A vector that takes in this much of an uncertified one is certified anew.
 MIXED = 1e-2
+# New vectors whose images are this orthogonal are left as they are.
+ORTHOGONAL = 1e-12
 # Up to this κ, one application of the preconditioner bounds a projection closely enough.
 SHARP_KAPPA = 1.5
 # The share of the tolerance that the solve for a sharper bound may add.
@@ -22,20 +25,22 @@ FIXED_ROUNDINGS, TERMS_A_ROUNDING = 4, 8
 NEGLIGIBLE_SHARE = 0.02
 # The relative gap that is assumed for the second-order effect of rounding.
 ASSUMED_GAP = 0.05
+# Vectors that are certified together: enough for a block solve to pay, and little memory.
+CHUNK = 50
 # Vectors whose images have a Cholesky pivot below this are too dependent to be combined.
 DEPENDENT = 1e-6
 
 
 class Found:
-    """Right vectors in the rows of `X`, largest σ first, with A X = diag(a) U, L X = diag(l) V.
+    """Right vectors in the rows of `X`, as listed, with A X = diag(a) U and L X = diag(l) V.
 
     `infinite` and `zero` hold null vectors of L and of A, with images of norm 1 under the other
     matrix. `error` bounds each σ's relative error to first order, and is NaN until `certify`.
     Only the methods write these. They are collective.
     """
 
-    def __init__(self, projector: Projector, tol: float) -> None:
-        self._tol = tol
+    def __init__(self, projector: Projector, selection: Selection, tol: float) -> None:
+        self._selection, self._tol = selection, tol
         self.projector, self.comm = projector, projector.comm
         none = np.empty((0, projector.A.local_cols))
         self.zero = none
@@ -60,12 +65,13 @@ class Found:
         self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.projector.balanced)
         self.U /= self.a[:, None]
         self.V /= self.l[:, None]
+        self._gradient_norms = np.full(len(self), np.nan)
         self._checks: Array | None = None  # Rounding and residual, once they are asked for.
 
     def keep(self, chosen: Array) -> None:
         if np.array_equal(chosen, np.arange(len(self))):
             return
-        for name in ("X", "U", "V", "a", "l", "error"):
+        for name in ("X", "U", "V", "a", "l", "error", "_gradient_norms"):
             setattr(self, name, getattr(self, name)[chosen])
         self._checks = None if self._checks is None else self._checks[:, chosen]
 
@@ -90,9 +96,11 @@ class Found:
             return
         for M, nulls in ((self.projector.A, self.infinite), (self.projector.L, self.zero)):
             if len(nulls):
-                self.X -= total(self.comm, M.apply_block(self.X) @ M.apply_block(nulls).T) @ nulls
+                self.X -= total(self.comm, self.X @ M.apply_gram_block(nulls).T) @ nulls
         self._measure()
         grams = total(self.comm, np.array([self.U @ self.U.T, self.V @ self.V.T]))
+        if np.isnan(self.error).all() and np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL:
+            return self.keep(self._selection.order(self.sigma))
         mixing = on_root(self.comm, lambda: rayleigh_ritz(self.sigma, *grams))
         self.X = (mixing / self.l) @ self.X
         # A certified error passes to the new vectors, unless they have really changed.
@@ -102,7 +110,7 @@ class Found:
         self._measure()
         moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
         self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
-        self.keep(np.argsort(-self.sigma, kind="stable"))
+        self.keep(self._selection.order(self.sigma))
 
     def cosines(self, gamma: float) -> tuple[Array, Array]:
         """c and s for {A, γL}."""
@@ -122,14 +130,24 @@ class Found:
         """
         projector, tol = self.projector, self._tol
         c, s = self.cosines(projector.gamma)
-        for i in np.flatnonzero(np.isnan(self.error)):
+        weights, unknown = 2 * c * s, np.flatnonzero(np.isnan(self.error))
+        for chosen in np.array_split(unknown, len(unknown) // CHUNK + 1) if len(unknown) else ():
+            bounds = projector.gradient_bounds(self._gradients(chosen) * s[chosen, None])
+            self.error[chosen] = np.where(np.isfinite(bounds), bounds / weights[chosen], UNKNOWN)
+        too_large = unknown[self.error[unknown] > USABLE * tol]
+        for i in too_large if sharpen and projector.kappa > SHARP_KAPPA else ():
             b = projector.C.stack(s[i] * self.U[i], -c[i] * self.V[i])
-            weight = 2 * c[i] * s[i]
-            bound = projector.projection_bound(b)
-            if sharpen and bound > USABLE * tol * weight and projector.kappa > SHARP_KAPPA:
-                z = projector.solve(b, projector.tau_for(max(SHARPENING_SHARE * tol * weight, EPS)))
-                bound = min(bound, norm(self.comm, projector.C.apply(z)) + projector.error)
-            self.error[i] = bound / weight if np.isfinite(bound) else UNKNOWN
+            z = projector.solve(b, projector.tau_for(max(SHARPENING_SHARE * tol * weights[i], EPS)))
+            bound = norm(self.comm, projector.C.apply(z)) + projector.error
+            self.error[i] = min(self.error[i], bound / weights[i])
+
+    def _gradients(self, chosen: Array) -> Array:
+        """Aᵀu − σ Lᵀv in rows. Their norms are kept."""
+        projector, sigma = self.projector, self.sigma[chosen]
+        rows = slice(chosen[0], chosen[-1] + 1) if np.all(np.diff(chosen) == 1) else chosen
+        gradients = projector.gradients(self.U[rows], self.V[rows], -sigma)
+        self._gradient_norms[chosen] = row_norms(self.comm, gradients)
+        return gradients
 
     def measures(self, clean: bool = True) -> Measures:
         """Without `clean`, no inner problem is solved for them."""
@@ -138,9 +156,13 @@ class Found:
             noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
             if len(noisy) and clean:
                 self._clean_left_vectors(noisy, noise)
+                self._gradient_norms[:] = np.nan
                 residual = self._residual()
             self._checks = np.array([self._rounding(), residual, noise])
-        return Measures(self.sigma, self.error.copy(), *self._checks)
+        rounding, residual, noise = self._checks
+        return Measures(
+            self.sigma, self.error.copy(), rounding, residual, noise, self._selection.inside
+        )
 
     def _clean_left_vectors(self, chosen: Array, noise: Array) -> None:
         """Where Ax or Lx is mostly cancellation, its rounding alone spoils the residual.
@@ -200,13 +222,11 @@ class Found:
 
     def _residual(self) -> Array:
         """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""
-        projector, squares = self.projector, np.empty(len(self))
-        A, L = projector.A, projector.L
-        for i, (u, v, sigma) in enumerate(zip(self.U, self.V, self.sigma, strict=True)):
-            r = projector.gradient(projector.C.stack(u, -sigma / projector.gamma * v))
-            r /= A.norm + sigma * L.norm
-            squares[i] = r @ r
-        return np.sqrt(total(self.comm, squares))
+        unknown = np.flatnonzero(np.isnan(self._gradient_norms))
+        for chosen in np.array_split(unknown, len(unknown) // CHUNK + 1) if len(unknown) else ():
+            self._gradients(chosen)
+        A, L = self.projector.A, self.projector.L
+        return self._gradient_norms / (A.norm + self.sigma * L.norm) if len(self) else np.empty(0)
 
     def drop_trivial(self) -> int:
         """Take out the values that only count as zero or infinite; returns how many were infinite.

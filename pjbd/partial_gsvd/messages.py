@@ -6,7 +6,7 @@ from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.error_bounds import NO_DIGIT, NOISY
-from pjbd.partial_gsvd.phases import Work
+from pjbd.partial_gsvd.work import Work
 
 # A vector with a larger error than this says nothing about what precision allows.
 UNCONVERGED = 1e-2
@@ -34,6 +34,8 @@ def cause_of(work: Work, stop: Stop | None, error: Array, rounding: Array, meets
                 f"the limit of {tally.steps} steps cut short the search for missed copies. {advice}"
             )
         return f"the limit of {tally.steps} steps was reached. {advice}"
+    if stop is not None and cause is Cause.STALLED:
+        return f"{stop.detail}. Give the matrices' entries, or ask for values nearer to an end"
     if stop is not None and cause is Cause.INNER:
         chosen = isinstance(options.precond, str) and options.precond == "auto"
         return (
@@ -75,7 +77,11 @@ def _beyond_precision(
     good = int(np.cumprod(meets).sum())
     after = good - len(work.found.infinite) * work.selection.with_trivial
     drops = 0 < after < len(sigma) and sigma[after - 1] > NOISE_GAP * sigma[after]
-    if after > 0 and (barred or rounding > max(NOISY, tol) or (drops and rounding > tol / 2)):
+    if (
+        after > 0
+        and work.selection.plain
+        and (barred or rounding > max(NOISY, tol) or (drops and rounding > tol / 2))
+    ):
         return (
             f"only the first {good} of the values stand clear of the rounding in A and L; the "
             f"others run into that noise. Use -k {good}"
@@ -93,7 +99,9 @@ def _beyond_precision(
     noisy = [M for M in (work.projector.A, L) if M.eps > EPS]
     if rounding <= tol / 2 and not (noisy and stop is None):
         return ""
-    advice = f"Try --tol {_next_decade(max(worst, rounding))}" + f", or -k {good}" * (good > 0)
+    advice = f"Try --tol {_next_decade(max(worst, rounding))}" + f", or -k {good}" * (
+        good > 0 and work.selection.plain
+    )
     if noisy:
         M = max(noisy, key=lambda M: M.eps)
         return (

@@ -1,13 +1,13 @@
 """What the Ritz values say about the sweep under way. Pure functions, run on rank 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
 
 from pjbd.jbd.form import TINY, Ritz
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.shift import Freedom, better_scale
+from pjbd.partial_gsvd.shift import Freedom, better_scale, first_shift
 from pjbd.partial_gsvd.state import Goal, Sweep
 
 # Shares of the tolerance for the Ritz residual and for the inner errors.
@@ -31,6 +31,9 @@ SETTLED = 0.1
 TRAILING = 10
 # Copies of c = 1 that a restart keeps. Dropping one also damps the next.
 KEPT_COPIES = 2
+# Ritz values this close to the last wanted one are converged too, up to so many: they are likely
+# to be its copies, which would be in the way of the search.
+TIED, MOST_TIES = 1e-6, 8
 
 
 class Action(Enum):
@@ -39,6 +42,8 @@ class Action(Enum):
     CLEARED = "no value lies beyond the cutoff"
     SIGHTED = "a screen has met a value beyond the cutoff"
     RESCALE = "another γ would do better"
+    SHIFT = "a shift, or a closer one, would do better"
+    STALLED = "this form gets no further"
 
 
 @dataclass(frozen=True)
@@ -46,85 +51,119 @@ class Verdict:
     action: Action
     c: Array
     residual: Array
-    wanted: Array  # Indices into c, like the next three.
+    wanted: Array  # Indices into c, like the next two and `infinite`.
     trailing: Array
-    infinite: Array  # Converged, and not to be told from c = 1.
     keep: Array  # At a restart.
-    spurious: int  # Ritz values at c = 1 or on their way there.
+    growth: list[float]  # After a restart.
     inner: float  # The error allowed in the next projection.
     progress: float
-    factor: float  # For RESCALE: the new γ over the old.
-    growth: float  # After a restart.
+    factor: float = 1.0  # For RESCALE the new γ over the old, for SHIFT its margin beyond the top.
+    infinite: Array = field(default_factory=lambda: np.empty(0, int))  # Converged, at c = 1.
+    spurious: int = 0  # Ritz values at c = 1 or on their way there.
+    focus: int = 0  # The first that has yet to converge.
+    digits_left: float = 0.0
 
 
-def judge(ritz: Ritz, sweep: Sweep, room: int, freedom: Freedom | None) -> Verdict:
-    """`room` is the basis size, without the sweep's `extra`."""
+def judge(ritz: Ritz, sweep: Sweep, freedom: Freedom) -> Verdict:
     c, residual = ritz.c, ritz.residual
     noise = sweep.noise + sweep.rounding
-    resolution = NOISE_MARGIN * max(noise, c[0] - 1)
+    resolution = NOISE_MARGIN * max(noise, sweep.blur, c.max(initial=0) - 1)
     resolution = min(max(resolution, FINEST_RESOLUTION), COARSEST_RESOLUTION)
     at_one = 1 - c <= resolution
     spurious = at_one | (1 - c < IN_TRANSIT * residual)
-    infinite = np.flatnonzero(at_one & (residual <= max(resolution, NOISE_MARGIN * noise)))
+    settled = at_one & (residual <= max(resolution, NOISE_MARGIN * noise))
     above_zero = c > max(min(DISTINCT * noise, LOOSEST_PROJECTION), sweep.visible)
     finite = np.flatnonzero(~spurious & above_zero)
-    wanted = _wanted(c, finite, room, sweep)
-    trailing = finite[len(wanted) : len(wanted) + TRAILING]
-
-    # σ's relative error is at most the residual over 2cs².
-    weight = c[wanted] * (1 - c[wanted]) * (1 + c[wanted])
-    excess = (residual[wanted] / (OUTER_SHARE * sweep.tol * weight)).max(initial=1.0)
+    wanted = _wanted(c, finite, sweep)
+    excess = excess_of(c[wanted], residual[wanted], sweep)
     # The newest vector has norm 1, so the first one's weight on a value at or beyond the cutoff
     # is at most 1 / |p| there.
-    growth = sweep.growth + ritz.log_distance.sum() - ritz.log_coupling
+    growth = np.array(sweep.growth) + ritz.log_distance.sum(axis=1) - ritz.log_coupling
 
-    factor = 1.0
-    if freedom and len(finite) and sweep.goal is Goal.FIND:
-        factor = better_scale(c[finite], residual[finite], resolution, sweep, freedom)
+    factor, margin, leading = 1.0, 0.0, 0
+    if len(finite) and sweep.goal is Goal.FIND:
+        factor = better_scale(
+            c[finite], residual[finite], spurious.sum(), resolution, sweep, freedom
+        )
+        margin, leading = first_shift(c[finite], residual[finite], excess, sweep, freedom)
     if factor != 1:
         action, reached = Action.RESCALE, True
-    elif len(wanted) and sweep.goal is Goal.SCREEN:
-        action, reached = Action.SIGHTED, residual[wanted[0]] < SETTLED * c[wanted[0]]
+    elif margin and leading:
+        # Those before the cluster are locked first.
+        action, reached, wanted = Action.CONVERGED, True, wanted[:leading]
+    elif margin:
+        action, reached, factor = Action.SHIFT, True, margin
+    elif sweep.goal is Goal.SCREEN and (len(wanted) or ritz.sighted):
+        action = Action.SIGHTED
+        reached = ritz.sighted or residual[wanted[0]] < SETTLED * c[wanted[0]]
     elif len(wanted):
-        action, reached = Action.CONVERGED, excess <= 1
+        action, reached = Action.CONVERGED, excess.max() <= 1
     elif sweep.goal is Goal.FIND:
-        action, reached = Action.CONVERGED, len(infinite) == spurious.sum()
+        action, reached = Action.CONVERGED, settled.sum() == spurious.sum()
     else:
-        action, reached = Action.CLEARED, growth >= 0
+        action, reached = Action.CLEARED, growth.min() >= 0
 
-    useful = [np.flatnonzero(at_one)[:KEPT_COPIES], np.flatnonzero(spurious & ~at_one), finite]
-    full = room + sweep.extra
+    trailing = finite[len(wanted) : len(wanted) + TRAILING]
+    copies = np.flatnonzero(at_one)[: max(KEPT_COPIES, sweep.block)]
+    useful = np.concatenate([copies, np.flatnonzero(spurious & ~at_one), finite])
+    full = sweep.room + sweep.extra
     half = (full + len(wanted) + min(spurious.sum(), KEPT_COPIES)) // 2
-    keep = np.concatenate(useful)[: min(max(half, 1), full - 1)]
-    progress = 1 - np.log(excess) / np.log(1 / sweep.tol) if len(wanted) else 0.0
+    keep = useful[: min(max(half, 1), full - 1)]
+    waiting = np.append(np.flatnonzero(spurious & ~settled), wanted[excess[: len(wanted)] > 1])
     return Verdict(
         action if reached else Action.CONTINUE,
         c,
         residual,
         wanted,
         trailing,
-        infinite,
         keep,
-        int(spurious.sum()),
-        _inner_error(ritz, wanted, trailing, weight, sweep),
-        float(np.clip(progress, 0, 1)),
+        (growth - ritz.log_distance[:, keep].sum(axis=1)).tolist(),
+        _inner_error(ritz, wanted, trailing, sweep),
+        progress_of(excess, sweep),
         factor,
-        float(growth - ritz.log_distance[keep].sum()),
+        np.flatnonzero(settled),
+        int(spurious.sum()),
+        int(waiting[0]) if len(waiting) else 0,
+        float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting]), 1)).sum()),
     )
 
 
-def _wanted(c: Array, finite: Array, room: int, sweep: Sweep) -> Array:
+def _weights(c: Array) -> Array:
+    """σ's relative error is at most the residual over twice this."""
+    return c * (1 - c) * (1 + c)
+
+
+def excess_of(c: Array, residual: Array, sweep: Sweep) -> Array:
+    """The residuals, as multiples of those that suffice."""
+    return residual / (OUTER_SHARE * sweep.tol * _weights(c))
+
+
+def progress_of(excess: Array, sweep: Sweep) -> float:
+    left = np.log(excess.max(initial=1.0)) / np.log(1 / sweep.tol) if len(excess) else 1.0
+    return float(np.clip(1 - left, 0, 1))
+
+
+def ties(c: Array, count: int, sweep: Sweep) -> int:
+    """How many after the first `count` Ritz values are tied with the last of those."""
+    if len(c) <= count:
+        return 0
+    close = np.abs(c[count:] / c[count - 1] - 1) < TIED * (1 - c[count - 1] ** 2)
+    return min(int(np.cumprod(close).sum()), MOST_TIES, max(sweep.room // 2 - count, 0))
+
+
+def _wanted(c: Array, finite: Array, sweep: Sweep) -> Array:
     if sweep.goal is not Goal.FIND:
-        finite = finite[c[finite] > sweep.cutoff]
+        finite = finite[c[finite] > sweep.cutoffs[0]]
     if not len(finite):
         return finite
     first = c[finite[0]]
     accurate = DISTINCT * sweep.rounding / sweep.tol
     least = max(WINDOW * first, min(NARROWEST_WINDOW * first, accurate))
-    return finite[c[finite] >= least][: max(1, min(sweep.want, room - 2))]
+    finite, count = finite[c[finite] >= least], max(1, min(sweep.want, sweep.room - 2))
+    return finite[: count + ties(c[finite], count, sweep) * (sweep.block > 1)]
 
 
-def _inner_error(ritz: Ritz, wanted: Array, trailing: Array, weight: Array, sweep: Sweep) -> float:
+def _inner_error(ritz: Ritz, wanted: Array, trailing: Array, sweep: Sweep) -> float:
     """An error made now enters a Ritz vector times its residual over its gap, so it may grow."""
     if sweep.goal is Goal.SCREEN or not len(wanted):
         return sweep.inner
@@ -133,4 +172,7 @@ def _inner_error(ritz: Ritz, wanted: Array, trailing: Array, weight: Array, swee
         gaps = ritz.c[wanted] - ritz.c[trailing[0]]
         ratio = (gaps / np.maximum(ritz.residual[wanted], TINY)).min()
         relaxation = max(1.0, ratio / (2 * sweep.steps**0.5))
-    return float(weight.min() * min(INNER_SHARE * sweep.tol * relaxation, LOOSEST_PROJECTION))
+    return float(
+        _weights(ritz.c[wanted]).min()
+        * min(INNER_SHARE * sweep.tol * relaxation, LOOSEST_PROJECTION)
+    )

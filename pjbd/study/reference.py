@@ -14,8 +14,8 @@ from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import gather_rows, norm, on_root
 from pjbd.parallel.control import Control
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.driver import solve
 from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.solve import solve
 from pjbd.study.condition import condition_number
 
 # A dense QR takes a few seconds at most within these limits on n and on (m + p) n².

@@ -8,6 +8,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 sys.path[:0] = [str(ROOT), str(ROOT / "tests")]
 
+METHODS = ("auto", "rjbd", "fast")
+
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -15,6 +17,13 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--columns", type=int, default=160, help="the most columns")
     parser.add_argument("--kinds", nargs="+", help="of tests/support/user_pairs.py; all by default")
+    parser.add_argument(
+        "--methods",
+        nargs="+",
+        choices=METHODS,
+        default=METHODS,
+        help="taken in turn; fast is auto, with the forms that it keeps for larger pairs",
+    )
     parser.add_argument("--precond", default="auto")
     parser.add_argument("--scale", type=float, help="fix γ, as a multiple of ‖A‖ / ‖L‖")
     parser.add_argument("--basis", type=int, help="a basis of k plus this many vectors")
@@ -23,7 +32,7 @@ def main() -> int:
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
-    from support.random_pairs import run_case
+    from support.random_pairs import method_of, run_case
     from support.user_pairs import KINDS, case_of
 
     speaks = MPI.COMM_WORLD.rank == 0
@@ -31,15 +40,16 @@ def main() -> int:
     counts: Counter[str] = Counter()
     for seed in range(args.first, args.first + args.count):
         kinds = args.kinds or list(KINDS)
-        case = case_of(kinds[seed % len(kinds)], seed, args.columns)
-        outcome, detail = run_case(case, **case.overrides(args.precond, args.scale, args.basis))
+        case = case_of(kind := kinds[seed % len(kinds)], seed, args.columns)
+        method = args.methods[seed // len(kinds) % len(args.methods)]
+        overrides = case.overrides(args.precond, args.scale, args.basis)
+        with method_of(method) as option:
+            outcome, detail = run_case(case, method=option, **overrides)
         counts[outcome] += 1
         if speaks and outcome.startswith(shown):
             shapes = f"{case.A.shape} {case.L.shape}" + " matrix-free" * case.matrix_free
-            print(
-                f"seed {seed}, {outcome}: {case.label} {shapes} {case.options}: {detail}",
-                flush=True,
-            )
+            pair = f"{case.label} {shapes} {case.options}"
+            print(f"{kind} {seed}, {method}, {outcome}: {pair}: {detail}", flush=True)
     if speaks:
         print("| Outcome | Pairs |\n|---|---|")
         for outcome in sorted(counts.keys() | {"wrong", "unresolved"}):

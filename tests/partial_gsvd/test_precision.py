@@ -27,7 +27,7 @@ def with_values(sigma, rows=60, cols=40):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", list(KINDS)[1:])
 def test_random_pairs_of_each_kind(kind, seed, comm):
-    outcome, detail = run_case(case_of(kind, 1000 * comm.size + seed, largest_n=60))
+    outcome, detail = run_case(case_of(kind, 1000 * comm.size + seed, largest_n=70))
     assert outcome not in ("wrong", "unresolved"), detail
 
 

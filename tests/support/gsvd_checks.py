@@ -7,8 +7,8 @@ from support.oracle import dense_gsvd, faults
 
 import pjbd
 from pjbd.parallel.control import Control
-from pjbd.partial_gsvd.driver import solve
 from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.solve import solve
 from pjbd.problems.operators import is_named, named_operator
 from pjbd.problems.pairs import build_pair
 
@@ -46,7 +46,7 @@ def assert_right(A, L, k=5, which="largest", tol=1e-8, wrap=lambda matrix: matri
     result = pjbd.gsvd(wrap(A), wrap(L), k=k, which=which, tol=tol, **options)
     truth = dense_gsvd(A, L)
     assert truth.clear or truth.rows is None
-    assert faults(A, L, result, truth, k, which, tol) == []
+    assert faults(A, L, result, truth, {"k": k, "which": which, "tol": tol} | options) == []
     return result
 
 

@@ -27,6 +27,41 @@ class Truth:
         order = slice(None) if which == "largest" else slice(None, None, -1)
         return self.sigma[order][:k], self.uncertainty[order][:k]
 
+    def selected(self, options, listed=None):
+        """The places of the values that `options` ask for, in the order of a result.
+
+        Within the errors, a value at an edge may be in or out, and either of two that are equally
+        far from a target may come first. What was `listed` settles that.
+        """
+        places, k = np.arange(len(self.sigma)), options.get("k")
+        slack = (2 * options["tol"] + self.uncertainty) * self.sigma
+        if (target := options.get("target")) is not None:
+            ranked = np.argsort(abs(self.sigma - target), kind="stable")
+            if listed is None or len(listed) != len(ranked[:k]):
+                return ranked[:k]
+            left = list(ranked)
+            for value in listed:
+                reach = abs(self.sigma[left[0]] - target) + slack[left[0]]
+                tied = [i for i in left if abs(self.sigma[i] - target) - slack[i] <= reach]
+                places = np.append(places, min(tied, key=lambda i: abs(self.sigma[i] - value)))
+                left.remove(places[-1])
+            return places[len(self.sigma) :]
+        if (interval := options.get("interval")) is not None:
+            may = places[(self.sigma + slack >= interval[0]) & (self.sigma - slack <= interval[1])]
+            must = may[
+                ((self.sigma - slack >= interval[0]) & (self.sigma + slack <= interval[1]))[may]
+            ]
+            runs = (
+                []
+                if listed is None
+                else [may[i : i + len(listed)] for i in range(len(may) - len(listed) + 1)]
+            )
+            runs = [run for run in runs if np.isin(must, run).all()]
+            return min(runs, key=lambda run: abs(self.sigma[run] / listed - 1).sum(), default=may)
+        if options["which"] == "both":
+            return np.union1d(places[:k], places[::-1][:k])
+        return places[:: 1 if options["which"] == "largest" else -1][:k]
+
 
 def _rank(matrix):
     values = la.svdvals(matrix)
@@ -85,9 +120,10 @@ def vector_defects(A, L, result):
     }
 
 
-def faults(A, L, result, truth, k, which, tol, vector_tol=0.0):
+def faults(A, L, result, truth, options, vector_tol=0.0):
     """Everything that is wrong with a result reported as converged."""
-    expected, uncertainty = truth.extreme(k, which)
+    places, tol = truth.selected(options, result.sigma), options["tol"]
+    expected, uncertainty = truth.sigma[places], truth.uncertainty[places]
     if len(result.sigma) != len(expected):
         return [f"{len(result.sigma)} values, not {len(expected)}"]
     error = abs(result.sigma / expected - 1)

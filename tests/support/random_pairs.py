@@ -1,6 +1,8 @@
 """Seeded random problems over shape, rank, scale, multiplicity, end and options."""
 
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import dataclass
+from unittest.mock import patch
 
 import numpy as np
 import scipy.linalg as la
@@ -9,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support.oracle import Truth, dense, dense_gsvd, faults
 
 import pjbd
+from pjbd.partial_gsvd import forms
 
 
 def orthonormal(rng, rows, cols):
@@ -96,7 +99,7 @@ class Case:
             ratio = la.norm(dense(self.A)) / (la.norm(dense(self.L)) or 1)
             options["scale"] = scale * (ratio or 1)
         if basis:
-            options["basis_size"] = self.options["k"] + basis
+            options["basis_size"] = (self.options.get("k") or 1) + basis
         return options
 
 
@@ -125,16 +128,23 @@ def random_case(seed, largest_n=160):
     return Case(A, L, options, bool(rng.random() < 0.15), label)
 
 
+@contextmanager
+def method_of(name):
+    """The option `method`. Under "fast", a small pair gets the forms of a large one."""
+    with patch.object(forms, "SMALL_COLUMNS", 0 if name == "fast" else forms.SMALL_COLUMNS):
+        yield "rjbd" if name == "rjbd" else "auto"
+
+
 def run_case(case, **overrides):
     """The outcome by name, and a detail. "wrong" and "unresolved" are the ones to avoid."""
     options = case.options | overrides
     if not (dense(case.A).any() or dense(case.L).any()):
         return "not drawn: both matrices are zero", ""
     truth = case.truth or dense_gsvd(case.A, case.L)
-    k, which, tol = options["k"], options["which"], options["tol"]
+    tol = options["tol"]
     A, L = (case.wrap(M) if case.matrix_free else M for M in (case.A, case.L))
     attainable = np.maximum(case.attainable * truth.uncertainty, case.noise)
-    attainable = replace(truth, uncertainty=attainable).extreme(k, which)[1]
+    attainable = attainable[truth.selected(options)]
     resolvable = truth.clear and (attainable < max(tol, case.vector_tol) / 10).all()
     try:
         result = pjbd.gsvd(A, L, **options)
@@ -144,7 +154,7 @@ def run_case(case, **overrides):
         return "unresolved" if resolvable else "declined: beyond the precision", str(error)
     if not truth.clear:
         return "converged, rank too doubtful for the oracle", ""
-    found = faults(case.A, case.L, result, truth, k, which, tol, case.vector_tol)
+    found = faults(case.A, case.L, result, truth, options, case.vector_tol)
     if found:
         return "wrong", "; ".join(found)
     return "right" if resolvable else "right, at the limit of the oracle", ""

@@ -162,6 +162,34 @@ def penalty(rng, largest_n):
     return _swapped_at_random(rng, case)
 
 
+def inside(rng, largest_n):
+    """A pair of another kind, with a target, an interval or both ends."""
+    kind = rng.choice(["general"] * 5 + ["common-null", "scaled-rows"])
+    case = case_of(kind, int(rng.integers(2**31)), largest_n)
+    if not (dense(case.A).any() or dense(case.L).any()):
+        return case
+    truth = case.truth or dense_gsvd(case.A, case.L)
+    values = truth.sigma if len(truth.sigma) else np.ones(1)
+
+    def place():
+        """A value itself, or a point near one, or far from one."""
+        return float(rng.choice(values) * np.exp(rng.choice([0, 0.01, 0.3, 8]) * rng.normal()))
+
+    options, way = (
+        case.options | {"which": None},
+        rng.choice(["target", "interval", "both"], p=[0.4, 0.45, 0.15]),
+    )
+    if way == "target":
+        options["target"] = place() if rng.random() < 0.95 else 0.0
+    elif way == "interval":
+        low, high = sorted([place(), place()])
+        edges = low * (rng.random() < 0.85), high if rng.random() < 0.85 else np.inf
+        options |= {"interval": edges, "k": None}
+    else:
+        options["which"] = "both"
+    return replace(case, options=options, truth=truth)
+
+
 KINDS = {
     "general": None,
     "common-null": common_null,
@@ -169,6 +197,7 @@ KINDS = {
     "single-operator": single_operator,
     "scaled-rows": scaled_rows,
     "penalty": penalty,
+    "inside": inside,
 }
 
 

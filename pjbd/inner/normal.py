@@ -1,0 +1,28 @@
+"""Products with AᵀA and LᵀL, for the forms of the process that work on n-vectors alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pjbd.parallel.runtime import Array
+
+# Applies a matrix to each row of a block.
+Product = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Through A and L, or through cross products: those may find vectors, but certify none."""
+
+    upper: Product
+    lower: Product
+    gamma: float
+
+    def both(self, X: Array) -> tuple[Array, Array]:
+        """AᵀA X and CᵀC X."""
+        upper, whole = self.upper(X), self.lower(X)
+        whole *= self.gamma**2
+        whole += upper
+        return upper, whole
+
+    def gram(self, X: Array) -> Array:
+        return self.both(X)[1]

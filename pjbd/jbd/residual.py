@@ -1,0 +1,163 @@
+"""The residual form: the basis grows by the projection of a Ritz residual.
+
+With exact projections it spans the same space as the recurrence. The small problem comes from
+the basis itself, so a loose projection costs steps and no final accuracy. With one application
+of the preconditioner for a projection, it is Davidson's method.
+"""
+
+import numpy as np
+import scipy.linalg as la
+
+from pjbd.inner.projector import Projector
+from pjbd.jbd.basis import Basis
+from pjbd.jbd.form import FRESH_STREAMS, TINY, Form, Ritz
+from pjbd.parallel.agree import dot, norm, on_root, total
+from pjbd.parallel.control import Snapshot
+from pjbd.parallel.gram_schmidt import PASSES, orthonormalize
+from pjbd.parallel.runtime import Array
+
+# A new vector that keeps less than this of its squared norm is orthogonalized once more.
+REPEAT_BELOW = 1e-2
+# At a restart, an earlier iterate that adds less than this to the kept vectors is rounding.
+LEAST_MOMENTUM = 1e-13
+
+
+class Residual(Form):
+    """H = Zᵀ AᵀA Z for Z orthonormal under CᵀC. With a `tau`, a projection is an inner solve."""
+
+    name = "residual"
+    focused = True
+
+    def __init__(
+        self, projector: Projector, basis: Basis, seed: int, exact: bool, tau: float = 0.0
+    ) -> None:
+        self.projector, self._normal, self.tau = projector, projector.normal(exact), tau
+        self._Z, self._seed, self._locked = basis, seed, 0
+        self._H = np.empty((0, 0))
+        # The Ritz values c², the vectors' coefficients in rows, and the residuals as last measured.
+        self._theta, self._Y, self._residual = np.empty(0), np.empty((0, 0)), np.empty(0)
+        self._earlier = np.empty((0, 0))  # The coefficients before the last step.
+        self._focus = 0
+
+    @property
+    def size(self) -> int:
+        return len(self._H)
+
+    @property
+    def invariant(self) -> bool:
+        return False
+
+    def start(self, locked: Array, vectors: Array, room: int) -> float:
+        projector = self.projector
+        self._Z.clear()
+        self._Z.reserve(len(locked) + max(room, len(vectors)) + 2)
+
+        def fresh(i: int) -> Array:
+            return projector.random_vector(self._seed, FRESH_STREAMS + i)
+
+        for block in (locked, vectors):
+            self._locked, W = self._Z.size, projector.null.remove(np.array(block))
+            orthonormalize(projector.comm, self._Z.vectors, W, self._normal.gram, 0, len(W), fresh)
+            self._Z.extend(W)
+        self._H = total(projector.comm, W @ self._normal.upper(W).T)
+        self._begin()
+        return 1.0
+
+    def _begin(self) -> None:
+        self._locked_images = self._normal.gram(self._Z.vectors[: self._locked])
+        self._decompose()
+
+    def _decompose(self) -> None:
+        """New Ritz pairs. Each inherits the residuals of those that it is made of."""
+        old = np.pad(self._Y, (0, self.size - len(self._Y)))
+        old[len(self._Y) :, len(self._Y) :] = np.eye(self.size - len(self._Y))
+
+        def decompose() -> tuple[Array, Array]:
+            theta, Y = la.eigh(self._H, lower=False, check_finite=False)
+            return np.clip(theta[::-1], 0, None), Y.T[::-1]
+
+        self._theta, self._Y = on_root(self.projector.comm, decompose)
+        # One that was never measured is as large as the value that it is mixed into.
+        known = np.pad(self._residual, (0, self.size - len(self._residual)), constant_values=np.inf)
+        sizes = np.minimum(known, self._theta[:, None])
+        self._residual = np.linalg.norm(self._Y @ old.T * sizes, axis=1)
+        self._residual[self._residual > self._theta / 2] = np.inf
+        self._earlier = old
+
+    def expand(self, error: float, focus: int) -> None:
+        projector, comm = self.projector, self.projector.comm
+        focus = min(focus, self.size - 1)
+        x, theta = self._Y[focus] @ self._Z.vectors[self._locked :], self._theta[focus]
+        if self.tau:
+            C = projector.C
+            t = projector.solve(
+                C.stack((1 - theta) * C.A.apply(x), -theta * C.gamma * C.L.apply(x)), self.tau
+            )
+            size = norm(comm, C.apply(t)) + projector.error
+        else:
+            r, whole = self._normal.both(x[None])
+            r -= theta * whole
+            # What the locked vectors' own errors leave in it is not this form's to remove.
+            r -= total(comm, r @ self._Z.vectors[: self._locked].T) @ self._locked_images
+            t = projector.precondition_block(r)[0]
+            size = abs(dot(comm, r[0], t)) ** 0.5 / projector.calibration.smallest
+        self._residual[focus], self._focus = size, focus
+        if self._Z.size < projector.dimension and self._append(t):
+            self._decompose()
+
+    def _append(self, t: Array) -> bool:
+        """False if nothing is left of t beside the basis."""
+        Z, comm = self._Z.vectors, self.projector.comm
+        for _ in range(PASSES):
+            images = np.vstack(self._normal.both(t[None]))
+            summed = total(comm, np.vstack([Z @ images.T, images @ t]))
+            (upper, h), (own, before) = summed[:-1].T, summed[-1]
+            t -= h @ Z
+            if (after := before - h @ h) > REPEAT_BELOW * before:
+                break
+        else:
+            return False
+        # A locked vector is an eigenvector, so its row of H is its value times `h`.
+        locked = self._locked
+        column = upper[locked:] - (np.triu(self._H) + np.triu(self._H, 1).T) @ h[locked:]
+        own -= h[:locked] @ upper[:locked] + h[locked:] @ (upper[locked:] + column)
+        self._H = np.pad(self._H, (0, 1))
+        self._H[:, -1] = np.append(column / after**0.5, own / after)
+        self._Z.append(t, 1 / after**0.5)
+        return True
+
+    def ritz(self, cutoffs: Array) -> Ritz:
+        c = np.sqrt(self._theta)
+        residual = np.minimum(self._residual / np.maximum(c, TINY), c)
+        return Ritz(c, residual, np.zeros((len(cutoffs), len(c))), np.inf)
+
+    def vectors(self, chosen: Array) -> Array:
+        return self._Y[chosen] @ self._Z.vectors[self._locked :]
+
+    def restart(self, keep: Array) -> None:
+        """The iterate before the last is kept too: with it, the steps go on like those of CG."""
+        Y, earlier = self._Y[keep], self._earlier[self._focus].copy()
+        for _ in range(2):
+            earlier -= Y @ earlier @ Y
+        if (size := np.linalg.norm(earlier)) > LEAST_MOMENTUM and len(keep) + 2 < self.size:
+            Y = np.vstack([Y, earlier / size])
+        Y = self.projector.comm.bcast(Y)
+        self._Z.rotate(self._locked, Y)
+        self._H = Y @ (np.triu(self._H) + np.triu(self._H, 1).T) @ Y.T
+        self._Y, self._residual = np.eye(len(keep)), self._residual[keep]
+        self._decompose()
+
+    def snapshot(self) -> Snapshot:
+        small = {"h": self._H, "y": self._Y, "residual": self._residual}
+        small = {f"residual_{name}": array for name, array in small.items()}
+        return Snapshot({}, small, {"residual_z": ("n", self._Z.vectors)})
+
+    def restore(self, saved: Snapshot, room: int) -> None:
+        self._H, self._Y = saved.small["residual_h"], saved.small["residual_y"]
+        self._residual = np.array(saved.small["residual_residual"])
+        Z = saved.vectors["residual_z"][1]
+        self._locked = len(Z) - self.size
+        self._Z.clear()
+        self._Z.reserve(self._locked + room + 2)
+        self._Z.extend(Z)
+        self._begin()
