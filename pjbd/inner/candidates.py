@@ -123,7 +123,14 @@ class Candidates:
                 # CᵀC is diagonal.
                 found.append(Candidate("diagonal", jacobi, 0.0, PER_CALL))
             found.append(
-                Candidate("jacobi", jacobi, HANDICAP, self._normal_seconds(), self._jacobi_hope(C), quick=True)
+                Candidate(
+                    "jacobi",
+                    jacobi,
+                    HANDICAP,
+                    self._normal_seconds(),
+                    self._jacobi_hope(C),
+                    quick=True,
+                )
             )
             if not (self.A.explicit and self.L.explicit):
                 # Column norms that are only estimated can do more harm than good.

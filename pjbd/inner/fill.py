@@ -67,4 +67,6 @@ def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: fl
     # Eliminating the nodes with one or two neighbours leaves little of a graph with few cycles.
     core = min(max(stored - 2 * n, 0) / 2, n)
     entries = min(SEPARATOR_ENTRIES * width**2, core**2 / 2) + THIN_FILL * stored
-    return Fill(stored, min(entries, n * n / 2), min(SEPARATOR_FLOPS * width**3, core**3 / 3), radius)
+    return Fill(
+        stored, min(entries, n * n / 2), min(SEPARATOR_FLOPS * width**3, core**3 / 3), radius
+    )

@@ -74,7 +74,9 @@ class SparseFactor:
             factor = pc.getFactorMatrix()
             # PETSc's own call would have MUMPS set small pivots aside as zero.
             mumps = self._package == "mumps"
-            negative = int(factor.getMumpsInfog(NEGATIVE_PIVOTS) if mumps else factor.getInertia()[0])
+            negative = int(
+                factor.getMumpsInfog(NEGATIVE_PIVOTS) if mumps else factor.getInertia()[0]
+            )
             factor.destroy()
         except PETSc.Error:
             return None

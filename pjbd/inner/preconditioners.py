@@ -122,7 +122,9 @@ def cholesky(gram: Mat, fill: float) -> Preconditioner:
     package = "cholmod" if has_package("cholmod") else "petsc"
     options = _prefixed(prefix, pc_type="cholesky", pc_factor_mat_solver_type=package)
     if package == "cholmod":
-        options |= _prefixed(prefix, mat_cholmod_print=0, mat_cholmod_supernodal_switch=THIN_SUPERNODES)
+        options |= _prefixed(
+            prefix, mat_cholmod_print=0, mat_cholmod_supernodal_switch=THIN_SUPERNODES
+        )
     else:
         # The default zero pivot is absolute, and would reject a small column.
         options |= _prefixed(prefix, pc_factor_mat_ordering_type="nd", pc_factor_zeropivot=0.0)

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Basis, Block
 from pjbd.jbd.form import FRESH_STREAMS
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 
 # A coefficient this small beside its operands is rounding: the subspace is invariant.

@@ -7,6 +7,7 @@ import numpy as np
 
 from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import is_dense, local_dense
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Comm, Mat, PETSc, Vec, comm_of
 
 
@@ -43,6 +44,8 @@ class LinearMap(ABC):
 
 class Operator(LinearMap):
     """Products with a Mat, which stays the caller's. All methods are collective."""
+
+    eps = EPS  # The relative error of a product.
 
     def __init__(self, mat: Mat) -> None:
         self.mat = mat

@@ -10,7 +10,6 @@ from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local
 from pjbd.parallel.operator import LinearMap, Operator, array_view, call_on_arrays
 from pjbd.parallel.regroup import regroup_rows
 from pjbd.parallel.runtime import INDEX, Array, Mat, PETSc, Vec
-from pjbd.parallel.survey import Surveyed
 
 
 class _Multiple:
@@ -47,7 +46,7 @@ class Stacked(LinearMap):
     both matrices, and is made only when it is asked for.
     """
 
-    def __init__(self, A: Surveyed, L: Surveyed, gamma: float) -> None:
+    def __init__(self, A: Operator, L: Operator, gamma: float) -> None:
         self.A, self.L, self.gamma, self.comm = A, L, gamma, A.comm
         self.rows, self.local_rows = A.rows + L.rows, A.local_rows + L.local_rows
         self.cols, self.local_cols, self.col_range = A.cols, A.local_cols, A.col_range

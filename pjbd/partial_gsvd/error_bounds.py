@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.jbd.form import TINY
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 
 # Stands for the relative error of a value about which nothing is known.

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.survey import Surveyed
 from pjbd.partial_gsvd.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.jbd.form import TINY
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.gram_schmidt import orthogonal_part
 from pjbd.parallel.layout import random_entries
-from pjbd.parallel.precision import NEGLIGIBLE
+from pjbd.parallel.precision import EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.survey import Surveyed
 from pjbd.parallel.triangle import triangle

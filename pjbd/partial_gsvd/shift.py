@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.jbd.residual import Residual
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.state import Sweep
 

@@ -11,7 +11,7 @@ from pjbd.parallel.layout import owned_range, random_entries
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array, Comm, Mat
 from pjbd.problems import imaging, integral_equations
-from pjbd.problems.capacity import check_capacity
+from pjbd.problems.capacity import check_capacity, check_indices
 from pjbd.problems.operators import named_operator
 from pjbd.problems.pairs import problem_order
 from pjbd.validation import check_range
@@ -63,6 +63,7 @@ def build_problem(spec: str, comm: Comm) -> InverseProblem:
     size = problem_order(spec, default=64, least=4)
     n, penalty = size**2, f"grad:{size}x{size}"
     shape = (size, size) if kind == "blur" else imaging.sinogram_shape(size)
+    check_indices(spec, shape[0] * shape[1] + 2 * size * (size - 1), n, 0, comm.size)
     check_capacity(spec, 2 * n, 4 * n + 2 * n * shape[0] * (kind == "tomo"), comm)
     operator = imaging.blur_operator if kind == "blur" else imaging.tomography_operator
     L = named_operator(penalty, n, comm)

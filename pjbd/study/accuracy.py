@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import svdvals
 
-from pjbd.inner.calibration import EPS
 from pjbd.parallel.agree import dot, norm
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.study.drawing import BOUND, against_bound, curve, legend, panels
 from pjbd.study.findings import Findings

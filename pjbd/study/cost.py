@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
 from pjbd.jbd.process import random_start
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.precision import EPS
 from pjbd.study.drawing import BOUND, curve, legend, panels
 from pjbd.study.findings import Findings
 from pjbd.study.subject import Subject

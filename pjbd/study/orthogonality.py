@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.jbd.partial import Loss
 from pjbd.parallel.agree import total
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.study.drawing import BOUND, curve, legend, panels
 from pjbd.study.findings import Findings

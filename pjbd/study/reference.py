@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.calibration import EPS
 from pjbd.inner.dense_factor import DenseParts
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import gather_rows, norm, on_root
 from pjbd.parallel.control import Control
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.solve import solve

@@ -9,7 +9,6 @@ from typing import Any
 from pjbd.api.job_control import Listener
 from pjbd.api.operands import NamedPair
 from pjbd.errors import InputError
-from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_regular
@@ -18,6 +17,7 @@ from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.balance import power_of_two
 from pjbd.parallel.control import Progress
+from pjbd.parallel.precision import EPS
 from pjbd.study.findings import Findings
 from pjbd.study.options import StudyOptions
 from pjbd.study.reference import Reference, reference_for

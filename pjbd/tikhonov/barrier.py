@@ -12,11 +12,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from pjbd.inner.calibration import EPS
 from pjbd.inner.dense_factor import DenseParts
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.control import Snapshot
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.dense_rows import dense_rows
 from pjbd.tikhonov.objective import Objective, Optimality

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.calibration import EPS
 from pjbd.inner.dense_factor import DenseParts
 from pjbd.inner.preconditioners import PREFIX
 from pjbd.parallel.agree import gather_rows, norm, on_root, row_norms, total
 from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov import freedom, verdict
 from pjbd.tikhonov.dense_rows import dense_rows

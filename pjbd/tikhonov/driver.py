@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pjbd.inner.projector import Projector
+from pjbd.inner.startup import least_norm, start_projector
 from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
@@ -66,6 +67,7 @@ def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control
         scope.enter_context(destroying(projector, comm))
         # The curves divide by norms that may vanish; the rules pass over such points.
         scope.enter_context(np.errstate(all="ignore"))
+        options = options.for_noise(projector.noise)
         run = _Run(Workspace(projector, options, measured), columns, data.x0, control)
         return run.result(run.solve(), several=data.b.ndim > 1)
 
@@ -215,6 +217,20 @@ class _Run:
         cap = self.options.max_steps or MAX_STEPS
         return f"{cap} steps were not enough: raise --max-steps{advice}"
 
+    def _shorten(self, solutions: list[Array]) -> list[str]:
+        """Take the common null space out of each x, in place; returns the notes on it."""
+        projector, bounded = self.projector, self.options.nonneg
+        try:
+            if self.work.small and not (projector.settled or self.options.quadratic):
+                start_projector(projector, projector.balanced, fixed=False)
+            if bounded and projector.null.in_the_way:
+                return ["A and L have a common null space, so x may be one minimizer of many"]
+            if projector.calibration.complete:
+                solutions[:] = least_norm(projector, np.array(solutions))
+        except Stop:
+            return ["x may have a part in a common null space of A and L"]
+        return projector.null.notes()
+
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
         A, L, options = self.projector.A, self.projector.L, self.options
         zero = np.zeros(A.local_cols)
@@ -232,6 +248,7 @@ class _Run:
             return np.array([np.nan if value is None else value for value in values])
 
         solutions = [each.x for each in answers]
+        shared = [] if interrupted else self._shorten(solutions)
         misfits = (A.apply(x) - b for x, b in zip(solutions, self.columns, strict=True))
         changes = (x - x0 for x, x0 in zip(solutions, priors, strict=True))
         return TikhonovResult(
@@ -245,10 +262,10 @@ class _Run:
             error_estimate=joined([each.error for each in answers]),
             steps=self.work.budget.steps,
             inner_iterations=self.projector.iterations,
-            settings=self.settings,
+            settings=self.settings | {"tol": options.tolerance},
             curve=tuple(each.curve for each in answers) if several else answers[0].curve,
             message="; ".join(failures),
-            notes=tuple(_remarks([each.notes for each in answers], several)),
+            notes=(*_remarks([each.notes for each in answers], several), *shared),
         )
 
 

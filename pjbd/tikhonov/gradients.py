@@ -16,7 +16,7 @@ from pjbd.parallel.agree import dot, norm, on_root, total
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
-from pjbd.tikhonov.refinement import LAST_SOLVE_SHARE, RESIDUAL_ROUNDING, SHARE_LEFT, Budget
+from pjbd.tikhonov.refinement import LAST_SOLVE_SHARE, RESIDUAL_ROUNDINGS, SHARE_LEFT, Budget
 from pjbd.tikhonov.scaling import PLAIN_BUDGET
 from pjbd.tikhonov.subspace import Subspace
 
@@ -151,7 +151,11 @@ class GradientRefiner:
         x, descent = self._descent(space, lam, derivative)
         (smallest, largest), start = self._extremes(lam), descent.x.copy()
         # What rounding hides in r and in Cᵀr.
-        hidden = RESIDUAL_ROUNDING * (1 + largest / smallest * self._length(descent))
+        hidden = (
+            RESIDUAL_ROUNDINGS
+            * self.projector.noise
+            * (1 + largest / smallest * self._length(descent))
+        )
         self.energy = descent.energy(smallest)
         if self.energy + hidden > enough * smallest and self.budget.left > 0:
             gained, left = descent.gains[-1], SHARE_LEFT ** (1 + 2 * self.setbacks)
@@ -184,7 +188,9 @@ class GradientRefiner:
         first, (smallest, largest) = self._length(descent) ** 2, self._extremes(lam)
         while True:
             left = min(descent.recent_gain(largest / smallest), descent.energy(smallest) ** 2)
-            if left <= error * max(first - descent.gains[-1], RESIDUAL_ROUNDING * first):
+            if left <= error * max(
+                first - descent.gains[-1], RESIDUAL_ROUNDINGS * self.projector.noise * first
+            ):
                 break
             self._iterate(descent)
         self.budget.steps += 1

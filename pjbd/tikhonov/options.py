@@ -1,6 +1,7 @@
 """What the user may ask of a regularization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil, log10
 from typing import Any
 
 from pjbd.errors import InputError
@@ -15,6 +16,8 @@ GUARDED = "guarded"
 QUADRATIC_TOL = 1e-5
 # Of the optimality conditions. Each further digit costs a large problem as much as these three.
 OPTIMALITY_TOL = 1e-3
+# A problem that is regularized well magnifies the noise in its products by less than this.
+NOISE_GAIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class TikhonovOptions:
         check_choice("penalty", self.penalty, PENALTIES)
         if self.nonneg not in (True, False):
             raise InputError(f"nonneg must be True or False, not {self.nonneg!r}")
+        object.__setattr__(self, "_default_tol", self.tol is None)
         object.__setattr__(self, "tol", self.tolerance)  # Reports hold the value in force.
         check_range("tol", self.tol, 1e-15, 1)
         check_process_options(self.tau, self.scale, self.precond, self.max_steps)
@@ -73,6 +77,15 @@ class TikhonovOptions:
             raise InputError(
                 "the discrepancy principle needs the noise: give --noise-norm or --noise-level"
             )
+
+    def for_noise(self, noise: float) -> "TikhonovOptions":
+        """With the default tolerance that products of this relative error allow."""
+        allowed = 10.0 ** ceil(log10(NOISE_GAIN * noise))
+        return (
+            replace(self, tol=allowed)
+            if vars(self)["_default_tol"] and allowed > self.tolerance
+            else self
+        )
 
     @property
     def quadratic(self) -> bool:

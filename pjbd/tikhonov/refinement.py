@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.scaling import Scaling
 from pjbd.tikhonov.subspace import Subspace
@@ -25,7 +25,7 @@ RUN_ERROR = 1e-6
 # With λ and γ this far apart many steps are needed, so a run adds an eighth to the space.
 FAR_FROM_GAMMA, RUN_GROWTH = 10.0, 1 / 8
 # Of a residual, from one product and one subtraction.
-RESIDUAL_ROUNDING = 2 * EPS
+RESIDUAL_ROUNDINGS = 2
 # Near rounding, a computed correction is only one sample of the error.
 SAMPLE_MARGIN = 3.0
 
@@ -121,7 +121,7 @@ class ProcessRefiner:
         ratio = (projector.gamma / lam) ** 2
         bound, residual = projector.projection_bound(r), norm(comm, r)
         # What rounding hides in r and in Cᵀr, to which LSQR's own norms are blind.
-        hidden = RESIDUAL_ROUNDING * (1 + projector.kappa * residual)
+        hidden = RESIDUAL_ROUNDINGS * projector.noise * (1 + projector.kappa * residual)
         gain = max(ratio, 1) * stretch
         estimate = gain * (bound + hidden) if stretch else np.inf if bound else 0.0
         self.energy = max(ratio, 1) * bound
@@ -142,6 +142,8 @@ class ProcessRefiner:
                 return x + size * process.Z[0], corrected
             length = norm(comm, process.Z[0])
             stretch = stretch or max(length, space.stretch(projector.gamma))
+            # The noise of an operator need not differ from one product to the next.
+            unsure += hidden * (projector.noise > EPS)
             estimate = min(estimate, SAMPLE_MARGIN * size * length + stretch * unsure)
         if estimate > enough:
             self._run(space, max(ratio, 1 / ratio) ** 0.5)

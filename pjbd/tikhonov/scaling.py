@@ -4,11 +4,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS, Singular
+from pjbd.inner.calibration import Singular
 from pjbd.inner.preconditioners import PREFIX
 from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
 from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI
 from pjbd.tikhonov.freedom import is_small
 from pjbd.tikhonov.options import TikhonovOptions

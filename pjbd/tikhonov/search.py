@@ -25,6 +25,8 @@ SAME_LAMBDA = 1.01
 WORST_CONDITION, CONDITION_GROWTH = 1e10, 2.0
 # Once Ax − b or Lx has cancelled to this share of its terms, the curves are made of rounding.
 CANCELLED = 1e-9
+# For an operator of lower precision, those two limits stay this far from its noise.
+NOISE_MARGIN = 100
 # The range stops growing on a side where one round takes more inner iterations than this.
 SLOW_ROUND = 3000
 # The next three are for exact solves, and for iterative ones, whose cost grows as γ moves outward.
@@ -210,7 +212,8 @@ class Search:
         spacing = THRIFTY_SPACING if self._thrifty else GAMMA_SPACING[self.work.refiner.direct]
         gamma = state.ends[end] * spacing**side
         beyond = (gamma / projector.balanced / LAMBDA_LIMITS[side]) ** side > SAME_LAMBDA
-        worst = max(WORST_CONDITION, CONDITION_GROWTH * self.space.condition(state.ends[end]))
+        limit = min(WORST_CONDITION, 1 / (NOISE_MARGIN * projector.noise))
+        worst = max(limit, CONDITION_GROWTH * self.space.condition(state.ends[end]))
         rounding = beyond or self.space.condition(gamma) > worst
         state.closed[end] = Cause.ROUNDING if rounding else self.work.move(gamma)
         if state.closed[end]:
@@ -230,7 +233,8 @@ class Search:
 
     def _cancelled(self, lam: float, upper_end: bool) -> bool:
         x, matrix = self.solution(lam), self.projector.L if upper_end else self.projector.A
-        return self.space.norms(x)[upper_end] < CANCELLED * norm(self.comm, matrix.column_norms * x)
+        share = max(CANCELLED, NOISE_MARGIN * matrix.eps)
+        return self.space.norms(x)[upper_end] < share * norm(self.comm, matrix.column_norms * x)
 
     def _survey(self, lam: float) -> None:
         self.state.changes, self.state.best, self.state.error = [], np.inf, np.inf

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.calibration import EPS
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 
 

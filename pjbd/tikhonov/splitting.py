@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.errors import InputError
 from pjbd.inner.calibration import Singular
-from pjbd.inner.projector import COMMON_NULL_SPACE, Projector
+from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, total
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.control import Cause, Snapshot, Stop
@@ -62,7 +61,7 @@ class Preconditioning:
         try:
             projector.set_scale(rho**0.5, need_kappa=False)
         except Singular:
-            raise InputError(COMMON_NULL_SPACE) from None
+            raise projector.failure() from None
         self._projector = projector
 
     def _with_identity(self, factor: float) -> Projector:

@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from pjbd.inner.calibration import EPS
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Block
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Comm
 from pjbd.tikhonov.spectrum import Modes, Spectrum
 
 # Below this share of the largest, a singular value of the projected A is rounding.
 LEAST_SQUARES_CUTOFF = 1e-15
+
+# A direction on which C is within this factor of what counts as zero is taken to be null.
+NULL_MARGIN = 1e3
 
 
 class _Factorization:
@@ -30,6 +33,9 @@ class _Factorization:
         self.R[:, -1] = column
         return True
 
+    def pop(self) -> None:
+        self.Q.size, self.R = self.Q.size - 1, self.R[:-1, :-1]
+
 
 class Subspace:
     """A basis V of the process's vectors, with the R factors of [b, AV] and LV, for a unit b.
@@ -44,6 +50,10 @@ class Subspace:
         # V is orthonormal after this scaling, so that small columns keep their digits.
         self._weights = projector.column_norms(projector.balanced)
         self._balanced, self._dimension = projector.balanced, projector.dimension
+        self._null, self._worst = (
+            projector.null,
+            1 / (NULL_MARGIN * max(self.A.zero_share, self.L.zero_share)),
+        )
         self._right = _Factorization(self.comm, self.A.local_cols)
         self._upper = _Factorization(self.comm, self.A.local_rows)
         self._lower = _Factorization(self.comm, self.L.local_rows)
@@ -69,6 +79,11 @@ class Subspace:
             v = self.stored[-1] / self._weights
             self._upper.append(self.A.apply(v))
             self._lower.append(self.L.apply(v))
+            if self._null.in_the_way and self.condition(self._balanced) > self._worst:
+                # The vector was rounding beside the others, and lies in the common null space.
+                for factorization in (self._right, self._upper, self._lower):
+                    factorization.pop()
+                return
             self._metric = np.pad(self._metric, (0, 1))
             products = total(self.comm, self.stored @ (v / self._weights))
             self._metric[-1] = self._metric[:, -1] = products

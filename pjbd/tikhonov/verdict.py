@@ -3,6 +3,7 @@
 import numpy as np
 
 from pjbd.parallel.control import Cause
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.reading import Reading
 from pjbd.tikhonov.rules import LEAST_CURVATURE, Choice, dips
@@ -119,5 +120,9 @@ def _stalled(search: Search) -> str:
         if given
         else "rounding allows no more on this problem; loosen --tol"
     )
+    A, L = search.projector.A, search.projector.L
+    if search.projector.noise > EPS:
+        allowed = 10.0 ** np.ceil(np.log10(STALLED_MARGIN * search.state.best))
+        advice = f"the precision of {(A if A.eps > L.eps else L).name} allows no more; try --tol {allowed:g}"
     what = "x settles" if search.rule == "fixed" else "x and λ settle"
     return f"{what} only to about {STALLED_MARGIN * search.state.best:.1e}: {advice}"

@@ -122,7 +122,6 @@ def test_second_differences_on_a_grid(comm, shape):
         ({"b": COLUMNS, "x0": np.ones((30, 2))}, "x0 has 60 entries"),
         ({"A": "diff1"}, "A must be a matrix or 'identity'"),
         ({"A": "identity", "L": "diff2:2x2"}, "at least 3 points along an axis"),
-        ({"A": L, "b": COLUMNS[1:], "lambda_": 1.0}, "common null space"),
     ],
 )
 def test_bad_input(arguments, cause):

@@ -104,7 +104,6 @@ def test_an_unmet_tolerance_is_never_called_converged(options, cause):
         ({"rule": "discrepancy"}, "needs the noise"),
         ({"rule": "gcv", "noise_norm": 1.0}, "takes no noise"),
         ({"rule": "best"}, "rule must be one of"),
-        ({"A": L, "b": B[1:]}, "common null space"),
     ],
 )
 def test_bad_input(arguments, cause):
