@@ -24,7 +24,8 @@ def add_pair_arguments(
     parser.add_argument(
         "L",
         nargs="?",
-        help="the same, or identity, diff1, diff2[:NXxNY[xNZ]], grad:NXxNY[xNZ]; a factor as in '0.1*diff1'",
+        help="the same, or identity, diff1, diff2[:NXxNY[xNZ]], grad:NXxNY[xNZ]; a factor as in "
+        "'0.1*diff1'",
     )
     parser.add_argument("--problem", metavar="NAME", help=f"a built-in problem: {problems}")
 

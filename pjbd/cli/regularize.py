@@ -28,7 +28,7 @@ DEFAULT_NOISE = 0.01
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_pair_arguments(parser, "shaw, deriv2, gravity, blur or tomo, each with [:N]")
-    parser.epilog = "Here A may also be identity, and L may be diff2:NXxNY[xNZ]."
+    parser.epilog = "Here A may also be identity."
     parser.add_argument(
         "b", nargs="?", help="a file or file:variable: a vector, an image, or a column a problem"
     )

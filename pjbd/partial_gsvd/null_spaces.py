@@ -176,6 +176,7 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     if size <= floor:
         return Remainder(floor)
     z = projector.solve(C.stack(0.0, lower / size), tau)
-    if any(M.coarse and M.counts_as_zero(z, projector.scales) for M in (C.A, C.L)):
+    pair = (projector.A, projector.L)
+    if any(M.coarse and M.counts_as_zero(z, projector.scales) for M in pair):
         return Remainder(floor)
     return Remainder(floor, z, norm(comm, C.A.apply(z)) / max(norm(comm, C.L.apply(z)), TINY))

@@ -123,6 +123,7 @@ def _stalled(search: Search) -> str:
     A, L = search.projector.A, search.projector.L
     if search.projector.noise > EPS:
         allowed = 10.0 ** np.ceil(np.log10(STALLED_MARGIN * search.state.best))
-        advice = f"the precision of {(A if A.eps > L.eps else L).name} allows no more; try --tol {allowed:g}"
+        coarser = A if A.eps > L.eps else L
+        advice = f"the precision of {coarser.name} allows no more; try --tol {allowed:g}"
     what = "x settles" if search.rule == "fixed" else "x and λ settle"
     return f"{what} only to about {STALLED_MARGIN * search.state.best:.1e}: {advice}"
