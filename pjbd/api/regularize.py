@@ -112,35 +112,8 @@ def regularize(
     Returns
     -------
     TikhonovResult
-        For r problems, the fields from `lambda_` to `error_estimate` are arrays of r numbers,
-        and `curve` is a tuple.
-
-        x : ndarray, Vec or list of Vecs
-            Whole, of n or n × r entries; distributed if A or L is a Mat.
-        lambda_ : float
-            0 where none applies, as for "iteration".
-        residual_norm, seminorm : float
-            ‖W(Ax − b)‖ and ‖L(x − x₀)‖, recomputed from A and L.
-        noise_norm : float or None
-            The ‖We‖ that the rule worked with.
-        error_estimate : float or None
-            What `tol` bounds.
-        rule : str
-            As given; or "fixed", "discrepancy", "gcv", or "quasi-optimality" if the default
-            found GCV unsound.
-        curve : dict of lists
-            "lambda" or "step", "residual_norm", "seminorm", and the rule's own functions.
-        status : {"converged", "not_converged", "interrupted"}
-        message : str
-            Unless converged, the cause and what to try.
-        notes : tuple of str
-            What else you should know, such as a doubt about λ.
-        steps, inner_iterations : int
-            Totals, across resumes.
-        settings : dict
-            What "auto" chose.
-        seconds : dict
-            "read", "solve" and "write".
+        The solution `x`, its `lambda_` and their accuracy. `help(pjbd.TikhonovResult)` explains
+        every field.
 
     Raises
     ------

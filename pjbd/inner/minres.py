@@ -1,6 +1,6 @@
 """MINRES on distributed vectors.
 
-SciPy's is for one process. PETSc's, before version 3.19, takes a small inner product for a
+SciPy's is for one process. That of PETSc 3.18 takes a small inner product for a
 breakdown whatever the scale, and tests another norm than the one that it minimizes.
 """
 

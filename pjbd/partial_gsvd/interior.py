@@ -108,7 +108,9 @@ def complete(work: Work, state: State, _: Complete) -> Outcome:
     if low < selection.centre / RANGE:
         return state, Replan((selection.from_an_end(smallest=True),))
     doubt = max(_doubt(work, low), _doubt(work, high), EDGE_MARGIN * errors.max(initial=0))
-    edges = slices.clear_edges(low, high, found.sigma, doubt)
+    # A value as far from a target as the last one must be counted, on whichever side it lies.
+    reach = 0.0 if selection.window else 2 * min(doubt, MOST_DOUBT)
+    edges = slices.clear_edges(low * (1 - reach), high * (1 + reach), found.sigma, doubt)
     if not state.stalls and doubt < MOST_DOUBT and (count := _count(work, *edges)) is not None:
         # The factorizations may have shown larger errors than were allowed for.
         if max(_doubt(work, low), _doubt(work, high)) > 2 * doubt:

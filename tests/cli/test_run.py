@@ -9,6 +9,7 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from support.full_disk import files_limited_to
+from support.grids import grid_pair
 
 import pjbd
 from pjbd.cli import job_command, progress
@@ -159,3 +160,29 @@ def test_progress_in_a_log_and_on_a_terminal(capsys, monkeypatch):
     bar = watch(quiet=False, live=True)
     assert "\r[##########..........]  50%" in bar and "\n" not in bar and bar.endswith(" \r")
     assert watch(quiet=True, live=True) == ""
+
+
+@pytest.mark.parametrize(
+    "wanted", ["--target 1 -k 3", "--interval 0.8 1.2", "--interval 3 inf", "--which both -k 2"]
+)
+def test_other_selections_are_stored_drawn_and_checked(run, wanted):
+    code, out, err = run(f"--problem grid:16x11 {wanted} --out r --plot")
+    stored = pjbd.load_result("r")
+    assert code == 0 and len(rows_of(out)) == len(stored.sigma) == stored.x.shape[1] > 0
+    assert stored.report["figures"] == ["values.png", "convergence.png"]
+    sigma = grid_pair(16, 11)[2]
+    assert abs(stored.sigma[:, None] / sigma - 1).min(axis=1).max() < 1e-8
+    assert ("the interval holds" in err) == ("interval" in wanted)
+
+
+def test_an_empty_interval_is_a_result(run):
+    code, _, err = run("--problem grid:16x11 --interval 100 200 --out r --plot")
+    assert code == 0 and "holds no" in err and pjbd.load_result("r").x.shape == (176, 0)
+
+
+@pytest.mark.parametrize(
+    "wanted", ["--interval 2 1", "--target -1", "--target nan", "--target 1 --which smallest"]
+)
+def test_bad_selections_exit_2(run, wanted):
+    code, out, err = run(f"--problem grid:16x11 {wanted}")
+    assert (code, out, err.count("\n")) == (2, "", 1) and wanted.split()[0] in err

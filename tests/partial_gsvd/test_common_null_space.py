@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.gsvd_checks import assert_right
+from support.gsvd_checks import assert_right, noted
 from support.oracle import dense_gsvd
 from support.user_pairs import incidence, scatter
 
@@ -18,10 +18,6 @@ ends = pytest.mark.parametrize("which", ["largest", "smallest"])
 
 def normal(*shape):
     return np.random.default_rng(shape).standard_normal(shape)
-
-
-def noted(result, words):
-    return any(words in note for note in result.notes)
 
 
 def test_a_cycle_against_a_path():

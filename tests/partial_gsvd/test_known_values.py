@@ -16,14 +16,15 @@ pytestmark = pytest.mark.parallel
 
 @pytest.mark.parametrize("number", range(12))
 @pytest.mark.parametrize("swapped", [False, True])
-def test_reference_values(shared_data, comm, number, swapped):
+@pytest.mark.parametrize("method", ["auto", "rjbd"])
+def test_reference_values(shared_data, comm, number, swapped, method):
     entry = json.loads((shared_data / "reference.json").read_text())[number]
     expected, which = np.array(entry["sigma"]), entry["which"]
     with shared_pair(shared_data, entry["A"], entry["L"], comm) as (A, L):
         if swapped:
             A, L, expected = L, A, 1 / expected
             which = {"largest": "smallest", "smallest": "largest"}[which]
-        result = solve_mats(A, L, k=6, which=which)
+        result = solve_mats(A, L, k=6, which=which, method=method)
     assert result.status == "converged"
     # The reference has 13 digits.
     assert np.all(abs(result.sigma / expected - 1) <= result.error_estimate + 1e-11)

@@ -2,8 +2,9 @@
 
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
-from support.oracle import dense_gsvd, faults
+from support.oracle import dense_gsvd, faults, vector_defects
 
 import pjbd
 from pjbd.parallel.control import Control
@@ -12,6 +13,7 @@ from pjbd.partial_gsvd.solve import solve
 from pjbd.problems.operators import is_named, named_operator
 from pjbd.problems.pairs import build_pair
 
+MOST_DENSE_COLUMNS = 500  # `vector_defects` takes a dense SVD.
 OTHER_END = {"largest": "smallest", "smallest": "largest"}
 
 
@@ -50,9 +52,25 @@ def assert_right(A, L, k=5, which="largest", tol=1e-8, wrap=lambda matrix: matri
     return result
 
 
-def declined(A, L, match, **options):
+def assert_lists(expected, A, L, wrap=lambda matrix: matrix, **options):
+    """For values that are known, in the order of the result."""
+    result = pjbd.gsvd(wrap(A), wrap(L), **options)
+    assert len(result.sigma) == len(expected)
+    assert np.all(abs(result.sigma / expected - 1) <= result.error_estimate + 1e-13)
+    assert result.error_estimate.max() <= 1e-8
+    if A.shape[1] <= MOST_DENSE_COLUMNS:
+        assert max(vector_defects(A, L, result).values()) <= 1e-8
+    return result
+
+
+def noted(result, words):
+    return any(words in note for note in result.notes)
+
+
+def declined(A, L, match, flagged=True, **options):
     with pytest.raises(pjbd.NotConverged, match=match) as caught:
         pjbd.gsvd(A, L, **options)
     assert caught.value.result.status == "not_converged"
-    assert not caught.value.result.converged.all() or not len(caught.value.result.sigma)
+    converged = caught.value.result.converged
+    assert not len(converged) or converged.all() != flagged
     return caught.value.result

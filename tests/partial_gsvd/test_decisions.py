@@ -1,0 +1,117 @@
+"""The pure functions that the phases decide by."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pjbd.jbd.form import Ritz
+from pjbd.partial_gsvd import error_bounds, shift, slices
+from pjbd.partial_gsvd.completeness import plan_screen, search_cutoff
+from pjbd.partial_gsvd.error_bounds import Measures
+from pjbd.partial_gsvd.forms import Facts, choose_form
+from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.plan import first_selections
+from pjbd.partial_gsvd.ritz import Action, judge
+from pjbd.partial_gsvd.state import Care, Goal, Sweep
+
+TOL = 1e-8
+SWEEP = Sweep(Goal.FIND, "rjbd", True, 1, 40, 2, TOL, 1e-10, 1e-6, False, 0.0, steps=20)
+FREE = shift.Freedom(1e-4, 1e4, False, np.inf)
+
+
+def measures(sigma, error, rounding=1e-15):
+    like = np.zeros(len(sigma))
+    return Measures(np.array(sigma), like + error, like + rounding, like, like)
+
+
+def verdict(c, residual, sweep=SWEEP, freedom=FREE, log_coupling=0.0):
+    c = np.array(c)
+    distance = np.log(abs(np.subtract.outer(sweep.cutoffs, c)))
+    return judge(Ritz(c, residual + 0 * c, distance, log_coupling), sweep, freedom)
+
+
+def test_a_sweep_ends_when_the_wanted_values_have_converged():
+    c = [0.8, 0.6, 0.4]
+    assert verdict(c, np.array([1e-12, 1e-5, 0.1])).action is Action.CONTINUE
+    done = verdict(c, np.array([1e-12, 1e-12, 0.1]))
+    assert (done.action, list(done.wanted), list(done.trailing)) == (Action.CONVERGED, [0, 1], [2])
+
+
+def test_a_cosine_of_one_is_never_a_wanted_value():
+    done = verdict([1.0, 0.8, 0.6], 1e-13)
+    assert (list(done.infinite), list(done.wanted)) == ([0], [1, 2])
+
+
+def test_a_search_passes_only_when_its_polynomial_has_grown_enough():
+    search = replace(SWEEP, goal=Goal.SEARCH, cutoffs=[0.7], growth=[-15.0])
+    assert verdict([0.5, 0.3], 0.1, search, log_coupling=-10).action is Action.CONTINUE
+    assert verdict([0.5, 0.3], 0.1, search, log_coupling=-20).action is Action.CLEARED
+    assert verdict([0.75, 0.3], 0.1, search, log_coupling=-20).action is Action.CONTINUE
+
+
+@pytest.mark.parametrize(
+    ("sigma", "direction"), [([50, 40, 30], 1), ([1, 0.5, 0.2], 0), ([1e-3, 5e-4, 2e-4], -1)]
+)
+def test_gamma_moves_towards_the_wanted_values(sigma, direction):
+    c = np.array([shift.cosine(value, 1.0) for value in sigma])
+    assert np.sign(shift.better_scale(c, 1e-7 * c, 0, 1e-9, SWEEP, FREE) - 1) == direction
+
+
+def test_a_shift_is_for_a_cluster_and_only_if_it_pays():
+    crowded, cheap = 0.5 - 1e-4 * np.arange(6), replace(FREE, shift_steps=50)
+    assert verdict(crowded, 1e-3, freedom=cheap).action is Action.SHIFT
+    assert verdict(crowded, 1e-3).action is Action.CONTINUE
+    assert verdict([0.5, 0.4, 0.3], 1e-3, freedom=cheap).action is Action.CONTINUE
+
+
+def test_close_values_add_up_their_errors():
+    apart, copies = measures([2.0, 1.0], 1e-9), measures([1.0, 1.0], 1e-9)
+    assert apart.first_order == pytest.approx([1e-9, 1e-9])
+    assert copies.first_order[0] == pytest.approx(2**0.5 * 1e-9)
+
+
+def test_a_value_below_what_was_cleared_may_have_lost_its_place():
+    estimates = error_bounds.estimates(measures([2.0, 1.0], 1e-10), 1.5, TOL)
+    assert estimates[0] < TOL and estimates[1] > 0.5
+
+
+def test_only_values_that_can_get_better_are_sent_back():
+    found = measures([3.0, 2.0, 1.0], np.array([1e-10, 1e-6, 1e-6]))
+    assert list(error_bounds.falling_short(found, 2, TOL)) == [1]
+    assert not len(error_bounds.falling_short(replace(found, noise=found.error), 2, TOL))
+
+
+def test_the_search_leaves_less_than_the_tolerance_unseen():
+    assert 1 < search_cutoff(measures([2.0, 1.0], 1e-10), 2, TOL, 0) < 1 + TOL
+    assert search_cutoff(measures([2.0, 1.0], 1e-6), 2, TOL, 0) < 1
+    assert search_cutoff(measures([2.0, 1.0], 1e-10, rounding=1e-6), 2, TOL, 0) is None
+
+
+def test_a_screen_needs_a_gap_and_never_hides_a_missed_value():
+    tiny = np.full(2, 1e-6)
+    assert 0.4 < plan_screen(0.5, np.array([0.4, 0.3]), tiny, TOL).cutoff < 0.5
+    assert plan_screen(0.5, np.array([0.51, 0.3]), tiny, TOL) is None
+    assert plan_screen(0.5, np.array([0.5 - 1e-9, 0.3]), np.full(2, 0.1), TOL) is None
+
+
+def test_slices_end_and_their_edges_keep_clear_of_values():
+    assert 1 < slices.cut(1, 2, 1000) < 2
+    assert slices.cut(1, 2, 50) is slices.cut(1, 1 + 1e-9, 1000) is None
+    sigma = np.array([1.0, 0.99995, 1.5, 2.0])
+    low, high = slices.clear_edges(1.0, 2.0, sigma, 1e-4)
+    assert low < sigma.min() * (1 - 1e-4) and high > 2 * (1 + 1e-4)
+
+
+def test_the_parts_of_an_interval_cover_it():
+    parts = first_selections(GsvdOptions(interval=(0, np.inf)), 1.0, True)
+    assert [part.inside for part in parts] == [False, True, False]
+    assert [part.window[1] for part in parts] == [np.inf, *(part.window[0] for part in parts[:2])]
+    assert parts[-1].window[0] == 0
+
+
+def test_more_care_leads_to_the_recurrence():
+    facts = Facts(Care.CROSS_PRODUCTS, False, 1e-12, 1, False, False, True)
+    chosen = [choose_form(Goal.FIND, replace(facts, care=care)) for care in Care]
+    assert chosen == [("cross", False), ("residual", True), ("rjbd", True)]
+    assert choose_form(Goal.SEARCH, replace(facts, cross_suffices=False)) == ("rjbd", True)

@@ -1,0 +1,67 @@
+"""Every form of the process gives the same values, is named in the report, and can be resumed."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support.grids import grid_pair
+from support.gsvd_checks import assert_lists
+from support.random_pairs import pair_with_values
+
+import pjbd
+from pjbd.api.job_control import JobControl
+from pjbd.inner.lsqr import Lsqr
+
+pytestmark = pytest.mark.parallel
+
+A, L, SIGMA = grid_pair(18, 18)
+WITH_MASS = sp.eye(324).tocsr(), L, np.sort((np.sqrt(SIGMA**2 + 0.2) + SIGMA) / 2)[::-1]
+# The form, its pair and values, and the options that lead to it.
+FORMS = {
+    "rjbd": (A, L, SIGMA[:4], {"method": "rjbd"}),
+    "cross": (A, L, SIGMA[:4], {"precond": "cholesky"}),
+    "residual": (A, L, SIGMA[:4], {"precond": "amg"}),
+    "diagonal": (*WITH_MASS[:2], WITH_MASS[2][:4], {"precond": "jacobi"}),
+    "shifted": (A, L, SIGMA[(SIGMA > 1) & (SIGMA < 1.3)], {"interval": (1, 1.3)}),
+}
+
+
+def options_of(form):
+    *pair, expected, options = FORMS[form]
+    return pair, expected, options | {"k": len(expected)}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_finds_both_copies(form):
+    pair, expected, options = options_of(form)
+    assert form in assert_lists(expected, *pair, **options).settings["method"].split("+")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_resumes_with_its_work_kept(form, shared_tmp, monkeypatch):
+    pair, expected, options = options_of(form)
+    steps = pjbd.gsvd(*pair, **options).steps
+    options |= {"out": shared_tmp, "resume": True}
+    for limit in sorted({steps // 4 + 1, steps // 2, steps - 1}):
+        with pytest.raises(pjbd.NotConverged, match="limit"):
+            pjbd.gsvd(*pair, **options, max_steps=limit)
+    seen, tick = [], JobControl.tick
+    monkeypatch.setattr(JobControl, "tick", lambda *a: seen.append(a[1].steps) or tick(*a))
+    result = assert_lists(expected, *pair, **options)
+    assert min(seen, default=steps) >= steps - 1 and result.steps <= 1.3 * steps + 5
+
+
+@pytest.mark.parametrize("options", [{"method": "rjbd"}, {"tau": 1e-12}])
+def test_as_printed_every_step_goes_through_lsqr(options, monkeypatch):
+    runs, run = [], Lsqr.run
+    monkeypatch.setattr(Lsqr, "run", lambda *args: runs.append(1) or run(*args))
+    result = assert_lists(SIGMA[:2], A, L, k=2, precond="cholesky", **options)
+    assert result.settings["method"] == "rjbd" and len(runs) >= result.steps
+
+
+def test_a_fast_form_that_falls_short_hands_over():
+    """Cross products of this pair have four digits left."""
+    sigma = np.geomspace(50, 0.1, 220)
+    pair = pair_with_values(np.random.default_rng(0), sigma, condition=1e5)
+    result = pjbd.gsvd(*pair, k=3, tol=1e-9)
+    np.testing.assert_allclose(result.sigma, sigma[:3], rtol=1e-9)
+    assert "+" in result.settings["method"]

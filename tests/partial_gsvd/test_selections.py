@@ -1,0 +1,194 @@
+"""Targets, intervals, both ends and clustered ends, against closed forms and dense LAPACK."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+from support.grids import grid_pair
+from support.gsvd_checks import assert_lists, declined, noted
+from support.oracle import dense_gsvd
+from support.random_pairs import pair_with_values
+from support.user_pairs import incidence
+
+import pjbd
+from pjbd.inner import indefinite, shifted
+from pjbd.partial_gsvd import memory, slices
+
+pytestmark = pytest.mark.parallel
+
+SQUARE, OBLONG = grid_pair(20, 20), grid_pair(24, 17)
+
+
+def nearest(sigma, target, k):
+    return sigma[np.argsort(abs(sigma - target), kind="stable")[:k]]
+
+
+def between(sigma, low, high):
+    return sigma[(sigma >= low) & (sigma <= high)]
+
+
+def diagonal(sigma):
+    return sp.diags(sigma).tocsr(), sp.eye(len(sigma)).tocsr()
+
+
+@pytest.fixture(params=["dense", "sparse", "no-mumps"])
+def factorization(request, monkeypatch):
+    """Without MUMPS, one rank has PETSc's own LDLᵀ, and several have no inertia."""
+    monkeypatch.setattr(shifted, "ALWAYS_DENSE", 1000 * (request.param == "dense"))
+    if request.param == "no-mumps":
+        monkeypatch.setattr(indefinite, "has_package", lambda name: False)
+
+
+def test_a_target(factorization):
+    A, L, sigma = OBLONG
+    assert_lists(nearest(sigma, 0.7, 5), A, L, target=0.7)
+
+
+def test_an_interval_lists_every_copy(factorization):
+    A, L, sigma = SQUARE
+    assert_lists(between(sigma, 0.9, 1.3), A, L, interval=(0.9, 1.3))
+
+
+@pytest.mark.parametrize("place", [0, 40, -1])
+def test_a_target_that_is_a_value(place):
+    A, L, sigma = OBLONG
+    result = assert_lists(nearest(sigma, sigma[place], 3), A, L, target=sigma[place], k=3)
+    assert not noted(result, "tied")
+
+
+@pytest.mark.parametrize("target", [0, 1e-9, 1e9])
+def test_a_target_beyond_the_values(target):
+    A, L, sigma = OBLONG
+    assert_lists(nearest(sigma, min(target, 1e3), 3), A, L, target=target, k=3)
+
+
+def test_a_tie_for_the_last_place_is_noted():
+    result = pjbd.gsvd(*diagonal(np.arange(1.0, 301)), target=100, k=2)
+    assert result.sigma[0] == pytest.approx(100)
+    assert abs(result.sigma[1] - 100) == pytest.approx(1)
+    assert noted(result, "tied with the last")
+
+
+def test_values_at_the_edges_are_listed_and_noted():
+    result = assert_lists([12, 11, 10], *diagonal(np.arange(1.0, 301)), interval=(10, 12))
+    assert noted(result, "edge 10,") and noted(result, "edge 12,")
+
+
+@pytest.mark.parametrize("interval", [(10.2, 10.8), (400, np.inf), (0, 0.5), (0, 0)])
+def test_an_empty_interval(interval):
+    result = pjbd.gsvd(*diagonal(np.arange(1.0, 301)), interval=interval)
+    assert result.status == "converged" and result.x.shape == (300, 0)
+    assert noted(result, "holds no finite nonzero values")
+
+
+def test_all_values_above_a_bound():
+    A, L, sigma = OBLONG
+    result = assert_lists(sigma[sigma > 2], A, L, interval=(2, np.inf))
+    assert noted(result, "infinite value")
+    listed = pjbd.gsvd(A, L, interval=(2, np.inf), include_trivial=True).sigma
+    np.testing.assert_allclose(listed, [np.inf, *sigma[sigma > 2]], rtol=1e-8)
+
+
+@pytest.mark.parametrize("wanted", [{"interval": (1.99, 2.01)}, {"target": 2.0, "k": 100}])
+def test_a_hundredfold_value(wanted):
+    sigma = np.concatenate([np.linspace(0.1, 1.9, 100), np.full(100, 2.0), np.linspace(2.1, 9, 60)])
+    assert_lists(np.full(100, 2.0), *diagonal(sigma), **wanted)
+
+
+def test_trivial_values_and_a_common_null_space_beside_the_wanted_ones():
+    rng = np.random.default_rng(0)
+    A, L = incidence(rng, 220, 170), incidence(rng, 220, 900, parts=3)
+    truth = dense_gsvd(A, L)
+    assert truth.rows is not None and truth.infinite
+    low, high = np.quantile(truth.sigma, [0.4, 0.5]) * (1 + 1e-5)
+    assert_lists(between(truth.sigma, low, high), A, L, interval=(low, high))
+    assert_lists(nearest(truth.sigma, low, 4), A, L, target=low, k=4)
+
+
+def test_small_values_keep_the_digits_that_cross_products_lose():
+    sigma = np.geomspace(1, 1e-6, 60)
+    A, L = pair_with_values(np.random.default_rng(0), sigma, condition=2)
+    result = pjbd.gsvd(A, L, target=sigma[50] * 1.01, k=3)
+    np.testing.assert_allclose(result.sigma, nearest(sigma, sigma[50] * 1.01, 3), rtol=1e-8)
+
+
+def test_many_values_are_announced_and_cut_into_slices(monkeypatch, caplog, comm):
+    monkeypatch.setattr(slices, "SLICE", 15)
+    monkeypatch.setattr(slices, "MOST_AT_ONCE", 20)
+    A, L, sigma = OBLONG
+    expected = between(sigma, 0.5, 1.0)
+    with caplog.at_level("INFO", "pjbd"):
+        result = assert_lists(expected, A, L, interval=(0.5, 1.0))
+    assert result.settings["basis_size"] < len(expected)
+    assert comm.bcast(f"the interval holds {len(expected)} values" in caplog.text)
+
+
+def test_k_caps_an_interval():
+    A, L, sigma = OBLONG
+    expected = between(sigma, 1, 2)
+    result = declined(A, L, f"holds {len(expected)} values", interval=(1, 2), k=4, flagged=False)
+    np.testing.assert_allclose(result.sigma, expected[:4], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("n", "k"), [(300, 3), (6, 3), (5, 3)])
+def test_both_ends(n, k):
+    sigma = np.arange(float(n), 0, -1)
+    expected = sigma[np.union1d(np.arange(k), n - 1 - np.arange(k))]
+    assert_lists(expected, *diagonal(sigma), which="both", k=k)
+
+
+@pytest.mark.parametrize("wanted", [{"target": 1.5, "k": 2}, {"interval": (1.5, 1.8)}])
+@pytest.mark.parametrize("how", [{"precond": "jacobi"}, {"method": "rjbd"}, {}])
+def test_operators_need_no_factorization(wanted, how):
+    A, L, sigma = grid_pair(11, 8)
+    expected = nearest(sigma, 1.5, 2) if "target" in wanted else between(sigma, 1.5, 1.8)
+    assert_lists(expected, A, L, aslinearoperator, **wanted, **how)
+
+
+def test_an_iteration_that_stalls_says_so(monkeypatch):
+    monkeypatch.setattr(shifted, "MOST_ITERATIONS", 5)
+    monkeypatch.setattr("pjbd.partial_gsvd.interior.MOST_PASSED", 0)
+    declined(*OBLONG[:2], "no factorization here.*MINRES", target=0.5, precond="jacobi")
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_clustered_end_gets_a_shift(swapped, monkeypatch):
+    monkeypatch.setattr(shifted, "ALWAYS_DENSE", 0)
+    A, L, sigma = grid_pair(90, 67)
+    expected, pair = (1 / sigma[:-6:-1], (L, A)) if swapped else (sigma[:-6:-1], (A, L))
+    result = assert_lists(expected, *pair, which="largest" if swapped else "smallest")
+    assert result.settings["shifts"] and result.steps < 150
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"interval": (2, 1)}, "lower edge first"),
+        ({"interval": (-1, 1)}, "no negative edge"),
+        ({"interval": (1, np.nan)}, "NaN"),
+        ({"interval": 3}, "two numbers"),
+        ({"target": -1}, "target"),
+        ({"target": np.inf}, "target"),
+        ({"target": np.nan}, "target"),
+        ({"target": 1, "which": "largest"}, "give only one"),
+        ({"target": 1, "interval": (1, 2)}, "give only one"),
+        ({"method": "lanczos"}, "method"),
+    ],
+)
+def test_bad_selections(options, message):
+    with pytest.raises(pjbd.InputError, match=message):
+        pjbd.gsvd(np.eye(3), np.eye(3), **options)
+
+
+def test_too_many_values_for_the_memory_are_refused_with_what_would_fit(monkeypatch, comm):
+    free = 4e9 / comm.size
+    monkeypatch.setattr(memory, "free_bytes_per_rank", lambda comm: free)
+    with pytest.raises(pjbd.InputError, match=r"k=40000 needs .* At most k=\d+ would") as caught:
+        pjbd.gsvd(sp.eye(90_000), "grad:300x300", k=40_000)
+    fits = int(str(caught.value).split("most k=")[1].split()[0])
+    assert 8 * 90_000 * 3 * fits < 4e9 and fits > 100
+
+    monkeypatch.setattr(memory, "SURELY_FREE", 0)
+    monkeypatch.setattr(memory, "free_bytes_per_rank", lambda comm: 1e5)
+    with pytest.raises(pjbd.InputError, match="the interval's 101 values need"):
+        pjbd.gsvd(*diagonal(np.arange(1.0, 301)), interval=(99.5, 200.5))

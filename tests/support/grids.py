@@ -1,0 +1,19 @@
+"""The built-in grid pairs from their definition, with all their values in closed form."""
+
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sp
+from support.random_pairs import difference
+
+
+def grid_pair(*shape):
+    """A, L and the finite values, descending. The constant vector has an infinite one."""
+    parts = [
+        reduce(sp.kron, [difference(n, 1) if i == j else sp.eye(n) for j, n in enumerate(shape)])
+        for i in range(len(shape))
+    ]
+    L = sp.vstack(parts).tocsr()
+    along = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
+    values = np.sort(reduce(np.add.outer, along), axis=None)[1:]
+    return (sp.eye(L.shape[1]) - L.T @ L / 20).tocsr(), L, (1 - values / 20) / np.sqrt(values)
