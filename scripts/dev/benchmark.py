@@ -1,24 +1,28 @@
-"""Time pjbd, with default options, beside SLEPc's solvers, and check every answer.
+"""Time pjbd, with default options, beside the solvers that an expert would run on each case.
 
-Run it on an idle machine. PJBD_TEST_DATA names the folder with reference.json and matrices/.
-A peer is stopped once its ratio to pjbd is settled. Results are added to those already in --out.
+Run it on an idle machine. Every answer is checked: against a known one, or else pjbd and a peer
+must agree. PJBD_TEST_DATA names the folder with reference.json and matrices/, for the paper's
+pairs. Results are added to those already in --out.
 """
 
 import argparse
 import math
 import sys
-import time
-from collections.abc import Iterator
-from fnmatch import filter as matching
+from fnmatch import fnmatch
 from pathlib import Path
 
-from bench.cases import CASES, DEFAULTS, ONE_RANK_ONLY, PJBD, SOLVERS, data_folder
+from bench.built import lacks_package, prepare
+from bench.cases import CASES, PJBD, Case, data_folder
+from bench.figure import plot
 from bench.records import Job, Results
-from bench.report import describe, markdown, plot
+from bench.report import describe, markdown
 from bench.runner import available_bytes, describe_machine, run
-from bench.targets import FLOOR_SECONDS, peer_limit, wanted_ratio
 
-Run = tuple[str, str, int]  # Case, solver, ranks.
+# The first peer may take so many times as long as pjbd, and always some seconds, since its
+# answer may be the only check of pjbd's.
+PATIENCE, LEAST_SECONDS = 4.0, 10.0
+# A later peer matters only if it is the faster, so it gets little more than the first one took.
+MARGIN, LEAST_LATER_SECONDS = 1.2, 1.0
 
 
 def positive(text: str) -> float:
@@ -36,78 +40,90 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--cases", nargs="+", default=["*"], help=f"names or patterns of: {', '.join(CASES)}")
-    add("--solvers", nargs="+", default=["*"], help=f"names or patterns of: {', '.join(SOLVERS)}")
-    add("--ranks", nargs="+", type=count, default=[1, 2], help="rank counts (1 2)")
-    add("--repeat", type=count, default=5, help="runs of a quick solve; the median counts (5)")
-    add("--timeout", type=positive, default=300, help="most seconds for any one solve (300)")
-    add("--budget", type=positive, default=math.inf, help="seconds for all; leaves out the rest")
+    add("--scale", type=positive, default=1.0, help="factor on the unknowns of a case (1)")
+    add("--repeat", type=count, default=3, help="runs of a solve under 1 s; the median counts (3)")
+    add("--timeout", type=positive, default=120, help="most seconds for any one solve (120)")
+    add("--two-ranks-above", type=float, default=2, help="seconds on one rank; inf for never (2)")
     add("--memory", type=positive, help="GiB for one solver (three quarters of what is free)")
     add("--missing", action="store_true", help="run only what --out does not hold yet")
-    add("--report", action="store_true", help="run nothing; redo the tables and the plot")
     add("--out", type=Path, default=Path("results/benchmark"), help="(results/benchmark)")
+    only = parser.add_mutually_exclusive_group().add_argument
+    only("--prepare", action="store_true", help="run nothing; build the pairs into --out")
+    only("--report", action="store_true", help="run nothing; redo the table and the figure")
     arguments = parser.parse_args()
-    for option, names in (("cases", list(CASES)), ("solvers", list(SOLVERS))):
-        chosen = set()
-        for pattern in getattr(arguments, option):
-            if not matching(names, pattern):
-                parser.error(f"--{option}: {pattern!r} matches none of {', '.join(names)}")
-            chosen.update(matching(names, pattern))
-        setattr(arguments, option, [name for name in names if name in chosen])
+    for pattern in arguments.cases:
+        if not any(fnmatch(name, pattern) for name in CASES):
+            parser.error(f"--cases: {pattern!r} matches none of {', '.join(CASES)}")
     folder = data_folder()
     if folder and not (folder / "reference.json").is_file():
         parser.error(f"PJBD_TEST_DATA names {folder}, which has no reference.json")
     return arguments
 
 
-def selected(arguments: argparse.Namespace) -> Iterator[Run]:
-    for case in (CASES[name] for name in arguments.cases):
+def prepared_cases(arguments: argparse.Namespace) -> list[Case]:
+    cases = []
+    for name, case in CASES.items():
+        if not any(fnmatch(name, pattern) for pattern in arguments.cases):
+            continue
         if case.needs_data and data_folder() is None:
-            print(f"{case.name}: left out, since PJBD_TEST_DATA is not set", file=sys.stderr)
-            continue
-        for ranks in arguments.ranks:
-            for solver in arguments.solvers:
-                if solver == PJBD or (case.peers and (ranks == 1 or solver not in ONE_RANK_ONLY)):
-                    yield case.name, solver, ranks
+            print(f"{name}: left out, since PJBD_TEST_DATA is not set", file=sys.stderr)
+        elif lacks_package(case):
+            print(f"{name}: left out, since scikit-fem is not installed", file=sys.stderr)
+        else:
+            cases.append(case.scaled(arguments.scale))
+            prepare(cases[-1], arguments.out / "pairs")
+    return cases
 
 
-def measure(arguments: argparse.Namespace, results: Results, path: Path) -> None:
-    deadline = time.monotonic() + arguments.budget
+def peer_limit(results: Results, case: str, our_seconds: float) -> float:
+    best = results.best_peer(case)
+    if best and best.status == "right":
+        return max(LEAST_LATER_SECONDS, MARGIN * best.time)
+    return max(LEAST_SECONDS, PATIENCE * our_seconds)
+
+
+def measure(case: Case, arguments: argparse.Namespace, results: Results, path: Path) -> None:
+    """pjbd goes first, since its time limits the peers, and its answer places their shifts."""
     memory = int(arguments.memory * 2**30 if arguments.memory else 0.75 * available_bytes())
-    pending = [key for key in selected(arguments) if not (arguments.missing and results.get(*key))]
+    cache = str(arguments.out / "pairs")
 
-    def limit(key: Run) -> float:
-        cap = arguments.timeout
-        return cap if key[1] == PJBD else peer_limit(results, *key, cap)
-
-    def urgency(key: Run) -> tuple[object, ...]:
-        """pjbd first, as it sets the peers' limits; then what settles most for a budget."""
-        case, solver, ranks = key
-        slow = limit(key) > FLOOR_SECONDS
-        aimless = slow and not wanted_ratio(case, solver)
-        return solver != PJBD, slow, aimless, solver == DEFAULTS, limit(key) * ranks
-
-    while pending:
-        pending.remove(key := min(pending, key=urgency))
-        case, solver, ranks = key
-        print(f"{case}, {solver}, {ranks} rank(s): ", end="", file=sys.stderr, flush=True)
-        if time.monotonic() + (0 if solver == PJBD else limit(key)) > deadline:
-            print("left out by --budget", file=sys.stderr)
-            continue
-        record = run(Job(CASES[case], solver, ranks, limit(key), arguments.repeat, memory))
+    def once(solver: str, ranks: int, limit: float, answer: list[float]) -> None:
+        if results.get(case.name, solver, ranks):
+            return
+        print(f"{case.name}, {solver}, {ranks} rank(s): ", end="", file=sys.stderr, flush=True)
+        limit = min(limit, arguments.timeout)
+        record = run(Job(case, solver, ranks, limit, arguments.repeat, memory, cache, answer))
         print(describe(record), file=sys.stderr)
         results.add(record)
         results.save(path)
 
+    if not arguments.missing:
+        results.forget(case.name)
+    once(PJBD, 1, math.inf, [])
+    ours = results.get(case.name)
+    if not (ours and ours.answered):
+        return
+    for peer in case.peers:
+        once(peer, 1, peer_limit(results, case.name, ours.time), ours.sigma)
+    if ours.time > arguments.two_ranks_above:
+        once(PJBD, 2, math.inf, ours.sigma)
+
 
 def main() -> None:
     arguments = parse_arguments()
+    if arguments.prepare:
+        prepared_cases(arguments)
+        return
     path = arguments.out / "benchmark.json"
-    results = Results.load(path) if path.exists() else Results(describe_machine())
+    results = Results.load(path) if path.exists() else Results({})
     if not arguments.report:
-        if results.records and results.machine != describe_machine():
-            sys.exit(f"benchmark: {path} is from another machine or software; use another --out")
+        machine = {**describe_machine(), "scale": arguments.scale}
+        if results.records and results.machine != machine:
+            sys.exit(f"benchmark: {path} is of another machine, software or scale; change --out")
+        results.machine = machine
         arguments.out.mkdir(parents=True, exist_ok=True)
-        measure(arguments, results, path)
+        for case in prepared_cases(arguments):
+            measure(case, arguments, results, path)
     if not results.records:
         sys.exit(f"benchmark: nothing has been measured in {arguments.out}")
     text = markdown(results)
@@ -115,7 +131,7 @@ def main() -> None:
     plot(results, arguments.out / "benchmark.png")
     print(text, end="")
     if any(r.solver == PJBD and r.status != "right" for r in results.records.values()):
-        sys.exit(f"benchmark: pjbd did not get every case right; see {path}")
+        sys.exit(f"benchmark: pjbd was not shown to be right on every case; see {path}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The benchmark's answers, verdicts and bookkeeping. No test here depends on a speed."""
+"""The benchmark's pairs, peers and bookkeeping. No test here depends on a speed."""
 
 import json
 from dataclasses import replace
@@ -8,54 +8,87 @@ import pytest
 import scipy.linalg
 from support.launch import ROOT, run_python
 
+from bench.built import BUILDERS, lacks_package, prepare
 from bench.cases import CASES, Case
+from bench.peers import PEERS
 from bench.problem import load
 from bench.records import Job, Record, Results
+from bench.report import markdown, ratio
 from bench.runner import run
-from bench.targets import FLOOR_SECONDS, peer_limit, targets
-from pjbd.parallel.assembly import local_dense
+from pjbd.parallel.assembly import local_dense, local_rows
 from pjbd.parallel.runtime import MPI, PETSc
 
 SCRIPT = ROOT / "scripts" / "dev" / "benchmark.py"
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("which", ["largest", "smallest"])
-def test_the_irregular_pair_has_the_values_it_claims(comm, which):
-    problem = load(Case("small", "irregular:17x13", which, k=8), comm)
-    A, L = (np.vstack(comm.allgather(local_dense(M))) for M in (problem.A, problem.L))
-    mu = scipy.linalg.eigvalsh(L.T @ L, A.T @ A)
-    assert np.sum(mu < 1e-10) == 1
-    assert problem.infinite == (which == "largest")
-    expected = (mu[1:] if which == "largest" else mu[::-1])[:8] ** -0.5
-    np.testing.assert_allclose(problem.known, expected, rtol=1e-10)
+def small(name, cache, scale=0.005):
+    case = CASES[name].scaled(scale)
+    if lacks_package(case):
+        pytest.skip("scikit-fem is not installed")
+    prepare(case, cache)
+    return load(case, cache, MPI.COMM_SELF)
 
 
-def test_a_missing_or_undefined_value_is_an_error():
-    problem = load(Case("small", "a1:20"), MPI.COMM_SELF)
+def by_lapack(problem):
+    """The count of trivial values at the wanted end, and the values that follow them."""
+    A, L = (local_rows(M) for M in (problem.A, problem.L))
+    K, M, power = (A, L, 2) if problem.case.which == "smallest" else (L, A, -2)
+    mu = scipy.linalg.eigvalsh((K.T @ K).toarray(), (M.T @ M).toarray())
+    trivial = int(np.sum(mu < 1e-12 * mu[-1]))
+    return trivial, mu[trivial:][: problem.case.k] ** (1 / power)
+
+
+@pytest.mark.parametrize("name", sorted(set(BUILDERS) - {"cavity"}))
+def test_a_built_pair_has_the_trivial_values_that_its_peers_are_told(name, tmp_path):
+    problem = small(name, tmp_path)
+    trivial, sigma = by_lapack(problem)
+    assert trivial == problem.case.trivial
+    assert problem.known is None or problem.error(sigma) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "name, limit",
+    [("poincare", 1 / np.pi), ("plate", 1 / 35.985), ("korn-clamped", 2**0.5), ("cavity", 2**-0.5)],
+)
+def test_a_finite_element_pair_is_near_its_limit(name, limit, tmp_path):
+    assert by_lapack(small(name, tmp_path, 0.02))[1][0] == pytest.approx(limit, rel=0.06)
+
+
+def test_a_missing_or_undefined_value_is_an_error(tmp_path):
+    problem = load(Case("small", "a1", (20,), ()), tmp_path, MPI.COMM_SELF)
     assert problem.error(problem.known * [1, 1, 1.001, 1, 1]) == pytest.approx(1e-3)
     assert problem.error(problem.known[:4]) == problem.error(problem.known * np.nan) == np.inf
 
 
 @pytest.mark.parametrize(
-    "solver, package, pair, which",
+    "peer, package, name",
     [
-        ("trlanczos", None, "a2:20", "largest"),
-        ("trlanczos-tuned", "suitesparse", "a1:200", "largest"),
-        ("cross", "suitesparse", "a2:40", "smallest"),
-        ("eps-cholmod", "suitesparse", "grid:13x8", "largest"),
-        ("eps-mumps", "mumps", "irregular:9x8", "smallest"),
+        ("below", "suitesparse", "k50"),
+        ("near", "suitesparse", "clustered"),
+        ("near", "mumps", "grid2d"),
+        ("inside", "mumps", "target"),
+        ("slicing", "mumps", "interval"),
+        ("lanczos", "suitesparse", "fiedler-powerlaw"),
+        ("davidson", "hypre", "grid3d"),
+        ("trlanczos", "suitesparse", "a1-smallest"),
     ],
 )
-def test_each_peer_is_set_up_to_get_easy_pairs_right(solver, package, pair, which):
+def test_each_peer_is_set_up_to_get_an_easy_pair_right(peer, package, name, tmp_path):
     # Some builds list SuiteSparse by its parts.
     names = ("suitesparse", "cholmod") if package == "suitesparse" else (package,)
-    if package and not any(map(PETSc.Sys.hasExternalPackage, names)):
+    if not any(map(PETSc.Sys.hasExternalPackage, names)):
         pytest.skip(f"this PETSc has no {package}")
-    from bench.peers import PEERS
+    problem = small(name, tmp_path)
+    if problem.known is None:
+        problem = replace(problem, known=by_lapack(problem)[1])
+    assert problem.error(PEERS[peer][0](problem)) < 1e-7
 
-    problem = load(Case("small", pair, which), MPI.COMM_SELF)
-    assert problem.error(PEERS[solver](problem)) < 1e-7
+
+def test_the_dense_peer_finds_every_value(tmp_path):
+    problem = small("dense", tmp_path)
+    A, L = local_dense(problem.A), local_dense(problem.L)
+    problem = replace(problem, known=scipy.linalg.eigvalsh(A.T @ A, L.T @ L) ** 0.5)
+    assert problem.error(PEERS["lapack"][0](problem)) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -63,11 +96,12 @@ def test_each_peer_is_set_up_to_get_easy_pairs_right(solver, package, pair, whic
     [
         ({"limit": 1e-3, "ranks": 2}, "timed out"),
         ({"memory_bytes": 2**27, "case": CASES["million"]}, "out of memory"),
-        ({"case": Case("singular", "grid:1x1")}, "failed"),
+        ({"case": Case("singular", "grid", (1, 1), ())}, "failed"),
+        ({"case": CASES["dense"].scaled(0.005), "answer": [1.0] * 100}, "wrong"),
     ],
 )
-def test_a_run_that_gives_no_answer_is_recorded_as_such(changes, status):
-    job = Job(CASES["k50"], "pjbd", ranks=1, limit=60, repeat=1, memory_bytes=2**32)
+def test_a_run_that_gives_no_right_answer_is_recorded_as_such(changes, status, tmp_path):
+    job = Job(CASES["k50"], "pjbd", 1, 60, repeat=1, memory_bytes=2**32, cache=str(tmp_path))
     record = run(replace(job, **changes))
     assert record.status == status, record.message
 
@@ -75,66 +109,59 @@ def test_a_run_that_gives_no_answer_is_recorded_as_such(changes, status):
 def results_of(*runs):
     results = Results({})
     for case, solver, status, seconds in runs:
-        times = [seconds] if status in ("right", "wrong") else []
+        times = [seconds] if status in ("right", "wrong", "unconfirmed") else []
         results.add(Record(case, solver, 1, status, limit=seconds, seconds=times))
     return results
 
 
 @pytest.mark.parametrize(
-    "ours, theirs, seconds, ratio, outcome",
+    "ours, near, below, expected",
     [
-        ("right", "right", 40, 0.05, "met"),
-        ("right", "right", 10, 0.2, "missed"),
-        ("right", "timed out", 25, 0.08, "met"),
-        ("right", "timed out", 10, 0.2, "unsettled"),
-        ("right", "wrong", 1, 2, "peer wrong"),
-        ("right", "out of memory", 1, None, "peer out of memory"),
-        ("wrong", "right", 40, None, "missed: pjbd wrong"),
+        ("right", ("right", 4), ("right", 1), (2, False)),
+        ("right", ("right", 4), ("wrong", 1), (0.5, False)),
+        ("right", ("timed out", 8), ("failed", 1), (0.25, True)),
+        ("right", ("out of memory", 1), ("wrong", 1), None),
+        ("unconfirmed", ("right", 4), ("timed out", 5), (0.5, False)),
+        ("unconfirmed", ("timed out", 8), ("wrong", 1), None),
+        ("wrong", ("right", 4), ("right", 1), None),
     ],
 )
-def test_verdicts(ours, theirs, seconds, ratio, outcome):
-    (target,) = targets(results_of(("k50", "pjbd", ours, 2), ("k50", "trlanczos", theirs, seconds)))
-    assert (target.value, target.outcome) == (ratio, outcome)
+def test_the_ratio_is_against_the_fastest_peer_that_is_right(ours, near, below, expected):
+    ends = [("pjbd", ours, 2), ("near", *near), ("below", *below)]
+    results = results_of(*(("korn", *end) for end in ends))
+    assert ratio(results, "korn") == expected
+    assert "| korn " in markdown(results)
 
 
-def test_the_mean_leaves_out_peers_that_are_very_quick_or_wrong():
-    peers = {
-        "a1-largest": ("right", 0.05),
-        "a1-smallest": ("wrong", 50),
-        "a2-largest": ("right", 2),
-        "a2-smallest": ("timed out", 8),
-    }
+def test_the_mean_is_over_its_own_cases_and_counts_them():
+    peers = {"korn": 2, "grid3d": 8, "k50": 0.01}
     results = results_of(
         *((case, "pjbd", "right", 1) for case in peers),
-        *((case, "trlanczos-tuned", *end) for case, end in peers.items()),
+        *((case, "below", "right", seconds) for case, seconds in peers.items()),
     )
-    mean = targets(results)[-1]
-    assert (mean.value, mean.is_bound, mean.outcome) == (pytest.approx(0.25), True, "met")
+    assert "(2 of 12 cases): 0.25. The largest is 0.50, on korn." in markdown(results)
 
 
-def test_the_faster_cholesky_package_counts():
-    ends = [("pjbd", "right", 10), ("eps-cholmod", "right", 20), ("eps-mumps", "right", 15)]
-    target = targets(results_of(*(("grid3d", *end) for end in ends)))[0]
-    assert (target.value, target.outcome) == (pytest.approx(10 / 15), "missed")
-
-
-def test_a_peer_runs_until_its_target_is_settled():
-    results = results_of(("grid3d", "pjbd", "right", 9), ("a1-largest", "pjbd", "right", 0.01))
-    assert 90 < peer_limit(results, "grid3d", "trlanczos", 1, cap=300) < 150
-    assert peer_limit(results, "grid3d", "trlanczos", 1, cap=50) == 50
-    assert peer_limit(results, "a1-largest", "trlanczos", 1, cap=50) == FLOOR_SECONDS
-
-
-def test_two_invocations_make_one_report(tmp_path):
-    common = ("--cases", "a1-smallest", "--solvers", "pjbd", "--repeat", 1, "--out", tmp_path)
-    for ranks in (1, 2):
-        done = run_python(SCRIPT, *common, "--ranks", ranks)
+def test_a_run_is_prepared_and_then_continued(tmp_path):
+    def benchmark(*more):
+        common = ("--cases", "fiedler-mesh", "--scale", 0.01, "--repeat", 1, "--out", tmp_path)
+        done = run_python(SCRIPT, *common, *more)
         assert done.returncode == 0, done.stderr
+        return done
+
+    benchmark("--prepare")
+    assert [path.name for path in tmp_path.iterdir()] == ["pairs"]
+    benchmark("--two-ranks-above", "inf")
+    done = benchmark("--missing", "--two-ranks-above", 0)
+    assert "2 rank(s)" in done.stderr and "1 rank(s)" not in done.stderr
     records = json.loads((tmp_path / "benchmark.json").read_text())["records"]
-    assert [(r["ranks"], r["status"]) for r in records] == [(1, "right"), (2, "right")]
-    assert all(r["peak_bytes"] > r["idle_bytes"] > 0 for r in records)
-    assert "Seconds, 1 rank" in done.stdout and "Seconds, 2 ranks" in done.stdout
+    runs = [(r["solver"], r["ranks"], r["status"]) for r in records]
+    assert runs == [("pjbd", 1, "right"), ("below", 1, "right"), ("pjbd", 2, "right")]
+    assert "(1 of 12 cases)" in done.stdout
     assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
+
+    other_scale = run_python(SCRIPT, "--cases", "k50", "--scale", 0.02, "--out", tmp_path)
+    assert other_scale.returncode == 1 and "or scale" in other_scale.stderr
 
 
 def test_an_unknown_case_is_refused_by_name():

@@ -1,14 +1,13 @@
 """What a worker is asked and what it answers, and the file that collects the answers."""
 
 import json
-import math
 import re
 import statistics
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bench.cases import Case
+from bench.cases import PJBD, Case
 
 # The words of Python, PETSc, SuiteSparse, MUMPS and the C++ runtime.
 _NO_MEMORY = re.compile(
@@ -23,15 +22,21 @@ class Record:
     case: str
     solver: str
     ranks: int
-    status: str  # "right", "wrong", "failed", "timed out" or "out of memory"
+    # "right", "wrong", "failed", "timed out", "out of memory", or "unconfirmed": pjbd has an
+    # answer, and neither a known one nor a peer has borne it out.
+    status: str
     limit: float
     seconds: list[float] = field(default_factory=list)
+    sigma: list[float] = field(default_factory=list)
     error: float | None = None
-    peak_bytes: int | None = None  # Summed over ranks, like `idle_bytes`.
-    idle_bytes: int | None = None  # With the libraries loaded and no matrix yet.
-    interpreter_share: float | None = None
+    columns: int | None = None
+    peak_bytes: int | None = None  # Summed over ranks.
     message: str = ""
     details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def answered(self) -> bool:
+        return self.status in ("right", "unconfirmed")
 
     @property
     def time(self) -> float:
@@ -43,13 +48,6 @@ class Record:
         self.message = message.strip()[-1500:]
 
 
-def best(records: list[Record]) -> Record:
-    """The least time to a right answer, a time-out counting as its limit; else the least error."""
-    if timed := [record for record in records if record.status in ("right", "timed out")]:
-        return min(timed, key=lambda record: record.time)
-    return min(records, key=lambda record: record.error or math.inf)
-
-
 @dataclass(frozen=True)
 class Job:
     case: Case
@@ -58,7 +56,8 @@ class Job:
     limit: float
     repeat: int
     memory_bytes: int
-    tuning: int = 0  # Which of TUNINGS.
+    cache: str
+    answer: list[float] = field(default_factory=list)  # pjbd's, for want of a known one.
 
     def record(self, status: str) -> Record:
         return Record(self.case.name, self.solver, self.ranks, status, self.limit)
@@ -66,20 +65,31 @@ class Job:
 
 @dataclass
 class Results:
-    """The latest record of each case, solver and rank count, all from one kind of machine."""
+    """The latest record of each case, solver and rank count, all from one machine and scale."""
 
     machine: dict[str, Any]
     records: dict[tuple[str, str, int], Record] = field(default_factory=dict)
 
     def add(self, record: Record) -> None:
         self.records[record.case, record.solver, record.ranks] = record
+        ours = self.get(record.case)
+        confirms = record.solver != PJBD and record.status == "right"
+        if confirms and ours and ours.status == "unconfirmed":
+            ours.status = "right"
 
-    def get(self, case: str, solver: str, ranks: int) -> Record | None:
+    def forget(self, case: str) -> None:
+        self.records = {key: record for key, record in self.records.items() if key[0] != case}
+
+    def get(self, case: str, solver: str = PJBD, ranks: int = 1) -> Record | None:
         return self.records.get((case, solver, ranks))
 
-    def right(self, case: str, solver: str, ranks: int) -> Record | None:
-        record = self.get(case, solver, ranks)
-        return record if record and record.status == "right" else None
+    def peers(self, case: str) -> list[Record]:
+        return [r for r in self.records.values() if r.case == case and r.solver != PJBD]
+
+    def best_peer(self, case: str) -> Record | None:
+        """The least time to a right answer, a time-out counting as its limit."""
+        timed = [peer for peer in self.peers(case) if peer.status in ("right", "timed out")]
+        return min(timed, key=lambda peer: peer.time, default=None)
 
     def save(self, path: Path) -> None:
         content = {"machine": self.machine, "records": [asdict(r) for r in self.records.values()]}

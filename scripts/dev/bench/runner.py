@@ -6,12 +6,11 @@ import platform
 import signal
 import subprocess
 import tempfile
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from bench.cases import QUICK_SECONDS, TUNED, TUNINGS
-from bench.records import Job, Record, best
+from bench.records import Job, Record
 from child_ranks import run_ranks
 
 # Beyond the solves: starting, and building the matrices.
@@ -28,19 +27,6 @@ print(json.dumps({"pjbd": pjbd.__version__, "PETSc": dotted(PETSc.Sys.getVersion
 
 
 def run(job: Job) -> Record:
-    """For the tuned peer, the best of its tunings."""
-    tried = []
-    for tuning in range(len(TUNINGS) if job.solver == TUNED else 1):
-        tried.append(record := _run_once(replace(job, tuning=tuning)))
-        worth_another = record.status in ("wrong", "failed") or (
-            record.status == "right" and record.time < QUICK_SECONDS
-        )
-        if not worth_another:
-            break
-    return best(tried)
-
-
-def _run_once(job: Job) -> Record:
     record = job.record("failed")
     with tempfile.TemporaryDirectory() as folder:
         answer = Path(folder, "record.json")

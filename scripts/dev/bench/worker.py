@@ -6,18 +6,23 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import pjbd
-from bench.cases import PJBD, QUICK_SECONDS, TOL, TUNED, TUNINGS, Case
-from bench.interpreter import interpreter_share, sampling
+from bench.cases import PJBD, TOL, Case
+from bench.peers import PEERS
 from bench.problem import Problem, load
 from bench.records import Job, Record
 from pjbd.parallel.runtime import MPI, Array, PETSc
+
+Solver = Callable[[Problem], Array]
+
+# A slower solve is not repeated: its time varies little beside its length.
+QUICK_SECONDS = 1.0
 
 comm = MPI.COMM_WORLD
 
@@ -28,26 +33,18 @@ def memory(field: str) -> int:
     return 1024 * int(status.split(f"{field}:")[1].split()[0])
 
 
-def choose(job: Job, details: dict[str, Any]) -> Callable[[Problem], Array]:
-    """The solver, with its modules loaded before any clock starts."""
-    if job.solver != PJBD:
-        from bench.peers import PEERS
-
-        if job.solver != TUNED:
-            return PEERS[job.solver]
-        details["tuning"] = TUNINGS[job.tuning]
-        return partial(PEERS[TUNED], tuning=job.tuning)
-    gsvd = pjbd.gsvd
+def our_solver(details: dict[str, Any]) -> Solver:
+    gsvd = pjbd.gsvd  # This loads its modules, before any clock starts.
 
     def solve(problem: Problem) -> Array:
-        result = gsvd(problem.A, problem.L, k=problem.k, which=problem.which)
+        result = gsvd(problem.A, problem.L, **problem.selection)
         details.update(result.settings, steps=result.steps, inner=result.inner_iterations)
         return result.sigma
 
     return solve
 
 
-def timed(solve: Callable[[Problem], Array], problem: Problem, limit: float) -> tuple[float, Array]:
+def timed(solve: Solver, problem: Problem, limit: float) -> tuple[float, Array]:
     comm.Barrier()
     # SIGALRM's default action ends the process even deep inside a factorization.
     signal.setitimer(signal.ITIMER_REAL, limit)
@@ -58,29 +55,38 @@ def timed(solve: Callable[[Problem], Array], problem: Problem, limit: float) -> 
     return comm.allreduce(seconds, MPI.MAX), sigma
 
 
-def measure(job: Job, record: Record, folder: Path) -> None:
-    solve = choose(job, record.details)
-    record.idle_bytes = comm.allreduce(memory("VmRSS"))
-    # A limit on address space fails an oversized factor when it is allocated, not minutes later.
-    allowed = memory("VmSize") + job.memory_bytes // comm.size
-    resource.setrlimit(resource.RLIMIT_AS, (allowed, resource.getrlimit(resource.RLIMIT_AS)[1]))
-    problem = load(job.case, comm)
-
-    samples = folder / "perf.data"
-    sampled = job.solver == PJBD and job.case.large and comm.rank == 0
-    with sampling(samples) if sampled else nullcontext():
-        runs = [timed(solve, problem, job.limit)]
+def judge(solve: Solver, problem: Problem, job: Job, record: Record) -> None:
+    runs = [timed(solve, problem, job.limit)]
     record.peak_bytes = comm.allreduce(memory("VmHWM"))
     while len(runs) < job.repeat and runs[0][0] < QUICK_SECONDS:
         PETSc.garbage_cleanup()
         runs.append(timed(solve, problem, job.limit + QUICK_SECONDS))
-
-    record.seconds = [seconds for seconds, _ in runs]
+    record.seconds, record.sigma = [seconds for seconds, _ in runs], runs[0][1].tolist()
+    if problem.known is None:
+        record.status = "unconfirmed"
+        return
     error = max(problem.error(sigma) for _, sigma in runs)
     record.status = "right" if error <= TOL else "wrong"
     record.error = min(error, sys.float_info.max)  # JSON has no infinity.
-    if sampled:
-        record.interpreter_share = interpreter_share(samples)
+
+
+def measure(job: Job, record: Record) -> None:
+    settings = [our_solver(record.details)] if job.solver == PJBD else PEERS[job.solver]
+    # A limit on address space fails an oversized factor when it is allocated, not minutes later.
+    allowed = memory("VmSize") + job.memory_bytes // comm.size
+    resource.setrlimit(resource.RLIMIT_AS, (allowed, resource.getrlimit(resource.RLIMIT_AS)[1]))
+    problem = load(job.case, Path(job.cache), comm)
+    record.columns = problem.A.getSize()[1]
+    if problem.known is None and job.answer:
+        problem = replace(problem, known=np.array(job.answer))
+    for solve in settings:
+        try:
+            judge(solve, problem, job, record)
+        except PETSc.Error:
+            if solve is settings[-1]:
+                raise
+        if record.answered:
+            return
 
 
 def main() -> None:
@@ -88,7 +94,7 @@ def main() -> None:
     job = Job(**{**fields, "case": Case(**fields["case"])})
     record = job.record("failed")
     try:
-        measure(job, record, destination.parent)
+        measure(job, record)
     except Exception as error:
         # Perhaps on this rank alone, so it writes its own report and takes the others down.
         signal.setitimer(signal.ITIMER_REAL, 0)
