@@ -1,5 +1,8 @@
-"""What the largest finite value costs, and how good it is, over τ, γ and the preconditioner."""
+"""What the largest finite value costs, and how good it is, over τ, γ and the preconditioner:
+by the paper's recurrence, and by the residual form."""
 
+from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -7,9 +10,12 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
+from pjbd.jbd.basis import Basis
 from pjbd.jbd.process import random_start
 from pjbd.jbd.recurrence import Recurrence
+from pjbd.jbd.residual import Residual
 from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.control import Progress
 from pjbd.parallel.precision import EPS
 from pjbd.study.drawing import BOUND, curve, legend, panels
 from pjbd.study.findings import Findings
@@ -20,9 +26,13 @@ TAUS, STEPS = (1e-4, 1e-8, 1e-12), 300
 
 PRECONDITIONERS = ("none", "jacobi", "cholesky")
 
+# Each method's line and marker.
+STYLES = {"rjbd": ("-", "."), "residual": (":", "s")}
+
 COLUMNS = {
     "precond": "{precond}",
     "scale": "{scale:g}",
+    "method": "{method}",
     "tau": "{tau:g}",
     "kappa": "{kappa:.3g}",
     "steps": "{steps}",
@@ -31,34 +41,75 @@ COLUMNS = {
 }
 
 
-def _one_run(subject: Subject, projector: Projector, sigma: float, tau: float) -> dict[str, Any]:
-    gamma, seed, basis_size = projector.gamma, subject.options.seed, subject.options.basis_size
-    c, s = np.array([sigma, gamma]) / np.hypot(sigma, gamma)
-    process, before = Recurrence(projector, seed), projector.iterations
+# After each step: the Ritz value that approximates c, its residual, and its gap to the others.
+Steps = Iterator[tuple[float, float, float]]
+
+
+def _recurrence(subject: Subject, projector: Projector, c: float, tau: float, text: str) -> Steps:
+    seed, basis_size = subject.options.seed, subject.options.basis_size
+    process = Recurrence(projector, seed)
     process.start(random_start(projector, seed))
-    for step in subject.stepping(process, tau, f"{projector.kind}, scale {gamma:g}"):  # noqa: B007
+    for _ in subject.stepping(process, tau, text):
         ritz = nearest_pair(process, c)
-        # The value has stopped moving, so that τ alone decides its error.
-        converged = bool(ritz.residual**2 <= EPS * ritz.gap)
-        if converged:
-            break
+        yield ritz.c, ritz.residual, ritz.gap
         if process.steps == basis_size and process.beta[-1] and process.alpha[-1]:
             left, values, right = subject.small(lambda: np.linalg.svd(process.B))
             kept = slice(basis_size // 2)
             process.restart(left.T[kept], values[kept], right[kept])
-    found = gamma * ritz.c / np.sqrt((1 - ritz.c) * (1 + ritz.c)) if ritz.c < 1 else np.inf
+
+
+def _residual(subject: Subject, projector: Projector, c: float, tau: float, text: str) -> Steps:
+    seed, basis_size = subject.options.seed, subject.options.basis_size
+    text = f"cost, {subject.findings.label}, {text}, tau {tau:g}"
+    form = Residual(projector, projector.adopt(Basis(projector.A)), seed, exact=True, tau=tau)
+    start = random_start(projector, seed)[None]
+    form.start(start[:0], start, basis_size or 0)
+
+    def nearest() -> tuple[int, tuple[float, float, float]]:
+        ritz = form.ritz(np.empty(0))
+        # Ritz values that are nearer to 1 than to c belong to infinite values.
+        index = int(np.argmin(np.where(ritz.c > (1 + c) / 2, np.inf, abs(ritz.c - c))))
+        gap = abs(np.delete(ritz.c, index) - ritz.c[index]).min(initial=1.0)
+        return index, (ritz.c[index], ritz.residual[index], gap)
+
+    focus = 0
+    for step in range(1, subject.steps + 1):
+        form.expand(0.0, focus)
+        subject.listener.progress(Progress(step, projector.iterations, step / subject.steps, text))
+        focus, reached = subject.small(nearest)
+        yield reached
+        if form.size == basis_size:
+            form.restart(np.arange(max(form.size // 2, focus + 1)))
+
+
+METHODS = {"rjbd": _recurrence, "residual": _residual}
+
+
+def _one_run(
+    subject: Subject, projector: Projector, sigma: float, method: str, tau: float
+) -> dict[str, Any]:
+    gamma, before = projector.gamma, projector.iterations
+    c, s = np.array([sigma, gamma]) / np.hypot(sigma, gamma)
+    text = f"{projector.kind}, scale {gamma:g}, {method}"
+    steps = 0
+    for value, residual, gap in METHODS[method](subject, projector, c, tau, text):  # noqa: B007
+        steps += 1
+        # The value has stopped moving, so that more steps would not lessen its error.
+        if converged := bool(residual**2 <= EPS * gap):
+            break
+    found = gamma * value / np.sqrt((1 - value) * (1 + value)) if value < 1 else np.inf
     unit = projector.kappa * tau
-    claim = f"{projector.kind}, scale {gamma:g}: error of c₁ ≤ κτ"
-    subject.findings.check(claim, tau, abs(ritz.c - c), unit, converged)
+    subject.findings.check(f"{text}: error of c₁ ≤ κτ", tau, abs(value - c), unit, converged)
     return {
         "precond": projector.kind,
         "scale": gamma,
+        "method": method,
         "tau": tau,
         "kappa": projector.kappa,
-        "steps": step,
+        "steps": steps,
         "inner_iterations": projector.iterations - before,
         "converged": converged,
-        "c_error": abs(ritz.c - c),
+        "c_error": abs(value - c),
         "sigma_error": abs(found - sigma) / sigma,
         # dσ/σ = dc / (c s²)
         "sigma_bound": unit / (c * s**2),
@@ -68,6 +119,7 @@ def _one_run(subject: Subject, projector: Projector, sigma: float, tau: float) -
 def _one_preconditioner(
     subject: Subject, projector: Projector, name: str, scales: list[float], sigma: float
 ) -> None:
+    projector.shortcuts = False  # As under --method rjbd: every inner problem goes to KSPLSQR.
     for gamma in scales:
         with subject.attempt(f"{name}, scale {gamma:g}"):
             try:
@@ -75,9 +127,9 @@ def _one_preconditioner(
             except InputError as error:
                 subject.findings.note(f"{name} at scale {gamma:g} is left out: {error}.")
                 continue
-            for tau in subject.taus:
-                with subject.attempt(f"{name}, scale {gamma:g}, τ = {tau:g}"):
-                    subject.findings.runs.append(_one_run(subject, projector, sigma, tau))
+            for method, tau in product(METHODS, subject.taus):
+                with subject.attempt(f"{name}, scale {gamma:g}, {method}, τ = {tau:g}"):
+                    subject.findings.runs.append(_one_run(subject, projector, sigma, method, tau))
 
 
 def measure(subject: Subject) -> None:
@@ -102,6 +154,19 @@ def measure(subject: Subject) -> None:
     subject.sources("values")
 
 
+def _curves(axes: Any, runs: list[dict[str, Any]], key: str, colour: str) -> None:
+    """Of one preconditioner and γ."""
+    for method, (style, marker) in STYLES.items():
+        own = [run for run in runs if run["method"] == method]
+        own.sort(key=lambda run: run["tau"])
+        taus, values = [run["tau"] for run in own], [max(run[key], EPS / 2) for run in own]
+        curve(axes, values, colour, style, taus, marker=marker, markerfacecolor="none")
+        late = [value * (not run["converged"]) for value, run in zip(values, own, strict=True)]
+        curve(axes, late, colour, "", taus, marker="x")
+        if key == "sigma_error" and method == "rjbd":
+            curve(axes, [run["sigma_bound"] for run in own], colour, "--", taus)
+
+
 def draw(figure: Any, findings: Findings) -> None:
     names = list(dict.fromkeys(run["precond"] for run in findings.runs))
     scales = sorted({run["scale"] for run in findings.runs})
@@ -116,16 +181,11 @@ def draw(figure: Any, findings: Findings) -> None:
         for axes, name in zip(row, names, strict=True):
             for index, gamma in enumerate(scales):
                 runs = [r for r in findings.runs if (r["precond"], r["scale"]) == (name, gamma)]
-                runs.sort(key=lambda run: run["tau"])
-                taus, colour = [run["tau"] for run in runs], f"C{index}"
-                values = [max(run[key], EPS / 2) for run in runs]
-                curve(axes, values, colour, x=taus, marker=".", label=f"γ = {gamma:g}")
-                late = [v * (not r["converged"]) for v, r in zip(values, runs, strict=True)]
-                curve(axes, late, colour, "", taus, marker="x")
-                if key == "sigma_error":
-                    curve(axes, [run["sigma_bound"] for run in runs], colour, "--", taus)
+                _curves(axes, runs, key, f"C{index}")
+                axes.plot([], [], f"C{index}", label=f"γ = {gamma:g}")
             axes.set_xscale("log")
     for top, bottom, name in zip(grid[0], grid[-1], names, strict=True):
         top.set_title(f"preconditioner: {name}", fontsize="medium")
         bottom.set_xlabel("τ")
-    legend(grid[0, -1], {**BOUND, "not converged": {"linestyle": "", "marker": "x"}})
+    forms = {name: {"linestyle": line, "marker": mark} for name, (line, mark) in STYLES.items()}
+    legend(grid[0, -1], {**forms, **BOUND, "not converged": {"linestyle": "", "marker": "x"}})

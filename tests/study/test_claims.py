@@ -91,8 +91,8 @@ def test_a_bound_below_rounding_is_reported_as_exceeded(study, arrays):
 
 def test_cost_covers_the_grid(study):
     found = study("cost", "a2:40", tau=[1e-4, 1e-10])
-    runs = {(run["precond"], run["scale"], run["tau"]): run for run in found.runs}
-    assert len(runs) == 18 and held(found)
+    runs = {(r["precond"], r["scale"], r["tau"]): r for r in found.runs if r["method"] == "rjbd"}
+    assert len(runs) == 18 and len(found.runs) == 36 and held(found)
     plain = runs["none", 1, 1e-10]
     assert runs["none", 1, 1e-4]["inner_iterations"] < plain["inner_iterations"]
     assert runs["none", 1, 1e-4]["sigma_error"] > plain["sigma_error"]
@@ -105,6 +105,7 @@ def test_cost_with_restarts(study):
     options = {"tau": [1e-10], "precond": "cholesky", "scale": 1.0}
     whole, restarted = (study("cost", "a2:40", **options, basis_size=size) for size in (None, 8))
     assert held(restarted) and restarted.runs[0]["steps"] > whole.runs[0]["steps"]
+    assert restarted.runs[1]["method"] == "residual" and restarted.runs[1]["converged"]
 
 
 @pytest.mark.parametrize(
