@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pjbd.inner.candidates import Candidates
+from pjbd.inner.candidates import PER_DENSE_ENTRY, Candidates
 from pjbd.inner.fill import Fill
 from pjbd.inner.gram import assemble
 from pjbd.inner.indefinite import DenseFactor, SparseFactor, inertia_package
@@ -32,6 +32,8 @@ REFINEMENTS = 2
 BROKEN = 1e-8
 # Factorizations and steps that a clustered end takes with a shift.
 MOVES, SHIFTED_STEPS = 2, 35
+# Gram-Schmidt reads the basis so often in a step.
+BASIS_PASSES = 2
 # Seconds for a dense eigendecomposition, over the cube of its size.
 EIGH_SECONDS = 3e-10
 # Iterations of one solve without a factor: so many, and so many more for each column.
@@ -74,8 +76,11 @@ class Shifted:
         """Whether there is a factorization with inertia."""
         return self._dense or (self.factored and bool(inertia_package(self.projector.comm.size)))
 
-    def cost_in_steps(self, iterations: float) -> float:
-        """Moving a shift up to a cluster and converging there, in steps of so many iterations."""
+    def cost_in_steps(self, iterations: float, room: int) -> float:
+        """Moving a shift up to a cluster and converging there, in steps of so many iterations.
+
+        Each step, shifted or not, also reads a basis of `room` vectors.
+        """
         projector = self.projector
         if projector.A.cols <= DENSE and not self._parts.has_sparse_whole:
             factor, solve = EIGH_SECONDS * projector.A.cols**3, projector.iteration_seconds
@@ -83,8 +88,9 @@ class Shifted:
             factor, solve = self._parts.factor_seconds(fill), self._parts.solve_seconds(fill)
         else:
             return np.inf
-        seconds = MOVES * factor + SHIFTED_STEPS * solve
-        return seconds / (projector.iteration_seconds * iterations)
+        basis = BASIS_PASSES * PER_DENSE_ENTRY * room * projector.A.cols / projector.comm.size
+        seconds = MOVES * factor + SHIFTED_STEPS * (solve + basis)
+        return seconds / (projector.iteration_seconds * iterations + basis)
 
     def count_above(self, tau: float) -> int | None:
         """The values above τ, infinite ones too; None if the factorization fails."""

@@ -9,7 +9,7 @@ from pjbd.inner.shifted import Shifted
 from pjbd.jbd.basis import Basis
 from pjbd.jbd.bidiagonal import Bidiagonal
 from pjbd.jbd.form import TINY, Form
-from pjbd.jbd.lanczos import Inverted
+from pjbd.jbd.lanczos import Inverted, Unshifted
 from pjbd.jbd.residual import Residual
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.control import Cause, Snapshot, Stop
@@ -20,7 +20,7 @@ from pjbd.partial_gsvd.completeness import RISK
 from pjbd.partial_gsvd.found import Found
 from pjbd.partial_gsvd.gamma import Gamma
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size, default_steps
-from pjbd.partial_gsvd.ritz import Action, Verdict, judge
+from pjbd.partial_gsvd.ritz import NOISE_MARGIN, Action, Verdict, judge
 from pjbd.partial_gsvd.ritz_shifted import judge_shifted
 from pjbd.partial_gsvd.selection import Selection
 from pjbd.partial_gsvd.shift import Freedom, tangent
@@ -41,10 +41,10 @@ RECORDED = 10
 FINDING_SHARE = 0.8
 # Roundings in a projection, however well conditioned C is.
 LEAST_ROUNDINGS = 4
-# The residual form has stalled if it gains less than this, in the logarithm, in the latter half
+# A faster form has stalled if it gains less than this, in the logarithm, in the latter half
 # of its steps, in so many steps, and in so many times the iterations of an inner solve.
 LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
-# Inside the spectrum, a sweep has stalled after so many times its basis.
+# Under a shift, a sweep has stalled after so many times its basis.
 MOST_CYCLES = 20
 
 
@@ -184,12 +184,15 @@ class Sweeper:
         capped = self.options.max_steps or not self.options.interval
         if not capped and sweep.steps >= default_steps(sweep.want, self.projector.A.cols):
             raise Stop(Cause.STEPS)
-        if self.selection.inside:
+        if sweep.form == Inverted.name:
             return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
         # Only a single sequence of Lanczos vectors bears with a large null space.
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
-        if sweep.form != Residual.name:
+        # Rounding in the cross products leaves a floor under the residuals of a block.
+        floor = NOISE_MARGIN * sweep.blur * verdict.c[verdict.wanted]
+        at_floor = sweep.form == Unshifted.name and (verdict.residual[verdict.wanted] < floor).all()
+        if not (sweep.form == Residual.name or (at_floor and len(floor))):
             return False
         if verdict.digits_left < sweep.best[0] - LEAST_GAIN:
             sweep.best = verdict.digits_left, sweep.steps
@@ -200,7 +203,9 @@ class Sweeper:
         """What the sweep may ask of γ and of a shift."""
         free = sweep.goal is Goal.FIND and not (state.settled_shift or self.selection.inside)
         may_shift = free and forms.has_fast_forms(self.projector, self.options)
-        cost = self.shifted.cost_in_steps(forms.step_cost(sweep)) if may_shift else np.inf
+        cost = np.inf
+        if may_shift:
+            cost = self.shifted.cost_in_steps(forms.step_cost(sweep), sweep.room)
         return Freedom(*self.gamma.leeway(), self.gamma.free_overshoot, cost)
 
     def best_vectors(self) -> Array:

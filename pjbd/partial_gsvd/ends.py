@@ -4,7 +4,6 @@ All functions are collective, and raise Stop when the solve cannot go on.
 """
 
 from dataclasses import replace
-from math import inf
 
 import numpy as np
 
@@ -75,8 +74,6 @@ def complete(work: Work, state: State, phase: Complete) -> Outcome:
         return replace(state, all_found=True, cleared=0.0), ListTrivial()
     if state.cleared is not None:
         return state, None
-    if selection.window and selection.bound == inf:
-        return replace(state, cleared=0.0), ListTrivial()
     # A window's list is full once a value beyond it has been found, or a screen has seen none.
     passing = selection.window and (phase.sighted is not None or len(found))
     if len(found) < work.places + bool(passing) and not state.barred:

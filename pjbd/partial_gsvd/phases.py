@@ -66,7 +66,7 @@ def converge(work: Work, state: State, phase: Converge, pause: Callable[[], None
             top = gamma * float(shift.tangent(verdict.c[verdict.wanted].max()))
             state = shift_up(work, state, top, verdict.factor, verdict.spurious > 0)
             return state, Converge(Goal.FIND, gamma, sweep.want, rough)
-        case Action.STALLED if work.selection.inside:
+        case Action.STALLED if sweep.form == Inverted.name:
             raise Stop(
                 Cause.STALLED, f"the shifted process has not converged in {sweep.steps} steps"
             )

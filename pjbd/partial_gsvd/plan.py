@@ -119,8 +119,9 @@ def first_selections(options: GsvdOptions, balanced: float, shifts: bool) -> lis
             wanted if bottom < wanted.centre < top else wanted.from_an_end(wanted.centre < balanced)
         ]
     low, high = options.interval[0] * (1 - THINNEST), options.interval[1] * (1 + THINNEST)
+    high = high or balanced / MIDDLE**2  # Zero values are told from finite ones by a search.
     whole = Selection(0, False, trivial, window=(low, high), inside=True)
-    if not high or (not shifts and (low > 0 or high < inf)):
+    if not shifts and (low > 0 or high < inf):
         return [whole.from_an_end(high < inf and low * high < balanced**2)]
     parts = [
         replace(whole, window=(max(low, top), high)).from_an_end(smallest=False),

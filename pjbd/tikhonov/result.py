@@ -33,6 +33,7 @@ class TikhonovResult:
     curve : dict of lists
         "lambda" or "step", "residual_norm", "seminorm", and the rule's own functions.
     status : {"converged", "not_converged", "interrupted"}
+        A result that is not converged comes only as the `result` of an exception.
     message : str
         Unless converged, the cause and what to try.
     notes : tuple of str

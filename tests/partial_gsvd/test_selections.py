@@ -81,6 +81,11 @@ def test_an_empty_interval(interval):
     assert noted(result, "holds no finite nonzero values")
 
 
+def test_the_interval_from_zero_to_zero_holds_the_zero_values():
+    result = pjbd.gsvd(*diagonal(np.arange(300.0)), interval=(0, 0), include_trivial=True)
+    assert list(result.sigma) == [0]
+
+
 def test_all_values_above_a_bound():
     A, L, sigma = OBLONG
     result = assert_lists(sigma[sigma > 2], A, L, interval=(2, np.inf))
