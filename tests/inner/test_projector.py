@@ -163,7 +163,8 @@ def test_a_failure_of_multigrid_does_not_outlast_it(comm):
 def test_a_factor_that_does_not_fit_is_not_tried(monkeypatch, comm):
     monkeypatch.setattr(candidates, "free_bytes_per_rank", lambda comm: 1e8)
     monkeypatch.setattr(candidates, "predict_fill", lambda *_: Fill(1e4, 1e9, 1.0))
-    with built_in("grid:90x80", comm) as pair, projector_of(pair.A, pair.L, "auto", 1e3) as found:
+    monkeypatch.setattr(candidates, "DENSE_COARSE", 0)  # That fill is no sign of a dense graph.
+    with built_in("grid:240x200", comm) as pair, projector_of(pair.A, pair.L, "auto", 8.0) as found:
         assert found.kind == "amg"
 
 
