@@ -169,8 +169,13 @@ class Candidates:
     def factor_seconds(self, fill: Fill) -> float:
         return (PER_FLOP * fill.flops + PER_FACTOR_ENTRY * fill.entries) / self.ranks**0.5
 
-    def solve_seconds(self, fill: Fill) -> float:
-        return self._normal_seconds() + PER_SPARSE_ENTRY * fill.entries / self.ranks**0.5
+    def step_seconds(self, fill: Fill) -> float:
+        return self._normal_seconds() + self._solve_seconds(fill)
+
+    def _solve_seconds(self, fill: Fill) -> float:
+        shared = preconditioners.distributed_package(self.ranks, fill.entries) is not None
+        solve = PER_SPARSE_ENTRY * fill.entries + PER_SHARED_COLUMN * self.n * shared
+        return solve / (self.ranks**0.5 if shared else 1.0)
 
     def learn(self, built: Preconditioner) -> None:
         """Correct the predicted fill by a factor's true size."""
@@ -305,8 +310,8 @@ class Candidates:
             return
         # Factorizations scale worse over the ranks than multigrid does.
         speedup = self.ranks**0.5 if shared else 1.0
-        solve = PER_SPARSE_ENTRY * fill.entries + PER_SHARED_COLUMN * self.n * shared
-        iteration = (product + solve / speedup) * (LUMPED_WORK if lumped and self.cross else 1)
+        iteration = product + self._solve_seconds(fill)
+        iteration *= LUMPED_WORK if lumped and self.cross else 1
         setup = forming + (PER_FLOP * fill.flops + PER_FACTOR_ENTRY * fill.entries) / speedup
         for shift, hope in DAMPING_SHIFTS if self.null.unlisted else SHIFTS:
             factor = partial(build, "cholesky", shift)

@@ -85,7 +85,7 @@ class Shifted:
         if projector.A.cols <= DENSE and not self._parts.has_sparse_whole:
             factor, solve = EIGH_SECONDS * projector.A.cols**3, projector.iteration_seconds
         elif fill := self._parts.whole_fill(roughly=True):
-            factor, solve = self._parts.factor_seconds(fill), self._parts.solve_seconds(fill)
+            factor, solve = self._parts.factor_seconds(fill), self._parts.step_seconds(fill)
         else:
             return np.inf
         basis = BASIS_PASSES * PER_DENSE_ENTRY * room * projector.A.cols / projector.comm.size

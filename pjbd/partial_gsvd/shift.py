@@ -38,6 +38,8 @@ GOOD_FOR_ACCURACY, GOOD_FOR_SEARCH = (0.1, 4.0), (LEAST_COSINE, 8.0)
 
 # An end is clustered if its Ritz values lie this close, for their size, after so many vectors.
 CLUSTERED, LEAST_VECTORS = 0.04, 12
+# In a cluster the next gap is within this factor of the first; two close values are none.
+NEXT_GAP = 3
 # Further down the list, only a gap this much narrower is worth locking what lies before it.
 LATER_CLUSTER = 0.025
 # The end lies a quarter of the first gap beyond the first Ritz value, or less: this is safer.
@@ -112,9 +114,10 @@ def first_shift(
     """The margin for a shift, or 0 if none pays; and the converged values before the cluster."""
     leading = int(np.cumprod(excess <= 1).sum())
     stride = 1 if sweep.form == Residual.name else sweep.block
-    if leading >= len(excess) or leading + stride >= len(c) or sweep.steps * stride < LEAST_VECTORS:
+    three = c[leading::stride][:3]
+    if leading >= len(excess) or len(three) < 3 or sweep.steps * stride < LEAST_VECTORS:
         return 0.0, 0
-    gap = 1 - c[leading + stride] / c[leading]
+    gap = max(1 - three[1] / three[0], (1 - three[2] / three[1]) / NEXT_GAP)
     in_cluster = c[leading] > (1 - CLUSTERED) * c[0]
     if gap > CLUSTERED * (1 if in_cluster else LATER_CLUSTER):
         return 0.0, 0

@@ -62,7 +62,7 @@ def test_a_shift_is_for_a_cluster_and_only_if_it_pays():
     crowded, cheap = 0.5 - 1e-4 * np.arange(6), replace(FREE, shift_steps=50)
     assert verdict(crowded, 1e-3, freedom=cheap).action is Action.SHIFT
     assert verdict(crowded, 1e-3).action is Action.CONTINUE
-    assert verdict([0.5, 0.4, 0.3], 1e-3, freedom=cheap).action is Action.CONTINUE
+    assert verdict([0.5, 0.4999, 0.3], 1e-3, freedom=cheap).action is Action.CONTINUE
 
 
 def test_close_values_add_up_their_errors():
