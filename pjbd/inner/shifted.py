@@ -101,6 +101,7 @@ class Shifted:
         if tau == self.shift and self._inverse is not None:
             return self._known[tau]
         self.projector.control.poll()
+        definite = definite and not self._known.get(tau)
         self.shift, self.definite, self._inverse, count = tau, definite, None, None
         if self._dense:
             count = self._factor_dense(tau)
@@ -141,6 +142,7 @@ class Shifted:
         count = self._sparse.refresh()
         error = np.inf if count is None else self._backward_error(self._sparse, scales)
         if not error < BROKEN:
+            self._drop_factor()  # PETSc cannot use it again after every kind of failure.
             return None
         self._inverse = self._sparse.solve
         self.backward_error = max(self.backward_error, error / EPS)

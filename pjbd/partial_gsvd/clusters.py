@@ -24,6 +24,7 @@ def shift_up(work: Work, state: State, top: float, margin: float, infinite: bool
     margin = max(margin, DRIFT_MARGIN * work.projector.drift_at(top))
     definite = not (infinite or work.least_trivial(state)[0] or state.met_infinite)
     ceiling = state.ceiling
+    definite = definite and ceiling == inf
     for tau in (top * (1 + margin * FURTHER**i) for i in range(TRIES)):
         if tau >= (state.shift or CEILING * top):
             break

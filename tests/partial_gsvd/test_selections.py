@@ -12,6 +12,9 @@ from support.user_pairs import incidence
 
 import pjbd
 from pjbd.inner import indefinite, shifted
+from pjbd.inner.projector import Projector
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.convert import as_pair
 from pjbd.partial_gsvd import memory, slices
 
 pytestmark = pytest.mark.parallel
@@ -163,6 +166,25 @@ def test_a_clustered_end_gets_a_shift(swapped, monkeypatch):
     expected, pair = (1 / sigma[:-6:-1], (L, A)) if swapped else (sigma[:-6:-1], (A, L))
     result = assert_lists(expected, *pair, which="largest" if swapped else "smallest")
     assert result.settings["shifts"] and result.steps < 150
+
+
+def test_a_shift_still_works_after_one_that_was_not_definite(comm, capfd):
+    A, L, sigma = OBLONG
+    with as_pair(L, A, comm) as pair, destroying(Projector(pair.A, pair.L, "auto"), comm) as inner:
+        inner.set_scale(1.0)
+        solver = inner.adopt(shifted.Shifted(inner))
+        assert solver.move(0.9 / sigma[-1], definite=True) != 0
+        assert solver.move(1.1 / sigma[-1], definite=True) == 0
+    assert not capfd.readouterr().err
+
+
+def test_a_clustered_end_beside_trivial_values():
+    n = 3000
+    cosines = np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    A = sp.block_diag([sp.diags([1.0, 3, 1], [-1, 0, 1], (n, n)), sp.csr_matrix((1, 2))])
+    L = sp.block_diag([sp.eye(n), sp.eye(2)])
+    result = assert_lists(np.sort(3 + 2 * cosines)[:5], A.tocsr(), L.tocsr(), which="smallest")
+    assert result.steps < 300
 
 
 @pytest.mark.parametrize(
