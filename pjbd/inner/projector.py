@@ -277,12 +277,12 @@ class Projector:
             self.control.poll()
 
     def _polished(self, lsqr: Lsqr, x: Array) -> Array:
-        def leftover(z: Array) -> float:
+        def relative_image(z: Array) -> float:
             return norm(self.comm, self.C.apply(z)) / (norm(self.comm, self.scales * z) or np.nan)
 
         for _ in range(POLISHING_STEPS):
             z = x - lsqr.precondition(self.C.apply_gram(x))
-            if not leftover(z) < leftover(x) / 2:
+            if not relative_image(z) < relative_image(x) / 2:
                 break
             x = z
         return x

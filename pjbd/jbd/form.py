@@ -11,6 +11,8 @@ from pjbd.parallel.runtime import Array
 
 # Stands for zero under a logarithm or a division.
 TINY = 1e-300
+# Roundings in a projection, however well conditioned C is.
+LEAST_ROUNDINGS = 4
 # Fresh vectors take their streams from here on, clear of those that the drivers use.
 FRESH_STREAMS = 1 << 40
 

@@ -6,6 +6,7 @@ solves in the place of the unit roundoff.
 
 import numpy as np
 
+from pjbd.jbd.form import LEAST_ROUNDINGS
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm
 from pjbd.parallel.layout import random_entries
@@ -14,6 +15,8 @@ from pjbd.parallel.runtime import Array
 
 # Beyond this, one pass of Gram-Schmidt against the basis no longer restores orthogonality.
 LOOSEST = 1e-2
+# Vectors are cleaned down to this power of the error, and this share of the level.
+CLEANED_POWER, CLEANED_SHARE = 0.75, 0.1
 
 
 class Loss:
@@ -36,8 +39,8 @@ class Loss:
     def advance(self, process: Recurrence, mu: Array, beta_i: float) -> None:
         """Collective, after an inner solve. Take in μ for uᵢ, and move ν on to ṽᵢ₊₁."""
         projector = process.projector
-        rounding = 4 * EPS * max(norm(process.comm, projector.scales * process.solution), 1.0)
-        self.errors.append(projector.error + rounding)
+        size = max(norm(process.comm, projector.scales * process.solution), 1.0)
+        self.errors.append(projector.error + LEAST_ROUNDINGS * EPS * size)
         # βᵢ νⱼ,ᵢ₊₁ = αⱼ μⱼᵢ + βⱼ₋₁ μⱼ₋₁,ᵢ − αᵢ νⱼᵢ − ṽⱼᵀg̃ᵢ
         alpha = np.array(process.alpha)
         known = alpha * mu - alpha[-1] * self.nu
@@ -88,7 +91,7 @@ class PartialReorthogonalization:
         error, sizes = max(self.loss.errors, default=EPS), abs(estimate[:-1])
         if not len(owed) and sizes.max(initial=0) <= self.level:
             return owed, owed
-        wanted = sizes > min(error**0.75, self.level / 10)
+        wanted = sizes > min(error**CLEANED_POWER, CLEANED_SHARE * self.level)
         # The recurrences couple neighbours, and one estimate may pass through zero by chance.
         wanted[owed] = True
         chosen = np.flatnonzero(np.convolve(wanted, np.ones(3))[1:-1])

@@ -8,7 +8,7 @@ import numpy as np
 from pjbd.inner.shifted import Shifted
 from pjbd.jbd.basis import Basis
 from pjbd.jbd.bidiagonal import Bidiagonal
-from pjbd.jbd.form import TINY, Form
+from pjbd.jbd.form import LEAST_ROUNDINGS, TINY, Form
 from pjbd.jbd.lanczos import Inverted, Unshifted
 from pjbd.jbd.residual import Residual
 from pjbd.parallel.agree import norm, on_root
@@ -39,8 +39,6 @@ HISTORY = 400
 RECORDED = 10
 # The share of the work that comes before the search, for the progress bar.
 FINDING_SHARE = 0.8
-# Roundings in a projection, however well conditioned C is.
-LEAST_ROUNDINGS = 4
 # A faster form has stalled if it gains less than this, in the logarithm, in the latter half
 # of its steps, in so many steps, and in so many times the iterations of an inner solve.
 LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
@@ -190,7 +188,7 @@ class Sweeper:
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
         # Rounding in the cross products leaves a floor under the residuals of a block.
-        floor = NOISE_MARGIN * sweep.blur * verdict.c[verdict.wanted]
+        floor = NOISE_MARGIN * sweep.trivial_error * verdict.c[verdict.wanted]
         at_floor = sweep.form == Unshifted.name and (verdict.residual[verdict.wanted] < floor).all()
         if not (sweep.form == Residual.name or (at_floor and len(floor))):
             return False

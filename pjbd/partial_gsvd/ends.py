@@ -12,11 +12,13 @@ from pjbd.parallel.agree import norm
 from pjbd.parallel.balance import power_of_two, typical_ratio
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd import forms, shift
 from pjbd.partial_gsvd.completeness import MOST_STALLS, plan_screen, search_cutoff
 from pjbd.partial_gsvd.converge import Converge
 from pjbd.partial_gsvd.error_bounds import real_values
 from pjbd.partial_gsvd.null_spaces import probe_remainder, purify, rank_bound
+from pjbd.partial_gsvd.options import DEFAULT_K
 from pjbd.partial_gsvd.phases import MOST_INFINITE, examine_null_space, has_many_infinite, missing
 from pjbd.partial_gsvd.state import Care, Goal, State
 from pjbd.partial_gsvd.work import Certify, Complete, ListTrivial, Outcome, Probe, Work
@@ -41,7 +43,7 @@ def begin(work: Work, state: State) -> Outcome:
     fast, balanced = forms.has_fast_forms(projector, options), power_of_two(projector.balanced)
     if fast:
         projector.demand = replace(
-            FAST_DEMAND, solves=FAST_DEMAND.solves + max(work.selection.k - 5, 0)
+            FAST_DEMAND, solves=FAST_DEMAND.solves + max(work.selection.k - DEFAULT_K, 0)
         )
     if options.fixed_scale is not None:
         gamma.begin(work.selection.value(options.fixed_scale))
@@ -155,18 +157,27 @@ def probe(work: Work, state: State) -> Outcome:
         remainder = probe_remainder(found, seed, sweeper.next_stream())
         floor = remainder.floor * max(projector.gamma / level, level / projector.gamma)
         if remainder.vector is not None and state.stalls <= MOST_STALLS:
-            reached = max(PROBE_DEPTH * remainder.sigma, FLOOR_DEPTH * floor * level)
-            state = replace(state, depth=min(state.depth, reached / projector.balanced))
-            gamma, start = shift.OVERSHOOT * remainder.sigma, remainder.vector[None]
-            return state, Converge(Goal.FIND, gamma, missing(work), start, needed=True)
+            return _follow(work, state, remainder.vector, remainder.sigma, floor * level)
         coarsest = COARSEST_FLOOR * (projector.noise / EPS) ** COARSENING
         if remainder.vector is not None or floor > coarsest:
             raise Stop(Cause.UNDECIDED)
     # It is blind to values that rest on faint rows, which a random null vector shows.
     for infinite, M in ((True, projector.L), (False, projector.A)):
-        if M.has_faint_rows:
-            purify(found, sweeper.random_projection(1.0, infinite), infinite=infinite)
+        if not M.has_faint_rows:
+            continue
+        hidden = purify(found, sweeper.random_projection(1.0, infinite), infinite=infinite)
+        if hidden and not hidden.null:
+            if state.stalls > MOST_STALLS:
+                raise Stop(Cause.UNDECIDED)
+            return _follow(work, state, hidden.vector, hidden.sigma ** (1 if infinite else -1), 0.0)
     return replace(state, all_found=True, floor=floor), Complete()
+
+
+def _follow(work: Work, state: State, x: Array, sigma: float, floor: float) -> Outcome:
+    """Go after a value near `sigma` that a probe has seen along x, above its `floor`."""
+    reached = max(PROBE_DEPTH * sigma, FLOOR_DEPTH * floor)
+    state = replace(state, depth=min(state.depth, reached / work.projector.balanced))
+    return state, Converge(Goal.FIND, shift.OVERSHOOT * sigma, missing(work), x[None], needed=True)
 
 
 def list_trivial(work: Work, state: State) -> Outcome:

@@ -11,7 +11,7 @@ from pjbd.partial_gsvd.listing import Listing
 
 # Products below this share of the tolerance are left as they are. Above this size, one step of
 # first order would not remove them.
-NEGLIGIBLE_SHARE, LARGEST_ROTATION = 0.01, 1e-4
+NEGLIGIBLE_SHARE, LARGEST_ROTATION = 0.3, 1e-4
 # Entries of x that agree this closely are equally large.
 TIE = 1e-12
 
@@ -19,7 +19,7 @@ TIE = 1e-12
 def decoupled(
     projector: Projector, swapped: bool, tol: float, first: Listing, second: Listing
 ) -> tuple[Listing, Listing]:
-    """Collective. One Rayleigh-Ritz step, to first order, between two lists of neighbours.
+    """Collective. One Rayleigh-Ritz step, to first order, between two lists.
 
     Each is orthogonal in itself; to the other, only to within its errors over the gap.
     """

@@ -25,7 +25,7 @@ OFF_CENTRE = 1.37e-6
 # An edge keeps this many times the errors of the count and of the values away from them.
 EDGE_MARGIN = 4
 # A count is not used if that is more than this share of the edge.
-MOST_DOUBT = 1e-3
+WIDEST_MARGIN = 1e-3
 # Here the inner solver only bounds errors.
 CERTIFYING = Demand(solves=2, least=10, cross=True)
 
@@ -50,7 +50,7 @@ def begin(work: Work, state: State) -> Outcome:
         return state, Complete()
 
     if not selection.counted:
-        low, high = low * (1 - _doubt(work, low)), high * (1 + _doubt(work, high))
+        low, high = low * (1 - _margin(work, low)), high * (1 + _margin(work, high))
     count = _count(work, low, high)
     selection = replace(selection, window=(low, high), counted=True)
     if not work.selection.counted and count is not None:
@@ -71,23 +71,25 @@ def _settle_at(work: Work, gamma: float) -> None:
     sweeper.note_scale()
 
 
-def _doubt(work: Work, edge: float) -> float:
+def _margin(work: Work, edge: float) -> float:
     """The share of an edge within which a count may take a value for one on the other side."""
     drift = work.projector.drift_at(edge) * work.sweeper.shifted.backward_error
-    return min(EDGE_MARGIN * max(drift, LOOSEST_AT_EDGES), MOST_DOUBT)
+    return min(EDGE_MARGIN * max(drift, LOOSEST_AT_EDGES), WIDEST_MARGIN)
 
 
 def _count(work: Work, low: float, high: float) -> int | None:
     """The values between the edges, by inertia; None if that cannot be had or trusted."""
     shifted, counts = work.sweeper.shifted, []
     for edge in (high, low):
-        if not shifted.counts or _doubt(work, edge) >= MOST_DOUBT:
+        if not shifted.counts or _margin(work, edge) >= WIDEST_MARGIN:
             return None
         counts.append(shifted.count_above(edge))
     if counts[0] is None or counts[1] is None or counts[1] < counts[0]:
         return None
     return (
-        counts[1] - counts[0] if max(_doubt(work, low), _doubt(work, high)) < MOST_DOUBT else None
+        counts[1] - counts[0]
+        if max(_margin(work, low), _margin(work, high)) < WIDEST_MARGIN
+        else None
     )
 
 
@@ -107,13 +109,13 @@ def complete(work: Work, state: State, _: Complete) -> Outcome:
     low, high = selection.window or slices.around(selection.centre, found.sigma[selection.k - 1])
     if low < selection.centre / RANGE:
         return state, Replan((selection.from_an_end(smallest=True),))
-    doubt = max(_doubt(work, low), _doubt(work, high), EDGE_MARGIN * errors.max(initial=0))
+    margin = max(_margin(work, low), _margin(work, high), EDGE_MARGIN * errors.max(initial=0))
     # A value as far from a target as the last one must be counted, on whichever side it lies.
-    reach = 0.0 if selection.window else 2 * min(doubt, MOST_DOUBT)
-    edges = slices.clear_edges(low * (1 - reach), high * (1 + reach), found.sigma, doubt)
-    if not state.stalls and doubt < MOST_DOUBT and (count := _count(work, *edges)) is not None:
+    reach = 0.0 if selection.window else 2 * min(margin, WIDEST_MARGIN)
+    edges = slices.clear_edges(low * (1 - reach), high * (1 + reach), found.sigma, margin)
+    if not state.stalls and margin < WIDEST_MARGIN and (count := _count(work, *edges)) is not None:
         # The factorizations may have shown larger errors than were allowed for.
-        if max(_doubt(work, low), _doubt(work, high)) > 2 * doubt:
+        if max(_margin(work, low), _margin(work, high)) > 2 * margin:
             return state, Complete()
         missing = count - int(((found.sigma > edges[0]) & (found.sigma < edges[1])).sum())
         if missing == 0:
@@ -131,7 +133,7 @@ def complete(work: Work, state: State, _: Complete) -> Outcome:
         if edges[0] >= edges[1]:
             return replace(state, enclosed=edges), None
     else:
-        edges = edges[0] * (1 - _doubt(work, low)), edges[1] * (1 + _doubt(work, high))
+        edges = edges[0] * (1 - _margin(work, low)), edges[1] * (1 + _margin(work, high))
     want = min(selection.k or slices.MOST_AT_ONCE, slices.MOST_AT_ONCE)
     return state, Converge(Goal.SEARCH, gamma, want, cutoffs=edges)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import combinations
 from math import inf
 
 import numpy as np
@@ -90,10 +90,8 @@ class Plan:
             above = np.flatnonzero(longer.sigma >= level)[: last.k - len(below)]
             self.listings[1:] = [longer.take(above), below]
 
-    def adjust_neighbours(
-        self, adjust: Callable[[Listing, Listing], tuple[Listing, Listing]]
-    ) -> None:
-        for i, j in pairwise(i for i, listing in enumerate(self.listings) if len(listing)):
+    def adjust_pairs(self, adjust: Callable[[Listing, Listing], tuple[Listing, Listing]]) -> None:
+        for i, j in combinations([i for i, each in enumerate(self.listings) if len(each)], 2):
             self.listings[i], self.listings[j] = adjust(self.listings[i], self.listings[j])
 
     def listing(self, options: GsvdOptions) -> Listing:

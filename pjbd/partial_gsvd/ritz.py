@@ -67,7 +67,7 @@ class Verdict:
 def judge(ritz: Ritz, sweep: Sweep, freedom: Freedom) -> Verdict:
     c, residual = ritz.c, ritz.residual
     noise = sweep.noise + sweep.rounding
-    resolution = NOISE_MARGIN * max(noise, sweep.blur, c.max(initial=0) - 1)
+    resolution = NOISE_MARGIN * max(noise, sweep.trivial_error, c.max(initial=0) - 1)
     resolution = min(max(resolution, FINEST_RESOLUTION), COARSEST_RESOLUTION)
     at_one = 1 - c <= resolution
     spurious = at_one | (1 - c < IN_TRANSIT * residual)

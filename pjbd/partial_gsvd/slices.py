@@ -35,10 +35,10 @@ def around(target: float, last: float) -> tuple[float, float]:
     return target - distance, target + distance
 
 
-def clear_edges(low: float, high: float, sigma: Array, doubt: float) -> tuple[float, float]:
-    """The edges, moved outwards until no value is within a share `doubt` of them."""
+def clear_edges(low: float, high: float, sigma: Array, margin: float) -> tuple[float, float]:
+    """The edges, moved outwards until no value is within a share `margin` of them."""
     edges = [low, high]
     for side, sign in enumerate((-1, 1)):
-        while len(close := sigma[np.abs(sigma / edges[side] - 1) < doubt]):
-            edges[side] = float(sign * (sign * close).max() * (1 + 2 * sign * doubt))
+        while len(close := sigma[np.abs(sigma / edges[side] - 1) < margin]):
+            edges[side] = float(sign * (sign * close).max() * (1 + 2 * sign * margin))
     return edges[0], edges[1]

@@ -29,8 +29,8 @@ STATE = """ranks met_infinite cleared enclosed tied all_found floor depth stalls
     care barred shift settled_shift ceiling unlocked_infinite"""
 TALLY = """steps sweeps restarts streams earlier_iterations tau kappa scales shifts forms basis_size
     history"""
-SWEEP = """goal form exact block room want tol inner visible relaxed blur rounding noise cutoffs
-    growth clears centre ceiling steps extra focus best"""
+SWEEP = """goal form exact block room want tol inner visible relaxed trivial_error rounding
+    noise cutoffs growth clears centre ceiling steps extra focus best"""
 LISTED_NUMBERS = ("c", "s", "residual", "error", "converged")
 LISTED_VECTORS: dict[str, Space] = {"x": "n", "u": "m", "v": "p"}
 # What JSON makes of these, and the way back.
@@ -129,7 +129,14 @@ def _from_1(saved: Snapshot, options: GsvdOptions) -> Snapshot:
         "definite": False,
         "state": {name: old[name] for name in concluded.split()} | {"stalls": old["fruitless"]},
         "sweep": {name: sweep[name] for name in kept.split()}
-        | {"form": "rjbd", "exact": True, "block": 1, "room": 0, "blur": 0.0, "best": (inf, 0)}
+        | {
+            "form": "rjbd",
+            "exact": True,
+            "block": 1,
+            "room": 0,
+            "trivial_error": 0.0,
+            "best": (inf, 0),
+        }
         | {
             "goal": "screen" if sweep["kind"] == "glance" else sweep["kind"],
             "cutoffs": [sweep["bar"]] * searching,

@@ -19,7 +19,7 @@ from pjbd.partial_gsvd.state import Goal, State, Sweep
 # Under a γ that cannot move, values may turn up where s² is this small, and errors count more.
 FIXED_SINE = 1e-3
 # The most by which deflating trailing vectors is taken to move an infinite value.
-MOST_DEFLATION_BLUR = 1e-6
+MOST_DEFLATION_ERROR = 1e-6
 # Values are told from a window's edges, and matched between windows, only if they are this good.
 LOOSEST_AT_EDGES = 1e-8
 # Under a shift digits come cheaply, and the rest of the tolerance is slack for the edges.
@@ -81,8 +81,8 @@ def plan_sweep(
     # Deflating a trailing vector moves an infinite value off c = 1. So do the precision of L's
     # entries, and that of the cross products.
     sine = gamma / projector.balanced * projector.L.zero_share * projector.L.coarse
-    blur = max(
-        min(screen.inner, MOST_DEFLATION_BLUR) if screen else 0.0,
+    trivial_error = max(
+        min(screen.inner, MOST_DEFLATION_ERROR) if screen else 0.0,
         min(sine**2, COARSEST_RESOLUTION) / NOISE_MARGIN,
         projector.drift() / NOISE_MARGIN if form in (Unshifted.name, Residual.name) else 0.0,
     )
@@ -99,7 +99,7 @@ def plan_sweep(
         min([visible, *(cutoff / 2 for cutoff in cutoffs)]),
         # A value that splits in two late in a sweep suffers from relaxation.
         relaxed=not state.retries,
-        blur=blur,
+        trivial_error=trivial_error,
         cutoffs=cutoffs,
         clears=phase.clears,
         centre=(selection.centre if selection.inside else state.shift or 0.0) / gamma,

@@ -31,6 +31,18 @@ def test_random_pairs_of_each_kind(kind, seed, comm):
     assert outcome not in ("wrong", "unresolved"), detail
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed", "method"),
+    [
+        pytest.param("scaled-rows", 725, "rjbd", id="values below the probe's floor"),
+        pytest.param("inside", 762, "auto", id="close values two slices apart"),
+    ],
+)
+def test_rare_pairs_of_the_sweep(kind, seed, method):
+    outcome, detail = run_case(case_of(kind, seed), method=method)
+    assert outcome not in ("wrong", "unresolved"), detail
+
+
 def test_four_columns_need_no_k():
     result = pjbd.gsvd(B[:, :4], "identity")
     np.testing.assert_allclose(result.sigma, la.svdvals(B[:, :4]), rtol=1e-8)
