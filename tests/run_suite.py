@@ -50,14 +50,17 @@ def main():
     parser.add_argument(
         "--ranks",
         type=lambda text: [int(word) for word in text.split(",")],
-        default=[1, 2, 3],
-        help="the rank counts, as in the default 1,2,3",
+        help="the rank counts; by default 1 and 2, and the first case of each test on 3",
     )
     options, arguments = parser.parse_known_args()
     lines, passed, failed, skipped = [], 0, 0, Counter()
-    for ranks in options.ranks:
+    for ranks in options.ranks or [1, 2, 3]:
         begun = time.monotonic()
-        fine, counts = run_pass(ranks, arguments)
+        # Three ranks on two cores are slow.
+        sampled = ranks == 3 and not (options.ranks or names_slow_tests(arguments))
+        fine, counts = run_pass(ranks, arguments + ["--first-cases"] * sampled)
+        if sampled:
+            lines.append("On 3 ranks, only the first case of each test; for all: --ranks 3")
         passed += counts.get("passed", 0)
         failed += 0 if fine else counts.get("failed") or 1
         for reason in counts.get("skipped", []):

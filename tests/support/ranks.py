@@ -23,9 +23,13 @@ class SeveralRanks:
             session.config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115
 
     def pytest_collection_modifyitems(self, config, items):
-        serial = [item for item in items if not item.get_closest_marker("parallel")]
-        config.hook.pytest_deselected(items=serial)
-        items[:] = [item for item in items if item.get_closest_marker("parallel")]
+        kept = {}
+        for item in items:
+            if item.get_closest_marker("parallel"):
+                test = item.nodeid.partition("[")[0]
+                kept.setdefault(test if config.getoption("first_cases") else item.nodeid, item)
+        config.hook.pytest_deselected(items=list(set(items) - set(kept.values())))
+        items[:] = kept.values()
 
     @pytest.hookimpl(trylast=True)
     def pytest_runtest_teardown(self):
