@@ -45,6 +45,8 @@ LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
 # Under a shift, a sweep has stalled after so many times its basis.
 MOST_CYCLES = 20
 
+NO_START = "no start vector is left beside the locked ones"
+
 
 class Sweeper:
     """Owns the process, the sweep under way and the tally. Methods are collective."""
@@ -104,13 +106,13 @@ class Sweeper:
             locked = np.vstack([locked, phase.deflated])
         sweep.block = min(sweep.block, projector.dimension - len(locked))
         if sweep.block < 1:
-            raise Stop(Cause.UNDECIDED)
+            raise Stop(Cause.UNDECIDED, NO_START)
         start = starts.start_vectors(
             projector, sweep, self.rough, self.options.seed, self.next_stream
         )
         size = self.form.start(locked, start, sweep.room + MOST_EXTRA)
         if not size:
-            raise Stop(Cause.UNDECIDED)
+            raise Stop(Cause.UNDECIDED, NO_START)
         sweep.growth = [float(np.log(max(c * RISK / size, TINY))) for c in sweep.cutoffs]
         sweep.rounding = LEAST_ROUNDINGS * EPS
         if isinstance(self.form, Bidiagonal):

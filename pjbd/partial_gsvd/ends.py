@@ -15,9 +15,9 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd import forms, shift
 from pjbd.partial_gsvd.completeness import MOST_STALLS, plan_screen, search_cutoff
-from pjbd.partial_gsvd.converge import Converge
+from pjbd.partial_gsvd.converge import NO_START, Converge
 from pjbd.partial_gsvd.error_bounds import real_values
-from pjbd.partial_gsvd.null_spaces import probe_remainder, purify, rank_bound
+from pjbd.partial_gsvd.null_spaces import FAINT_ROWS, probe_remainder, purify, rank_bound
 from pjbd.partial_gsvd.options import DEFAULT_K
 from pjbd.partial_gsvd.phases import MOST_INFINITE, examine_null_space, has_many_infinite, missing
 from pjbd.partial_gsvd.state import Care, Goal, State
@@ -122,9 +122,11 @@ def recover(work: Work, state: State, stop: Stop) -> Outcome:
     """
     if stop.cause is Cause.STALLED and (state.shift or state.care < Care.RECURRENCE):
         return replace(state, care=Care.RECURRENCE, shift=None, settled_shift=True), Complete()
+    if stop.detail == NO_START and state.stalls <= MOST_STALLS and not state.barred:
+        return replace(state, stalls=state.stalls + 1), Probe()
     real = real_values(work.found.measures(clean=False), work.places, work.options.tol)
     short = 0 < real < work.places + bool(work.selection.window)
-    if stop.cause not in (Cause.ROUNDING, Cause.UNDECIDED) or stop.detail:
+    if stop.cause not in (Cause.ROUNDING, Cause.UNDECIDED) or stop.detail == FAINT_ROWS:
         raise stop
     if state.barred or not short:
         raise stop

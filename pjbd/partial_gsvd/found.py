@@ -154,7 +154,7 @@ class Found:
         if self._checks is None:
             noise, residual = self._noise(), self._residual()
             noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
-            if len(noisy) and clean:
+            if clean and (len(noisy) or (noise > self._tol).any()):
                 self._clean_left_vectors(noisy, noise)
                 self._gradient_norms[:] = np.nan
                 residual = self._residual()
@@ -179,12 +179,10 @@ class Found:
             if norm(self.comm, change) <= ATTAINABLE * noise[i]:
                 left[i] -= change
         for left in (self.U, self.V):
-            # One step towards the nearest orthonormal rows.
+            # One step towards orthonormal rows, in which the noisier of two moves most.
             excess = total(self.comm, left @ left.T) - np.eye(len(left))
-            left -= (
-                np.where(abs(excess) <= ATTAINABLE * np.add.outer(noise, noise), excess / 2, 0)
-                @ left
-            )
+            excess *= abs(excess) <= ATTAINABLE * np.add.outer(noise, noise)
+            left -= excess * noise[:, None] ** 2 / np.add.outer(noise**2, noise**2) @ left
 
     def _sides(self) -> tuple[tuple[Surveyed, Array, Array], ...]:
         return (self.projector.A, self.U, self.a), (self.projector.L, self.V, self.l)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pjbd.inner.projector import Projector
 from pjbd.jbd.form import TINY
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.control import Cause, Stop
@@ -176,7 +177,18 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     if size <= floor:
         return Remainder(floor)
     z = projector.solve(C.stack(0.0, lower / size), tau)
-    pair = (projector.A, projector.L)
-    if any(M.coarse and M.counts_as_zero(z, projector.scales) for M in pair):
+    if _only_trivial(projector, z, tau):
         return Remainder(floor)
     return Remainder(floor, z, norm(comm, C.A.apply(z)) / max(norm(comm, C.L.apply(z)), TINY))
+
+
+def _only_trivial(projector: Projector, z: Array, tau: float) -> bool:
+    """Whether z is made of vectors on which coarse entries leave A or L no more than rounding."""
+    A, L, scales = projector.A, projector.L, projector.scales
+    if any(M.coarse and M.counts_as_zero(z, scales) for M in (A, L)):
+        return True
+    if not (A.coarse and L.coarse):
+        return False
+    # This weighs each component by c², which parts the infinite ones from the zero ones.
+    upper = projector.solve_upper(A.apply(z), tau)
+    return L.counts_as_zero(upper, scales) and A.counts_as_zero(z - upper, scales)
