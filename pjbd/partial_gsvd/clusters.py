@@ -22,9 +22,8 @@ def shift_up(work: Work, state: State, top: float, margin: float, infinite: bool
     """
     shifted, found = work.sweeper.shifted, work.found
     margin = max(margin, DRIFT_MARGIN * work.projector.drift_at(top))
-    definite = not (infinite or work.least_trivial(state)[0] or state.met_infinite)
     ceiling = state.ceiling
-    definite = definite and ceiling == inf
+    definite = not (infinite or work.least_trivial(state)[0] or state.met_infinite or ceiling < inf)
     for tau in (top * (1 + margin * FURTHER**i) for i in range(TRIES)):
         if tau >= (state.shift or CEILING * top):
             break
@@ -32,7 +31,7 @@ def shift_up(work: Work, state: State, top: float, margin: float, infinite: bool
         count = shifted.move(tau, definite and not known)
         if count == known + len(found.infinite):
             return replace(state, shift=tau, ceiling=inf)
-        if count is not None and (infinite or state.met_infinite or not definite):
+        if count is not None and not definite:
             ceiling = CEILING * tau if ceiling == inf else ceiling
             beyond = shifted.count_above(ceiling)
             if beyond is not None and count - beyond == known - (found.sigma > ceiling).sum():

@@ -131,7 +131,7 @@ class Found:
         projector, tol = self.projector, self._tol
         c, s = self.cosines(projector.gamma)
         weights, unknown = 2 * c * s, np.flatnonzero(np.isnan(self.error))
-        for chosen in np.array_split(unknown, len(unknown) // CHUNK + 1) if len(unknown) else ():
+        for chosen in _chunks(unknown):
             bounds = projector.gradient_bounds(self._gradients(chosen) * s[chosen, None])
             self.error[chosen] = np.where(np.isfinite(bounds), bounds / weights[chosen], UNKNOWN)
         too_large = unknown[self.error[unknown] > USABLE * tol]
@@ -221,7 +221,7 @@ class Found:
     def _residual(self) -> Array:
         """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""
         unknown = np.flatnonzero(np.isnan(self._gradient_norms))
-        for chosen in np.array_split(unknown, len(unknown) // CHUNK + 1) if len(unknown) else ():
+        for chosen in _chunks(unknown):
             self._gradients(chosen)
         A, L = self.projector.A, self.projector.L
         return self._gradient_norms / (A.norm + self.sigma * L.norm) if len(self) else np.empty(0)
@@ -240,6 +240,10 @@ class Found:
         self.infinite = np.vstack([self.infinite, (self.X / self.a[:, None])[sides[1]]])
         self.keep(np.flatnonzero(~(sides[0] | sides[1])))
         return int(sides[1].sum())
+
+
+def _chunks(indices: Array) -> list[Array]:
+    return np.array_split(indices, len(indices) // CHUNK + 1) if len(indices) else []
 
 
 def rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:
