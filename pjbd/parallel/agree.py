@@ -9,6 +9,7 @@ import numpy as np
 
 from pjbd.errors import InputError
 from pjbd.parallel.runtime import MPI, Array, Comm
+from pjbd.parallel.scalars import as_reals, kind_of, squared
 
 T = TypeVar("T")
 
@@ -60,7 +61,7 @@ def broadcast(comm: Comm, value: T) -> T:
 
 def total(comm: Comm, local: Array) -> Array:
     """Collective. The entrywise sum over ranks, in one reduction unless it is huge."""
-    result = np.array(local, dtype=float, order="C")
+    result = np.array(local, dtype=kind_of(local), order="C")
     if comm.size > 1:
         entries, step = result.reshape(-1), MESSAGE_BYTES // result.itemsize
         for start in range(0, len(entries), step):
@@ -69,8 +70,17 @@ def total(comm: Comm, local: Array) -> Array:
 
 
 def dot(comm: Comm, x: Array, y: Array) -> float:
-    """Collective. The inner product of two distributed vectors."""
-    return float(x @ y) if comm.size == 1 else float(total(comm, np.array([x @ y]))[0])
+    """Collective. The real part of the inner product of two distributed vectors."""
+    return local_dot(x, y) if comm.size == 1 else float(dots(comm, (x, y))[0])
+
+
+def dots(comm: Comm, *pairs: tuple[Array, Array]) -> Array:
+    """Collective. The same for several pairs, in one reduction."""
+    return total(comm, np.array([local_dot(x, y) for x, y in pairs]))
+
+
+def local_dot(x: Array, y: Array) -> float:
+    return float(as_reals(x) @ as_reals(y))
 
 
 def norm(comm: Comm, x: Array) -> float:
@@ -81,7 +91,7 @@ def norm(comm: Comm, x: Array) -> float:
 def row_norms(comm: Comm, block: Array) -> Array:
     """Collective. The 2-norm of each distributed vector in the rows of `block`."""
     # NumPy sums pairwise, which keeps the error of a long vector's norm near one rounding.
-    return np.sqrt(total(comm, np.array([np.sum(row * row) for row in block])))
+    return np.sqrt(total(comm, np.array([np.sum(squared(row)) for row in block])))
 
 
 def gather_rows(comm: Comm, local: Array) -> Array:

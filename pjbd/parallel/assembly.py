@@ -7,6 +7,16 @@ import scipy.sparse as sp
 
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc
+from pjbd.parallel.scalars import (
+    COMPLEX,
+    NATIVE,
+    REAL,
+    complex_form,
+    kind_of,
+    mark_complex,
+    real_form,
+    width,
+)
 
 
 def from_local_rows(
@@ -14,30 +24,35 @@ def from_local_rows(
 ) -> Mat:
     """Collective. A Mat from this rank's rows: AIJ from a SciPy matrix, dense from an array.
 
-    Ranks hold consecutive rows in rank order. Columns are split evenly unless `local_cols` says.
+    Ranks hold consecutive rows in rank order, all real or all complex. Columns are split evenly
+    unless `local_cols` says.
     """
     if local_cols is None:
         start, stop = owned_range(shape[1], comm)
         local_cols = stop - start
-    sizes = ((rows.shape[0], shape[0]), (local_cols, shape[1]))
-    if not sp.issparse(rows):
-        matrix = PETSc.Mat().createDense(sizes, comm=comm)
+    dtype, sparse = kind_of(rows), sp.issparse(rows)
+    block = width(dtype)
+    sizes = ((block * rows.shape[0], block * shape[0]), (block * local_cols, block * shape[1]))
+    if sparse and not (rows := rows.tocsr()).has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    if block > 1:
+        rows = real_form(rows)
+    if sparse:
+        arrays = (
+            rows.indptr.astype(INDEX, copy=False),
+            rows.indices.astype(INDEX, copy=False),
+            rows.data.astype(NATIVE, copy=False),
+        )
+        matrix = PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=comm)
+    else:
+        matrix = PETSc.Mat().createDense(sizes, bsize=block, comm=comm)
         matrix.setUp()
         if rows.size:
             matrix.getDenseArray()[...] = rows
-        matrix.assemble()
-        return matrix
-    csr = rows.tocsr()
-    if not csr.has_canonical_format:
-        csr = csr.copy()
-        csr.sum_duplicates()
-    arrays = (
-        csr.indptr.astype(INDEX, copy=False),
-        csr.indices.astype(INDEX, copy=False),
-        csr.data.astype(float, copy=False),
-    )
-    matrix = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
     matrix.assemble()
+    if dtype == COMPLEX:
+        mark_complex(matrix)
     return matrix
 
 
@@ -50,17 +65,29 @@ def has_entries(matrix: Mat) -> bool:
     return is_dense(matrix) or matrix.getType() in ("seqaij", "mpiaij")
 
 
-def local_dense(matrix: Mat) -> Array:
-    """This rank's rows as an array; a view, not to be written, if the Mat is dense."""
+def local_dense(matrix: Mat, dtype: np.dtype = REAL) -> Array:
+    """This rank's rows as an array; it may be a view, not to be written, if the Mat is dense."""
     if not is_dense(matrix):
-        return local_rows(matrix).toarray()
-    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
-    return matrix.getDenseArray() if shape[0] and shape[1] else np.zeros(shape)
+        return local_rows(matrix, dtype).toarray()
+    shape = (matrix.getLocalSize()[0] // width(dtype), matrix.getSize()[1] // width(dtype))
+    if not (shape[0] and shape[1]):
+        return np.zeros(shape, dtype)
+    rows = matrix.getDenseArray()
+    if dtype == REAL:
+        return np.asfortranarray(rows.real)
+    return complex_form(rows) if width(dtype) > 1 else rows
 
 
-def local_rows(matrix: Mat) -> Any:
+def local_rows(matrix: Mat, dtype: np.dtype = REAL) -> Any:
     """A copy of this rank's rows as a SciPy CSR matrix, with global column indices."""
     if is_dense(matrix):
-        return sp.csr_matrix(local_dense(matrix))
+        return sp.csr_matrix(local_dense(matrix, dtype))
     indptr, indices, data = matrix.getValuesCSR()
-    return sp.csr_matrix((data, indices, indptr), (len(indptr) - 1, matrix.getSize()[1]))
+    data = np.ascontiguousarray(data.real) if dtype == REAL else data
+    rows = sp.csr_matrix((data, indices, indptr), (len(indptr) - 1, matrix.getSize()[1]))
+    return complex_form(rows) if width(dtype) > 1 else rows
+
+
+def local_entries(matrix: Mat, dtype: np.dtype = REAL) -> Any:
+    """Whichever of the two the Mat is."""
+    return local_dense(matrix, dtype) if is_dense(matrix) else local_rows(matrix, dtype)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pjbd.parallel.runtime import Array, Comm
+from pjbd.parallel.runtime import Array, Comm, Mat, comm_of
+from pjbd.parallel.scalars import COMPLEX, REAL, marked_type, width
 
 
 def owned_range(length: int, comm: Comm) -> tuple[int, int]:
@@ -19,11 +20,38 @@ def mix_bits(words: Array) -> Array:
     return words ^ (words >> np.uint64(31))
 
 
-def random_entries(owned: tuple[int, int], seed: int, stream: int = 0) -> Array:
+def random_entries(
+    owned: tuple[int, int], seed: int, stream: int = 0, dtype: np.dtype = REAL
+) -> Array:
     """Standard normal entries that depend only on their global index, `seed` and `stream`."""
+    if dtype == COMPLEX:
+        return random_entries((2 * owned[0], 2 * owned[1]), seed, stream).view(COMPLEX) / 2**0.5
     key = mix_bits(mix_bits(np.array([seed % 2**64], np.uint64)) + np.uint64(stream + 1))
     bits = mix_bits(np.arange(*owned, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key)
     # Box-Muller on the two halves of each word.
     radius = ((bits >> np.uint64(32)).astype(float) + 0.5) / 2**32
     angle = (bits & np.uint64(0xFFFFFFFF)).astype(np.float32) * np.float32(2 * np.pi / 2**32)
     return np.sqrt(-2 * np.log(radius)) * np.cos(angle)
+
+
+class Layout:
+    """The sizes of a Mat, counted in entries of `dtype`: by default, those that it was made of."""
+
+    def __init__(self, mat: Mat, dtype: np.dtype | None = None) -> None:
+        self.comm, self.dtype = comm_of(mat), marked_type(mat) if dtype is None else dtype
+
+        def counted(scalars: tuple[int, int]) -> tuple[int, int]:
+            return scalars[0] // width(self.dtype), scalars[1] // width(self.dtype)
+
+        self.rows, self.cols = self.shape = counted(mat.getSize())
+        self.local_rows, self.local_cols = self.local_shape = counted(mat.getLocalSize())
+        self.row_range = counted(mat.getOwnershipRange())
+        self.col_range = counted(mat.getOwnershipRangeColumn())
+
+    def random_right(self, seed: int, stream: int = 0) -> Array:
+        """`random_entries`, laid out like the columns."""
+        return random_entries(self.col_range, seed, stream, self.dtype)
+
+    def random_left(self, seed: int, stream: int = 0) -> Array:
+        """The same like the rows."""
+        return random_entries(self.row_range, seed, stream, self.dtype)

@@ -7,74 +7,89 @@ import numpy as np
 
 from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import is_dense, local_dense
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.precision import EPS
-from pjbd.parallel.runtime import Array, Comm, Mat, PETSc, Vec, comm_of
+from pjbd.parallel.runtime import Array, Comm, Mat, PETSc, Vec
+from pjbd.parallel.scalars import NATIVE, REAL, along, to_petsc, width
 
 
-def array_view(local: int, size: int, comm: Comm) -> Vec:
+def array_view(local: int, size: int, comm: Comm, dtype: np.dtype = REAL) -> Vec:
     """A Vec to place arrays in. Its own storage is never touched, so it takes no memory."""
-    return PETSc.Vec().createWithArray(np.empty(local), (local, size), comm=comm)
+    sizes = (width(dtype) * local, width(dtype) * size)
+    return PETSc.Vec().createWithArray(np.empty(sizes[0], NATIVE), sizes, comm=comm)
 
 
 def call_on_arrays(action: Callable[[Vec, Vec], None], x: Vec, y: Vec, a: Array, b: Array) -> Array:
-    """Run `action(x, y)` with the contiguous arrays `a` and `b` as storage, and return `b`."""
+    """Run `action(x, y)` with `a` and the contiguous `b` as storage, and return `b`."""
+    placed = b
+    if not a.dtype == b.dtype == NATIVE:
+        a = to_petsc(a.astype(b.dtype, casting="safe", copy=False))
+        placed = np.empty(len(b), NATIVE) if b.dtype == REAL else to_petsc(b)
     x.placeArray(a)
-    y.placeArray(b)
+    y.placeArray(placed)
     try:
         action(x, y)
     finally:
         x.resetArray()
         y.resetArray()
+    if placed is not b and b.dtype == REAL:
+        b[:] = placed.real
     return b
 
 
 class LinearMap(ABC):
     local_rows: int
+    dtype: np.dtype
 
     @abstractmethod
     def apply(self, x: Array, out: Array | None = None) -> Array: ...
 
     def apply_block(self, block: Array) -> Array:
         """The product with each vector in the rows of `block`."""
-        images = np.empty((len(block), self.local_rows))
+        images = np.empty((len(block), self.local_rows), self.dtype)
         for x, image in zip(block, images, strict=True):
             self.apply(x, image)
         return images
 
 
-class Operator(LinearMap):
-    """Products with a Mat, which stays the caller's. All methods are collective."""
+class Operator(Layout, LinearMap):
+    """Products with a Mat, which stays the caller's. All methods are collective.
+
+    Here and in all that builds on it, ᵀ and `_t` stand for the conjugate transpose.
+    """
 
     eps = EPS  # The relative error of a product.
 
-    def __init__(self, mat: Mat) -> None:
+    def __init__(self, mat: Mat, dtype: np.dtype = REAL) -> None:
+        super().__init__(mat, dtype)
         self.mat = mat
-        self.comm = comm_of(mat)
-        self.rows, self.cols = mat.getSize()
-        self.local_rows, self.local_cols = mat.getLocalSize()
-        self.row_range: tuple[int, int] = mat.getOwnershipRange()
-        self.col_range: tuple[int, int] = mat.getOwnershipRangeColumn()
-        self._right = array_view(self.local_cols, self.cols, self.comm)
-        self._left = array_view(self.local_rows, self.rows, self.comm)
+        self._right = array_view(self.local_cols, self.cols, self.comm, dtype)
+        self._left = array_view(self.local_rows, self.rows, self.comm, dtype)
+        # PETSc makes the one product of the other, except for a shell in Python.
+        python = NATIVE != REAL and mat.getType() == "python"
+        self._plain_transpose = python and not hasattr(mat.getPythonContext(), "multHermitian")
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        out = np.empty(self.local_rows) if out is None else out
+        out = np.empty(self.local_rows, self.dtype) if out is None else out
         return call_on_arrays(self.mat.mult, self._right, self._left, x, out)
 
     def apply_t(self, y: Array, out: Array | None = None) -> Array:
-        out = np.empty(self.local_cols) if out is None else out
-        return call_on_arrays(self.mat.multTranspose, self._left, self._right, y, out)
+        out = np.empty(self.local_cols, self.dtype) if out is None else out
+        if self._plain_transpose:
+            call_on_arrays(self.mat.multTranspose, self._left, self._right, y.conj(), out)
+            return np.conjugate(out, out=out)
+        return call_on_arrays(self.mat.multHermitian, self._left, self._right, y, out)
 
     def apply_block(self, block: Array) -> Array:
         if self._whole_rows(block):
-            return gather_rows(self.comm, block.T).T @ local_dense(self.mat).T
+            return gather_rows(self.comm, block.T).T @ local_dense(self.mat, self.dtype).T
         return super().apply_block(block)
 
     def apply_t_block(self, block: Array) -> Array:
         if self._whole_rows(block):
-            whole = total(self.comm, block @ local_dense(self.mat))
+            whole = total(self.comm, along(block, local_dense(self.mat, self.dtype).T))
             return np.ascontiguousarray(whole[:, slice(*self.col_range)])
-        images = np.empty((len(block), self.local_cols))
+        images = np.empty((len(block), self.local_cols), self.dtype)
         for y, image in zip(block, images, strict=True):
             self.apply_t(y, image)
         return images
@@ -83,7 +98,7 @@ class Operator(LinearMap):
         """The products with MᵀM, as two with M."""
         if self._whole_rows(block):
             return self.apply_t_block(self.apply_block(block))
-        images, between = np.empty_like(block), np.empty(self.local_rows)
+        images, between = np.empty_like(block), np.empty(self.local_rows, self.dtype)
         for x, image in zip(block, images, strict=True):
             self.apply_t(self.apply(x, between), image)
         return images

@@ -23,10 +23,10 @@ def _start_petsc() -> Any:
     except (ImportError, ValueError) as error:  # ValueError: built for another NumPy.
         raise SetupError(f"petsc4py cannot be loaded ({error}). {launch.INSTALL_HINT}") from None
     scalar = np.dtype(PETSc.ScalarType)
-    if scalar != np.float64:
+    if scalar not in (np.float64, np.complex128):
         raise SetupError(
-            f"this PETSc computes with {scalar.name} scalars, and pjbd needs a build with real "
-            f"ones in double precision. {launch.INSTALL_HINT}"
+            f"this PETSc computes with {scalar.name} scalars, and pjbd needs a build in double "
+            f"precision, real or complex. {launch.INSTALL_HINT}"
         )
     # PETSc's errors become exceptions that carry its message, and nothing is printed.
     PETSc.Sys.pushErrorHandler("python")

@@ -1,0 +1,50 @@
+"""Matrix-free PETSc matrices from functions on each rank's entries."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pjbd.parallel.runtime import Array, Comm, Mat, PETSc, Vec
+from pjbd.parallel.scalars import COMPLEX, from_petsc, mark_complex, to_petsc, width
+
+Map = Callable[[Array], Array]
+
+
+def call_on_vecs(action: Map, x: Vec, y: Vec, dtype: np.dtype) -> None:
+    y.array[:] = to_petsc(np.asarray(action(from_petsc(x.array_r, dtype)), dtype))
+
+
+class _Context:
+    def __init__(self, apply: Map, apply_t: Map, dtype: np.dtype) -> None:
+        self.apply, self.apply_t, self.dtype = apply, apply_t, dtype
+
+    def mult(self, _: Mat, x: Vec, y: Vec) -> None:
+        call_on_vecs(self.apply, x, y, self.dtype)
+
+    def multHermitian(self, _: Mat, x: Vec, y: Vec) -> None:
+        call_on_vecs(self.apply_t, x, y, self.dtype)
+
+    # Only a real PETSc calls this.
+    multTranspose = multHermitian
+
+
+def shell(
+    apply: Map,
+    apply_t: Map,
+    local: tuple[int, int],
+    shape: tuple[int, int],
+    comm: Comm,
+    dtype: np.dtype,
+) -> Mat:
+    """Collective. `local` is this rank's share of `shape`, and `apply_t` the adjoint."""
+    sizes = [[width(dtype) * count for count in axis] for axis in zip(local, shape, strict=True)]
+    mat = PETSc.Mat().createPython(sizes, _Context(apply, apply_t, dtype), comm=comm)
+    mat.setUp()
+    if dtype == COMPLEX:
+        mark_complex(mat)
+    return mat
+
+
+def by_parts(real_map: Map) -> Map:
+    """The same map for complex vectors."""
+    return lambda x: real_map(x.real.copy()) + 1j * real_map(x.imag.copy())
