@@ -28,7 +28,7 @@ import mpi4py.MPI
 assert sys.version_info >= (3, 10), "Python 3.10 or later is needed"
 PETSc = petsc4py.lib.ImportPETSc()
 assert PETSc.Sys.getVersion() >= (3, 18), "PETSc 3.18 or later is needed"
-assert PETSc.ScalarType is numpy.float64, "PETSc must have real double-precision scalars"
+assert PETSc.RealType is numpy.float64, "PETSc must compute in double precision"
 slepc4py.lib.ImportSLEPc()
 '
 }
@@ -43,7 +43,7 @@ find_base() {
     base=python3
     if has_petsc $base 2>/dev/null && $base -c 'import ensurepip' 2>/dev/null; then return; fi
     command -v apt-get >/dev/null ||
-        fail "python3 lacks real-scalar petsc4py and slepc4py, and there is no apt-get; see docs/install.md"
+        fail "python3 lacks petsc4py and slepc4py, and there is no apt-get; see docs/install.md"
     apt_install "${DEBIAN_PACKAGES[@]}"
     base=/usr/bin/python3
     unset PETSC_DIR PETSC_ARCH SLEPC_DIR

@@ -11,6 +11,7 @@ from pjbd.api.library_call import call
 from pjbd.api.operands import NamedPair
 from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
+from pjbd.parallel.layout import Layout
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.solve import solve
@@ -45,7 +46,8 @@ def gsvd(
     """Some generalized singular values of {A, L}, by default the largest, with their vectors.
 
     Each component has A x = c u, L x = s v, s Aᵀu = c Lᵀv, c² + s² = 1 and σ = c / s.
-    The values are the stationary values of ‖Ax‖ / ‖Lx‖. The call is collective.
+    The values are the stationary values of ‖Ax‖ / ‖Lx‖. If A or L is complex, so are the vectors,
+    and ᵀ is the conjugate transpose. The call is collective.
 
     Parameters
     ----------
@@ -148,7 +150,7 @@ def gsvd(
 
 
 def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
-    n = pair.A.getSize()[1]
+    n = Layout(pair.A).cols
     options = options.for_columns(n)
     return Task(
         command="run",

@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pjbd.api.job import Job
 from pjbd.api.job_control import Listener
 from pjbd.api.job_options import JobOptions
@@ -14,7 +16,9 @@ from pjbd.api.operands import NamedPair, caller_comm, caller_pair
 from pjbd.api.task import Task
 from pjbd.errors import InputError, Interrupted, NotConverged
 from pjbd.parallel.agree import gather_rows
-from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, Vec
+from pjbd.parallel.convert import type_of
+from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, Vec, comm_of
+from pjbd.parallel.scalars import COMPLEX, to_petsc, width
 from pjbd.spelling import as_keywords
 
 _log = logging.getLogger("pjbd")
@@ -58,10 +62,23 @@ def as_vecs(comm: Comm, rows: Array) -> Vec | list[Vec]:
     if rows.ndim > 1:
         return [as_vecs(comm, column) for column in rows.T]
     vector = PETSc.Vec().create(comm)
-    vector.setSizes((len(rows), PETSc.DECIDE))
+    block = width(rows.dtype)
+    vector.setSizes((block * len(rows), PETSc.DECIDE), block)
     vector.setType(PETSc.Vec.Type.STANDARD)
-    vector.setArray(rows)
+    vector.setArray(to_petsc(rows))
     return vector
+
+
+def from_vec(vec: Vec, beside: tuple[Any, ...]) -> Array:
+    """Collective. This rank's entries, real unless they have to be complex.
+
+    On a real PETSc, a Vec of block size 2 is complex `beside` a matrix that is.
+    """
+    entries = vec.array_r
+    if np.iscomplexobj(entries):
+        return entries if comm_of(vec).allreduce(entries.imag.any(), MPI.LOR) else entries.real
+    paired = vec.getBlockSize() == 2 and any(type_of(matrix) == COMPLEX for matrix in beside)
+    return entries.view(COMPLEX) if paired else entries
 
 
 @contextmanager

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pjbd.api.library_call import from_vec
 from pjbd.api.operands import NamedPair, split_factor
 from pjbd.errors import InputError
 from pjbd.io.arrays import Spread, has_channels
 from pjbd.parallel.agree import shared_errors
-from pjbd.parallel.layout import owned_range
+from pjbd.parallel.layout import Layout, owned_range
 from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, comm_of
+from pjbd.parallel.scalars import kind_of
 from pjbd.problems.operators import grid_shape, is_named
-from pjbd.tikhonov.driver import Data
+from pjbd.tikhonov.real_problem import Data
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Measurements:
 
     def laid_out(self, pair: NamedPair) -> Data:
         """Collective."""
-        comm, (m, n), (rows, cols) = comm_of(pair.A), pair.A.getSize(), pair.A.getLocalSize()
+        A = Layout(pair.A)
+        comm, (m, n), (rows, cols) = A.comm, A.shape, A.local_shape
         b = _split(self.b, m, rows, "rows", comm)
         x0 = weights = None
         if self.x0 is not None:
@@ -40,7 +43,7 @@ class Measurements:
 
     def x_shape(self, pair: NamedPair) -> tuple[int, ...]:
         """That of one solution: L's grid, or else that of b if it has as many entries."""
-        (m, n), shape = pair.A.getSize(), self.b.shape
+        (m, n), shape = Layout(pair.A).shape, self.b.shape
         one_side = tuple(size for size in shape[: None if self.b.size == m else -1] if size > 1)
         grid = _grid(pair.names.get("L", ""))
         return tuple(size for size in grid or (one_side if m == n else ()) if size > 1) or (n,)
@@ -78,6 +81,8 @@ def _split(
 
 
 def _weights(given: Spread, m: int, rows: int, comm: Comm) -> Array:
+    if np.iscomplexobj(given.local):
+        raise InputError(f"{given.name} has complex entries; weights must be real")
     # A mask is often saved in colour.
     weights = _split(given, m, rows, "rows", comm, given.shape[-1:] if given.colour else ())
     _require(given, weights, np.isfinite(weights), comm)
@@ -99,29 +104,29 @@ def _require(given: Spread, local: Array, good: Array, comm: Comm, rule: str = "
             raise InputError(f"{given.name} has {text} at {place}{rule}")
 
 
-def from_caller(name: str, given: Any, comm: Comm) -> Spread:
+def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spread:
     """Collective. From a Vec, a list of Vecs as columns, or an array that every rank has whole."""
     vecs = given if isinstance(given, list | tuple) else [given]
     if not (vecs and all(isinstance(each, PETSc.Vec) for each in vecs)):
         with shared_errors(comm):
-            values = _real_array(name, given)
-        local = values.ravel()[slice(*owned_range(values.size, comm))].astype(float)
+            values = _array(name, given)
+        local = values.ravel()[slice(*owned_range(values.size, comm))].astype(kind_of(values))
         return Spread(name, values.shape, local, has_channels(values.shape))
     with shared_errors(comm):
         for vec in vecs:
             if not (vec and MPI.Comm.Compare(comm, comm_of(vec)) in (MPI.IDENT, MPI.CONGRUENT)):
                 raise InputError(f"{name} must be a live Vec on the communicator of A and L")
-        if len({vec.getLocalSize() for vec in vecs}) > 1:
+        if len({(vec.getLocalSize(), vec.getBlockSize()) for vec in vecs}) > 1:
             raise InputError(f"the Vecs of {name} must have the same layout")
-    local = np.column_stack([vec.array_r for vec in vecs]).ravel()
-    return Spread(name, (vecs[0].getSize(), len(vecs)), local)
+    local = np.column_stack([from_vec(vec, pair) for vec in vecs])
+    return Spread(name, (comm.allreduce(len(local)), len(vecs)), local.ravel())
 
 
-def _real_array(name: str, given: Any) -> Array:
+def _array(name: str, given: Any) -> Array:
     try:
         values = given.toarray() if sp.issparse(given) else np.asarray(given)
     except ValueError as error:
         raise InputError(f"{name} is not an array: {error}") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be a PETSc Vec or an array of real numbers")
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a PETSc Vec or an array of numbers")
     return values

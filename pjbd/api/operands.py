@@ -13,6 +13,7 @@ from pjbd.errors import InputError
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import check_created
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import MPI, Comm, Mat, PETSc, comm_of
 from pjbd.problems.operators import is_named, named_operator
 from pjbd.problems.pairs import KnownPair, build_pair
@@ -59,10 +60,7 @@ def load_pair(a_text: str, l_text: str, comm: Comm) -> Iterator[NamedPair]:
             f"(for a file of that name, write ./{a_name})"
         )
     with owned(read_matrix(a_name, comm), a_factor) as A:
-        if is_named(l_name):
-            second = named_operator(l_name, A.getSize()[1], comm, A.getLocalSize()[1])
-        else:
-            second = read_matrix(l_name, comm)
+        second = _named_beside(l_name, A) if is_named(l_name) else read_matrix(l_name, comm)
         with owned(second, l_factor) as L, indexable_pair(A, L, comm) as pair:
             yield NamedPair(pair.A, pair.L, {"A": a_text, "L": l_text})
 
@@ -97,13 +95,18 @@ def caller_pair(A: Any, L: Any, comm: Comm) -> Iterator[NamedPair]:
     factor, name = split_factor(L)
     if isinstance(A, PETSc.Mat):
         check_created(A)
-        operator = named_operator(name, A.getSize()[1], comm, A.getLocalSize()[1])
+        operator = _named_beside(name, A)
     elif len(getattr(A, "shape", ())) == 2:
         operator = named_operator(name, A.shape[1], comm)
     else:
         raise InputError(f"{name} takes its size from A, which must be a matrix with a shape")
     with owned(operator, factor), indexable_pair(A, operator, comm) as pair:
         yield NamedPair(pair.A, pair.L, {"L": L})
+
+
+def _named_beside(name: str, A: Mat) -> Mat:
+    layout = Layout(A)
+    return named_operator(name, layout.cols, layout.comm, layout.local_cols)
 
 
 def owned(matrix: Mat, factor: float = 1.0) -> AbstractContextManager[Mat]:

@@ -12,6 +12,7 @@ from pjbd.parallel.assembly import has_entries, is_dense
 from pjbd.parallel.convert import Pair, as_pair
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import MPI, Comm, PETSc
+from pjbd.parallel.scalars import kind_of, marked_type, width
 from pjbd.problems.capacity import check_indices
 
 
@@ -26,11 +27,22 @@ def indexable_pair(A: Any, L: Any, comm: Comm) -> Iterator[Pair]:
 
 def check_pair(A: Any, L: Any, comm: Comm) -> None:
     """Collective."""
-    (m, n, in_a), (p, _, in_l) = _extent(A, comm), _extent(L, comm)
+    given = (marked_type(M) if isinstance(M, PETSc.Mat) and M else kind_of(M) for M in (A, L))
+    dtype = np.result_type(*given)
+    (m, n, in_a), (p, _, in_l) = (_held(M, dtype, comm) for M in (A, L))
     sizes = np.array([min(size, 2**63 - 1) for size in (m + p, n, in_a + in_l)], np.int64)
     comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
     rows, cols, heaviest = sizes.tolist()
     check_indices("the pair", rows, cols, heaviest, comm.size)
+
+
+def _held(matrix: Any, dtype: np.dtype, comm: Comm) -> tuple[int, int, int]:
+    """`_extent`, as PETSc will hold the matrix in a pair of that type."""
+    rows, cols, entries = _extent(matrix, comm)
+    if isinstance(matrix, PETSc.Mat):
+        growth = width(dtype) // width(marked_type(matrix)) if matrix else 1
+        return growth * rows, growth * cols, growth * entries
+    return width(dtype) * rows, width(dtype) * cols, width(dtype) * width(kind_of(matrix)) * entries
 
 
 def _extent(matrix: Any, comm: Comm) -> tuple[int, int, int]:

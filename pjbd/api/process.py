@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.api.library_call import aborting_if_uncaught, as_vecs
+from pjbd.api.library_call import aborting_if_uncaught, as_vecs, from_vec
 from pjbd.api.operands import caller_comm, caller_pair
 from pjbd.errors import InputError, NotConverged
 from pjbd.inner.projector import Projector
@@ -14,6 +14,7 @@ from pjbd.inner.startup import start_regular
 from pjbd.jbd.process import STRATEGIES, Process, random_start
 from pjbd.parallel.agree import gather_rows, shared_errors
 from pjbd.parallel.runtime import MPI, Array, PETSc
+from pjbd.parallel.scalars import REAL
 from pjbd.parallel.threads import one_thread
 from pjbd.spelling import in_keywords
 from pjbd.validation import PRECONDITIONERS, check_choice, check_integer, check_range
@@ -26,7 +27,8 @@ class JointBidiagonalization:
 
     where Zₖ is Z without its last column, and B and B_hat are k × k and upper bidiagonal. The
     singular values of B approximate the c of the pair, and those of B_hat its s, to about κ(C)τ.
-    B_hat loses that accuracy once the process has found a null vector of L.
+    B_hat loses that accuracy once the process has found a null vector of L. For a complex pair
+    the vectors are complex, and B and B_hat stay real.
 
     Vectors come as whole arrays with one column each, or, if A or L is a PETSc Mat, as lists of
     new Vecs. Construction, `step`, `close` and reading vectors are collective.
@@ -98,19 +100,24 @@ class JointBidiagonalization:
 
     def _local_part(self, start: Any) -> Array:
         A = self._projector.A
+        is_vec, kind = isinstance(start, PETSc.Vec), "real " * (A.dtype == REAL)
+        unfit = InputError(f"start must be a vector of {A.cols} {kind}numbers")
+        local = from_vec(start, (A.mat,)) if is_vec and start else np.empty(0)
         with shared_errors(self._comm):
-            if isinstance(start, PETSc.Vec):
-                if not start or start.getSizes() != (A.local_cols, A.cols):
+            if is_vec:
+                if not start or len(local) != A.local_cols:
                     raise InputError(f"start must have {A.cols} entries, split like A's columns")
-                local = start.array_r
             else:
                 try:
                     whole = np.asarray(start)
                 except ValueError:
                     whole = np.empty(0)
-                if whole.dtype.kind not in "biuf" or whole.shape not in ((A.cols,), (A.cols, 1)):
-                    raise InputError(f"start must be a vector of {A.cols} real numbers")
-                local = whole.ravel()[slice(*A.col_range)].astype(float)
+                if whole.dtype.kind not in "biufc" or whole.shape not in ((A.cols,), (A.cols, 1)):
+                    raise unfit
+                local = whole.ravel()[slice(*A.col_range)]
+            if A.dtype == REAL and np.iscomplexobj(local):
+                raise unfit
+            local = local.astype(A.dtype)
             if not np.isfinite(local).all():
                 raise InputError("start has an entry that is NaN or infinite")
         return local / (self._comm.allreduce(float(abs(local).max(initial=0)), MPI.MAX) or 1.0)

@@ -20,6 +20,7 @@ from pjbd.io.tikhonov_figures import draw_curve, draw_solution
 from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.control import Space
 from pjbd.parallel.convert import check_created
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import Array, Comm, PETSc, comm_of
 from pjbd.problems.operators import named_operator
 from pjbd.tikhonov import driver
@@ -58,7 +59,8 @@ def regularize(
 ) -> TikhonovResult:
     """The x that minimizes ‖W(Ax − b)‖² + λ² R(x − x₀), for a λ that is given or chosen.
 
-    The call is collective, and the keywords are the options of `pjbd regularize`.
+    x is complex if A, L, b or x₀ is. The call is collective, and the keywords are the options of
+    `pjbd regularize`.
 
     Parameters
     ----------
@@ -82,7 +84,7 @@ def regularize(
         R(x) is ‖Lx‖², ‖Lx‖₁, or the sum over grid points of the length of the gradient Lx.
         The last two need λ or the noise.
     nonneg : bool
-        Subject to x ≥ 0. It needs λ or the noise.
+        Subject to x ≥ 0, which makes x real even for complex data. It needs λ or the noise.
     weights : array or Vec, optional
         The m entries of the diagonal W, none negative. Where one is 0, b may be NaN.
     x0 : array or Vec, optional
@@ -141,11 +143,11 @@ def regularize(
     comm = caller_comm(A, L, comm)
     optional = {"x0": x0, "weights": weights}
     arrays: dict[str, Any] = {
-        name: from_caller(name, value, comm)
+        name: from_caller(name, value, (A, L), comm)
         for name, value in optional.items()
         if value is not None
     }
-    given = Measurements(from_caller("b", b, comm), **arrays)
+    given = Measurements(from_caller("b", b, (A, L), comm), **arrays)
     with ExitStack() as scope:
         if isinstance(A, str):
             A = _named_identity(A, L, given.b, comm, scope, isinstance(b, PETSc.Vec))
@@ -161,7 +163,7 @@ def _named_identity(
     factor = split_factor(text)[0]
     if isinstance(L, PETSc.Mat):
         check_created(L)
-        n, distributed = L.getSize()[1], True
+        n, distributed = Layout(L).cols, True
     elif isinstance(L, str):
         n = identity_size(L, b)
     else:

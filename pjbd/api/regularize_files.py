@@ -18,7 +18,9 @@ from pjbd.io.images import image_file, image_name
 from pjbd.io.reader import read_matrix
 from pjbd.io.results import REPORT, load_result, read_report
 from pjbd.io.shared_file import write_alone
+from pjbd.io.tikhonov_figures import visible
 from pjbd.parallel.agree import gather_rows, on_root
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import Comm
 from pjbd.problems.convolution import convolution_operator
 from pjbd.problems.operators import is_named, named_operator
@@ -38,7 +40,7 @@ def file_pair(a_text: str, l_text: str, b: Spread, comm: Comm) -> Iterator[Named
             n = identity_size(l_text, b)
         else:
             matrix = L = scope.enter_context(owned(read_matrix(name, comm), factor))
-            n = matrix.getSize()[1]
+            n = Layout(matrix).cols
         A = scope.enter_context(owned(named_operator("identity", n, comm), split_factor(a_text)[0]))
         pair = scope.enter_context(caller_pair(A, L, comm))
         yield replace(pair, names={"A": a_text, "L": l_text})
@@ -86,7 +88,7 @@ def writing_image(
     It has the type of b's pixels if it has their shape, and otherwise single precision.
     """
     b, shape = given.b, given.x_shape(task.pair)
-    if b.size != task.pair.A.getSize()[0]:
+    if b.size != Layout(task.pair.A).rows:
         shape += b.shape[-1:]
     alike = shape == b.shape and b.depth is not None and b.depth.kind in "iuf"
     depth = b.depth if alike else np.float32
@@ -107,7 +109,9 @@ def writing_image(
         if name and stored == name:
             staging = fresh_path(folder, ".pjbd-image")
             with os_errors(f"write {name}"):
-                write_alone(staging, image_file(load_result(folder).x.reshape(shape), depth))
+                write_alone(
+                    staging, image_file(visible(load_result(folder).x).reshape(shape), depth)
+                )
                 staging.replace(folder / name)
 
     yield replace(task, remarks=remarks)

@@ -18,6 +18,8 @@ from pjbd.io.identity import matrix_fingerprint, vector_fingerprint
 from pjbd.io.results import FORMAT, report_value, to_strict
 from pjbd.io.shared_npy import Share
 from pjbd.parallel.control import Control, Space
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import MPI, Array, PETSc, SLEPc, comm_of
 
 
@@ -49,11 +51,11 @@ class Task:
     remarks: Callable[[Any], dict[str, Any]] = lambda result: {}
 
     def layout(self) -> dict[Space, Share]:
-        A, L = self.pair.A, self.pair.L
+        A, L = Layout(self.pair.A), Layout(self.pair.L)
         owned: dict[Space, tuple[int, int, int]] = {
-            "n": (*A.getOwnershipRangeColumn(), A.getSize()[1]),
-            "m": (*A.getOwnershipRange(), A.getSize()[0]),
-            "p": (*L.getOwnershipRange(), L.getSize()[0]),
+            "n": (*A.col_range, A.cols),
+            "m": (*A.row_range, A.rows),
+            "p": (*L.row_range, L.rows),
         }
         return {space: Share(*numbers) for space, numbers in owned.items()}
 
@@ -63,7 +65,11 @@ class Task:
         identity: dict[str, Any] = {"command": self.command, "options": options}
         if with_inputs:
             A, L, exact, layout = self.pair.A, self.pair.L, not self.generated, self.layout()
-            inputs = {"A": matrix_fingerprint(A, exact), "L": matrix_fingerprint(L, exact)}
+            dtype = scalar_type(A, L)
+            inputs = {
+                "A": matrix_fingerprint(A, exact, dtype),
+                "L": matrix_fingerprint(L, exact, dtype),
+            }
             for name, (space, local) in self.data.items():
                 start = layout[space].start * prod(local.shape[1:])
                 inputs[name] = vector_fingerprint(comm_of(A), local.ravel(), start, exact)

@@ -8,7 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from pjbd.inner.lsqr import Lsqr
 from pjbd.inner.normal import Product
-from pjbd.parallel.agree import dot, norm, on_root, total
+from pjbd.parallel.agree import dot, dots, norm, on_root
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
@@ -165,7 +165,7 @@ def _recorded_gradients(
     norms: list[tuple[float, float]] = []
     while True:
         step = lsqr.precondition(gradient)
-        squared, slope = total(comm, np.array([error @ gradient, step @ gradient]))
+        squared, slope = dots(comm, (error, gradient), (step, gradient))
         norms.append((abs(squared) ** 0.5, abs(slope) ** 0.5))
         if not (squared > target**2 and slope > 0) or len(norms) > budget:
             return solution - error, norms

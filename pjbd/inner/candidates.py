@@ -25,6 +25,7 @@ from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI, Array, Mat
+from pjbd.parallel.scalars import bulk, width
 from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
 
@@ -181,7 +182,8 @@ class Candidates:
         """Correct the predicted fill by a factor's true size."""
         if built.factor_entries:
             lumped = LUMPED in built.method
-            self._fills[lumped] = self._fill(lumped).corrected(built.factor_entries)
+            entries = built.factor_entries / width(self.A.dtype) ** 2
+            self._fills[lumped] = self._fill(lumped).corrected(entries)
 
     def _jacobi_hope(self, C: Stacked) -> float:
         """Where differences dominate, the iterations have to cross the graph."""
@@ -214,7 +216,9 @@ class Candidates:
         return free_bytes_per_rank(self.A.comm) / 2
 
     def _fits(self, bytes_per_rank: float) -> bool:
-        return bytes_per_rank < SURELY_FREE or bytes_per_rank < self._memory
+        """Given the bytes that real entries take on a real PETSc."""
+        needed = bytes_per_rank * bulk(self.A.dtype)
+        return needed < SURELY_FREE or needed < self._memory
 
     def _has_sparse(self, part: gram.CrossProduct) -> bool:
         entries = min(part.sparse_flops, self.n**2) + part.dense_count * self.n

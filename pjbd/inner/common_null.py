@@ -11,6 +11,7 @@ import numpy as np
 from pjbd.parallel.agree import total
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 from pjbd.parallel.survey import Surveyed
 
 # A basis is held if it has at most this many vectors, each of which costs a solve to find, or at
@@ -32,7 +33,7 @@ class CommonNull:
         self._most_rank = A.rank_bound + L.rank_bound
         self._room = max(MOST_VECTORS, MOST_ENTRIES // A.cols)
         # The rows are null vectors times `_metric`, and orthonormal.
-        self._basis, self._metric = np.empty((0, A.local_cols)), np.ones(A.local_cols)
+        self._basis, self._metric = np.empty((0, A.local_cols), A.dtype), np.ones(A.local_cols)
         self._least = max(int(counts[0]) - self._most_rank, 0)
         self.unlisted = self._least > self._room
 
@@ -51,12 +52,13 @@ class CommonNull:
         """Not collective. The preconditioner cannot be applied as it is."""
         return self.unlisted or self._masks or len(self._basis) > 0
 
-    def notes(self) -> list[str]:
-        """Not collective."""
+    def notes(self, parts: int = 1) -> list[str]:
+        """Not collective. So many `parts` of the columns make one of the user's."""
         if not self.dimension:
             return []
-        size = f"{'at least ' * self.unlisted}{self.dimension}"
-        columns = f" ({self.columns} of the columns are zero in both)" * bool(self.columns)
+        size = f"{'at least ' * self.unlisted}{-(-self.dimension // parts)}"
+        zero = self.columns // parts
+        columns = f" ({zero} of the columns are zero in both)" * bool(zero)
         return [
             f"A and L have a common null space of dimension {size}{columns}. The pair was solved "
             "on its orthogonal complement, so x has no part in it"
@@ -84,7 +86,7 @@ class CommonNull:
 
     def _beside(self, w: Array) -> Array:
         w *= self.used
-        return w - total(self.comm, w @ self._basis.T) @ self._basis if len(self._basis) else w
+        return w - total(self.comm, along(w, self._basis)) @ self._basis if len(self._basis) else w
 
     def guard(
         self,

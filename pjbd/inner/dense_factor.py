@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.blas import dsyrk, dtrsv
+from scipy.linalg.blas import get_blas_funcs
 
 from pjbd.inner.normal import Product
 from pjbd.parallel.agree import gather_rows, on_root, total
-from pjbd.parallel.assembly import is_dense, local_dense, local_rows
+from pjbd.parallel.assembly import is_dense, local_entries, local_rows
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import REAL, hermitian
 from pjbd.parallel.survey import Surveyed
 from pjbd.parallel.triangle import stacked_triangle, triangle
 
@@ -19,6 +20,7 @@ from pjbd.parallel.triangle import stacked_triangle, triangle
 CHUNK_HEIGHT, LEAST_CHUNK = 4, 1000
 # Below this share of nonzero entries, a sparse product beats BLAS.
 SPARSE = 0.05
+ADJOINT = 2  # As BLAS numbers it.
 
 
 class DenseParts:
@@ -34,7 +36,7 @@ class DenseParts:
             owned = np.arange(*M.col_range)
             yield np.array([M.apply((owned == j).astype(float)) for j in range(M.cols)]).T
             return
-        rows: Any = local_dense(M.mat) if is_dense(M.mat) else local_rows(M.mat)
+        rows: Any = local_entries(M.mat, M.dtype)
         height = max(CHUNK_HEIGHT * M.cols, LEAST_CHUNK)
         for start in range(0, max(M.local_rows, 1), height):
             block = rows[start : start + height]
@@ -45,14 +47,16 @@ class DenseParts:
         """The upper triangle of MᵀM."""
         M = self.M
         if M.explicit and M.entries < SPARSE * M.rows * M.cols:
-            rows = local_rows(M.mat)
-            return total(M.comm, (rows.T @ rows).toarray())
+            rows = local_rows(M.mat, M.dtype)
+            return total(M.comm, (rows.conj().T @ rows).toarray())
         if is_dense(M.mat):
-            return total(M.comm, local_dense(M.mat).T @ local_dense(M.mat))
-        gram = np.zeros((M.cols, M.cols), order="F")
+            rows = local_entries(M.mat, M.dtype)
+            return total(M.comm, rows.conj().T @ rows)
+        gram = np.zeros((M.cols, M.cols), M.dtype, order="F")
+        update = get_blas_funcs("syrk" if M.dtype == REAL else "herk", (gram,))
         for block in self._chunks():
             if len(block):
-                gram = dsyrk(1.0, block, beta=1.0, c=gram, trans=1, overwrite_c=True)
+                gram = update(1.0, block, beta=1.0, c=gram, trans=ADJOINT, overwrite_c=True)
         return total(M.comm, gram.T).T
 
     def product(self) -> Product | None:
@@ -60,7 +64,7 @@ class DenseParts:
         M = self.M
         if "gram" not in vars(self) or M.entries < M.cols**2:
             return None
-        owned = (np.triu(self.gram) + np.triu(self.gram, 1).T)[:, slice(*M.col_range)]
+        owned = hermitian(self.gram).conj()[:, slice(*M.col_range)]
         return lambda X: gather_rows(M.comm, X.T).T @ owned
 
     @cached_property
@@ -95,8 +99,9 @@ def factor(
     if found is None:
         return None
     R, owned = np.asfortranarray(found), slice(*M.col_range)
+    solve = get_blas_funcs("trsv", (R,))
 
     def inverse(y: Array) -> Array:
-        return dtrsv(R, dtrsv(R, gather_rows(M.comm, y), trans=1))[owned]
+        return solve(R, solve(R, gather_rows(M.comm, y), trans=ADJOINT))[owned]
 
     return inverse

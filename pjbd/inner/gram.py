@@ -8,8 +8,9 @@ from pjbd.inner.normal import Product
 from pjbd.inner.preconditioners import diagonal_matrix
 from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import from_local_rows, is_dense, local_rows
-from pjbd.parallel.operator import Operator
+from pjbd.parallel.operator import Operator, has_imaginary_part
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
+from pjbd.parallel.scalars import to_petsc, width
 from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
 
@@ -44,14 +45,20 @@ class CrossProduct:
         if self._matrix is None:
             M, source = self.M, self.M.mat
             if self.dense_count or is_dense(source):
-                rows = local_rows(source)
+                rows = local_rows(source, M.dtype)
                 rows.data[np.repeat(self.dense, np.diff(rows.indptr))] = 0
                 rows.eliminate_zeros()
-                source = from_local_rows(rows, (M.rows, M.cols), M.comm, M.local_cols)
-            product = source.transposeMatMult(source)
+                source = from_local_rows(rows, M.shape, M.comm, M.local_cols)
+            left = source
+            if has_imaginary_part(source):
+                left = source.duplicate(copy=True)
+                left.conjugate()
+            product = left.transposeMatMult(source)
             # The product keeps its operands and their transposes alive; a copy does not.
             self._matrix = product.duplicate(copy=True)
             product.destroy()
+            if left is not source:
+                left.destroy()
             if source is not M.mat:
                 source.destroy()
         return self._matrix
@@ -67,9 +74,14 @@ class CrossProduct:
         """Those of `matrix()`; about an upper bound unless that is worth forming now."""
         formed = self.tall and not (self.dense_count or is_dense(self.M.mat))
         if formed:
-            return float(self.matrix().getInfo()["nz_used"])
+            return self._stored()
         # The terms on the diagonal add up.
         return max(self.sparse_flops - self.M.entries, 0) + self.M.cols
+
+    def _stored(self) -> float:
+        """A real form has two or four numbers for each entry, as many as M itself has."""
+        in_both = self.M.mat.getInfo()["nz_used"] if width(self.M.dtype) > 1 else self.M.entries
+        return float(self.matrix().getInfo()["nz_used"] * self.M.entries / (in_both or 1))
 
     @cached_property
     def sign_mixing(self) -> float:
@@ -85,17 +97,17 @@ class CrossProduct:
         if not M.explicit or is_dense(M.mat) or self.dense_count or not (self.tall or self._matrix):
             return None
         if self._operator is None:
-            self._operator = Operator(self.matrix())
-            self._cheaper = self.matrix().getInfo()["nz_used"] < 2 * M.entries + M.rows
+            self._operator = Operator(self.matrix(), M.dtype)
+            self._cheaper = self._stored() < 2 * M.entries + M.rows
         return self._operator.apply_block if self._cheaper else None
 
     @cached_property
     def dense_rows(self) -> Array:
-        """The rows left out, as vectors laid out like the columns."""
+        """The conjugates of the rows left out, as vectors laid out like the columns."""
         M = self.M
         indices = gather_rows(M.comm, M.row_range[0] + np.flatnonzero(self.dense))
         owned = np.arange(*M.row_range)
-        rows = np.empty((len(indices), M.local_cols))
+        rows = np.empty((len(indices), M.local_cols), M.dtype)
         for index, row in zip(indices, rows, strict=True):
             M.apply_t((owned == index).astype(float), row)
         return rows
@@ -108,7 +120,7 @@ class CrossProduct:
         operator L leaves AᵀA to matter.
         """
         M = self.M
-        sums, squares = M.apply_t(M.apply(np.ones(M.local_cols))), M.column_norms**2
+        sums, squares = M.apply_t(M.apply(np.ones(M.local_cols))).real, M.column_norms**2
         if not M.comm.allreduce(bool(np.all(sums >= squares / CLOSE)), MPI.LAND):
             return squares, False
         return sums, M.comm.allreduce(bool(np.all(sums <= CLOSE * squares)), MPI.LAND)
@@ -128,7 +140,8 @@ def assemble(C: Stacked, upper: CrossProduct | None, lower: CrossProduct, diagon
         # Its diagonal is all there, so a copy saves one merge of patterns.
         gram = lower.matrix().duplicate(copy=True)
         gram.scale(C.gamma**2)
-        entries = PETSc.Vec().createWithArray(diagonal, (C.local_cols, C.cols), comm=C.comm)
+        scalars = to_petsc(np.repeat(diagonal, width(C.dtype)))
+        entries = PETSc.Vec().createWithArray(scalars, gram.getSizes()[0], comm=C.comm)
         gram.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
         entries.destroy()
     else:

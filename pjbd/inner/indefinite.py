@@ -3,21 +3,26 @@
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.preconditioners import PREFIX, Solver, cholesky, mumps_ordering
+from pjbd.inner.preconditioners import PREFIX, Solver, cholesky, declare_hermitian, mumps_ordering
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.petsc_features import default_options, has_package
 from pjbd.parallel.runtime import Array, Mat, PETSc
+from pjbd.parallel.scalars import NATIVE, REAL, along, width
 
 SHIFT_PREFIX = PREFIX + "shift_"
 # Stricter pivots than the default, which cost no time; room for those that are delayed, in
 # percent; and no ScaLAPACK at the root, which would hide its pivots.
 MUMPS_OPTIONS = {"mat_mumps_cntl_1": 0.1, "mat_mumps_icntl_14": 100, "mat_mumps_icntl_13": 1}
+# Exchanging rows would spoil the signs of the pivots.
+SUPERLU_OPTIONS = {"mat_superlu_dist_rowperm": "NOROWPERM"}
 NEGATIVE_PIVOTS = 12  # Their place in MUMPS's INFOG.
 
 
 def inertia_package(ranks: int) -> str | None:
-    """PETSc's own does not pivot, so its backward error has to be measured."""
+    """Only MUMPS pivots, so backward errors have to be measured. It counts only in real scalars."""
+    if NATIVE != REAL:
+        return "superlu_dist" if has_package("superlu_dist") else None
     return "mumps" if has_package("mumps") else "petsc" if ranks == 1 else None
 
 
@@ -28,11 +33,9 @@ class SparseFactor:
     """
 
     def __init__(self, matrix: Mat, layout: Operator, fill: float, definite: bool) -> None:
-        self.matrix, self.definite, self._comm = matrix, definite, layout.comm
+        self.matrix, self.definite, self._width = matrix, definite, width(layout.dtype)
         plan = cholesky(matrix, fill)
         self._cholesky = definite and plan.method.startswith("cholmod")
-        matrix.setOption(PETSc.Mat.Option.SPD, self._cholesky)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._package = inertia_package(layout.comm.size)
         options: dict[str, object] = {
             "pc_type": "cholesky",
@@ -47,6 +50,8 @@ class SparseFactor:
             options["pc_type"] = plan.pc_type
         elif self._package == "mumps":
             options |= MUMPS_OPTIONS | mumps_ordering(fill, layout.cols)
+        elif self._package == "superlu_dist":
+            options |= SUPERLU_OPTIONS
         else:
             options |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
         self._options = {SHIFT_PREFIX + name: value for name, value in options.items()}
@@ -62,6 +67,7 @@ class SparseFactor:
         if not (self._cholesky or self._package):
             return None
         pc = self._pc
+        declare_hermitian(self.matrix, self._cholesky)
         try:
             pc.setOperators(self.matrix)
             with default_options(self._options):
@@ -80,7 +86,8 @@ class SparseFactor:
             factor.destroy()
         except PETSc.Error:
             return None
-        return negative
+        # A real form has each eigenvalue twice, unless rounding has parted one across zero.
+        return None if negative % self._width else negative // self._width
 
     def solve(self, Y: Array) -> Array:
         return self._solver.block(Y)
@@ -109,4 +116,4 @@ class DenseFactor:
     def solve(self, Y: Array) -> Array:
         whole = gather_rows(self._layout.comm, Y.T).T
         owned = self._vectors[slice(*self._layout.col_range)]
-        return (whole @ self._vectors / self._values) @ owned.T
+        return (along(whole, self._vectors.T) / self._values) @ owned.T

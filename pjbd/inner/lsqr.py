@@ -11,6 +11,7 @@ from pjbd.inner.preconditioners import PREFIX, Preconditioner
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import dot
 from pjbd.parallel.control import Cause, Control, Stop
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
 from pjbd.parallel.runtime import Array, PETSc
 from pjbd.parallel.stacked import Stacked
@@ -38,8 +39,8 @@ class Lsqr:
         self.C, self.preconditioner, self.control = C, preconditioner, control
         self.max_iterations = iteration_limit(C.cols)
         self.operator_norm = 0.0  # ‖C M^(-1/2)‖₂, once it is known.
-        self._z = array_view(C.local_cols, C.cols, C.comm)
-        self._y = array_view(C.local_cols, C.cols, C.comm)
+        self._z = array_view(C.local_cols, C.cols, C.comm, C.dtype)
+        self._y = array_view(C.local_cols, C.cols, C.comm, C.dtype)
         self._owned: list[Any] = [self._z, self._y]
         self._ksp: Any = None
 
@@ -52,7 +53,7 @@ class Lsqr:
     def set_up(self) -> None:
         """Make the KSP, and with it a preconditioner of PETSc's, which may raise PETSc.Error."""
         C, preconditioner = self.C, self.preconditioner
-        self._b = array_view(C.mat.getLocalSize()[0], C.rows, C.comm)
+        self._b = array_view(Layout(C.mat, C.dtype).local_rows, C.rows, C.comm, C.dtype)
         self._ksp = ksp = PETSc.KSP().create(C.comm)
         self.pc = ksp.getPC()
         self._owned += [self._b, ksp, self.pc]
@@ -64,7 +65,7 @@ class Lsqr:
             # The user's options are for the PC behind the function.
             self.pc.setOptionsPrefix(PREFIX + "function_")
             _needing_python.append(self)
-        preconditioner.configure(self.pc)
+        preconditioner.configure(self.pc, C.dtype)
         with petsc_features.default_options(preconditioner.options):
             ksp.setFromOptions()
             if ksp.getType() != "lsqr":
@@ -95,7 +96,7 @@ class Lsqr:
         self, b: Array, stop: Callable[[float, float], bool], limit: int
     ) -> tuple[Array, int, int]:
         """Iterate from 0 until `stop(‖r‖, ‖Cᵀr‖)`; return z, the iterations and PETSc's reason."""
-        ksp, z = self.ksp, np.zeros(self.C.local_cols)
+        ksp, z = self.ksp, np.zeros(self.C.local_cols, self.C.dtype)
         read = self._normal_residual
         start, halted = 0.0, False
 

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 
 from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import from_local_rows
-from pjbd.parallel.operator import Operator, array_view, call_on_arrays
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import array_view, call_on_arrays, has_imaginary_part
 from pjbd.parallel.petsc_features import default_options, has_package
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Mat, PETSc, Vec
+from pjbd.parallel.scalars import NATIVE, REAL, as_reals, from_petsc, to_petsc, width
+from pjbd.parallel.shell import call_on_vecs
 from pjbd.parallel.stacked import Stacked
 
 PREFIX = "pjbd_"
@@ -50,10 +53,10 @@ class Preconditioner:
         """Collective. 0 if that is not known."""
         return float(self.factor.getInfo()["nz_used"]) if self.factor else 0.0
 
-    def configure(self, pc: Any) -> None:
+    def configure(self, pc: Any, dtype: np.dtype) -> None:
         pc.setType(self.pc_type)
         if self.inverse is not None:
-            pc.setPythonContext(_Callback(self.inverse))
+            pc.setPythonContext(_Callback(self.inverse, dtype))
 
     def destroy(self) -> None:
         for item in (self.matrix, *self.owned):
@@ -62,11 +65,11 @@ class Preconditioner:
 
 
 class _Callback:
-    def __init__(self, inverse: Callable[[Array], Array]) -> None:
-        self.inverse = inverse
+    def __init__(self, inverse: Callable[[Array], Array], dtype: np.dtype) -> None:
+        self.inverse, self.dtype = inverse, dtype
 
     def apply(self, _: object, x: Vec, y: Vec) -> None:
-        y.array[:] = self.inverse(x.array_r)
+        call_on_vecs(self.inverse, x, y, self.dtype)
 
 
 def _prefixed(prefix: str = "", **options: object) -> dict[str, object]:
@@ -77,7 +80,7 @@ def diagonal_matrix(C: Stacked, entries: Array) -> Mat:
     rows = sp.csr_matrix(
         (entries, np.arange(*C.col_range), np.arange(C.local_cols + 1)), (C.local_cols, C.cols)
     )
-    return from_local_rows(rows, (C.cols, C.cols), C.comm, C.local_cols)
+    return from_local_rows(rows.astype(C.dtype, copy=False), (C.cols, C.cols), C.comm, C.local_cols)
 
 
 def identity() -> Preconditioner:
@@ -108,19 +111,32 @@ def mumps_ordering(fill: float, n: int) -> dict[str, object]:
     return {"mat_mumps_icntl_7": 0} if fill < THIN_FACTOR * n else {}
 
 
+def declare_hermitian(matrix: Mat, definite: bool) -> bool:
+    """Collective. Tell PETSc so, and return whether the matrix is symmetric as well."""
+    symmetric, option = not has_imaginary_part(matrix), PETSc.Mat.Option
+    matrix.setOption(option.SPD, definite and symmetric)
+    matrix.setOption(option.SYMMETRIC, symmetric)
+    matrix.setOption(option.HERMITIAN, True)
+    return symmetric
+
+
 def cholesky(gram: Mat, fill: float) -> Preconditioner:
     """A sparse factorization of `gram`, whose factor should have about `fill` entries."""
-    ranks = gram.getComm().getSize()
-    gram.setOption(PETSc.Mat.Option.SPD, True)
+    ranks, symmetric = gram.getComm().getSize(), declare_hermitian(gram, definite=True)
+    # Of these packages, only CHOLMOD takes a matrix that is Hermitian and not symmetric.
+    either = "cholesky" if symmetric else "lu"
     if package := distributed_package(ranks, fill):
         options = _prefixed(pc_factor_mat_solver_type=package)
         if package == "mumps":
-            options |= _prefixed("", **mumps_ordering(fill, gram.getSize()[0]))
-        pc_type = "cholesky" if package == "mumps" else "lu"
+            options |= _prefixed(
+                "", **mumps_ordering(fill, gram.getSize()[0] // gram.getBlockSize())
+            )
+        pc_type = either if package == "mumps" else "lu"
         return Preconditioner("cholesky", package, pc_type, gram, options)
     prefix = "" if ranks == 1 else "redundant_"
     package = "cholmod" if has_package("cholmod") else "petsc"
-    options = _prefixed(prefix, pc_type="cholesky", pc_factor_mat_solver_type=package)
+    pc_type = "cholesky" if package == "cholmod" else either
+    options = _prefixed(prefix, pc_type=pc_type, pc_factor_mat_solver_type=package)
     if package == "cholmod":
         options |= _prefixed(
             prefix, mat_cholmod_print=0, mat_cholmod_supernodal_switch=THIN_SUPERNODES
@@ -129,7 +145,7 @@ def cholesky(gram: Mat, fill: float) -> Preconditioner:
         # The default zero pivot is absolute, and would reject a small column.
         options |= _prefixed(prefix, pc_factor_mat_ordering_type="nd", pc_factor_zeropivot=0.0)
     if ranks == 1:
-        return Preconditioner("cholesky", package, "cholesky", gram, options)
+        return Preconditioner("cholesky", package, pc_type, gram, options)
     return Preconditioner("cholesky", f"{package} on each rank", "redundant", gram, options)
 
 
@@ -140,6 +156,8 @@ def multigrid(gram: Mat) -> Preconditioner:
             mg_levels_ksp_type="richardson",
             mg_levels_ksp_max_it=1,
             mg_coarse_pc_type="svd",
+            # GAMG restricts by the plain transpose, so its interpolation must stay real.
+            pc_gamg_agg_nsmooths=int(not has_imaginary_part(gram)),
         )
         return Preconditioner("amg", "gamg", "gamg", gram, options)
     # The default coarsening makes dense coarse levels in 3-D; an aggressive first level halves
@@ -162,13 +180,18 @@ def multigrid(gram: Mat) -> Preconditioner:
 class Solver:
     """A PETSc PC, which stays its owner's, applied to arrays. Collective."""
 
-    def __init__(self, pc: Any, layout: Operator | Stacked) -> None:
+    def __init__(self, pc: Any, layout: Layout | Stacked) -> None:
         self._pc, self._layout = pc, layout
-        self._views = [array_view(layout.local_cols, layout.cols, layout.comm) for _ in range(2)]
+        sizes = layout.local_cols, layout.cols
+        self._views = [array_view(*sizes, layout.comm, layout.dtype) for _ in range(2)]
 
     def __call__(self, y: Array) -> Array:
         return call_on_arrays(
-            self._pc.apply, self._views[0], self._views[1], np.array(y), np.empty(len(y))
+            self._pc.apply,
+            self._views[0],
+            self._views[1],
+            np.array(y),
+            np.empty(len(y), self._layout.dtype),
         )
 
     def block(self, Y: Array) -> Array:
@@ -176,17 +199,17 @@ class Solver:
         layout = self._layout
         if len(Y) < 2 or self._pc.getType() != "cholesky":
             return np.array([self(y) for y in Y]).reshape(Y.shape)
-        sizes = ((layout.local_cols, layout.cols), (None, len(Y)))
-        X = np.empty(Y.shape)
+        sizes = (self._views[0].getSizes(), (None, len(Y)))
+        X = np.empty((len(Y), width(layout.dtype) * layout.local_cols), NATIVE)
         given, found = (
             PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=layout.comm)
-            for rows in (np.ascontiguousarray(Y), X)
+            for rows in (to_petsc(np.ascontiguousarray(Y, layout.dtype)), X)
         )
         factor = self._pc.getFactorMatrix()
         factor.matSolve(given, found)
         for item in (given, found, factor):
             item.destroy()
-        return X
+        return np.ascontiguousarray(from_petsc(X, layout.dtype))
 
     def destroy(self) -> None:
         for view in self._views:
@@ -215,7 +238,7 @@ def built(C: Stacked, base: Preconditioner) -> Preconditioner:
     try:
         pc.setOptionsPrefix(PREFIX)
         pc.setOperators(base.matrix)
-        base.configure(pc)
+        base.configure(pc, C.dtype)
         with default_options(base.options):
             pc.setFromOptions()
             pc.setUp()
@@ -236,7 +259,9 @@ def with_dense_rows(C: Stacked, base: Preconditioner, rows: Array) -> Preconditi
     result.method += f", {len(rows)} dense rows apart"
     solve = result.inverse
     assert solve is not None
-    images = np.array([solve(row) for row in rows])
+    # Multigrid on a real form is linear only over the reals, so the correction is made there.
+    rows = rows if C.dtype == REAL else np.vstack([rows, 1j * rows])
+    rows, images = as_reals(rows), as_reals(np.array([solve(row) for row in rows]))
     # A failed factorization gives infinities here, and is rejected when it is calibrated.
     images[~np.isfinite(images)] = 0
     capacitance = np.eye(len(rows)) + total(C.comm, rows @ images.T)
@@ -245,7 +270,7 @@ def with_dense_rows(C: Stacked, base: Preconditioner, rows: Array) -> Preconditi
     def inverse(y: Array) -> Array:
         # (G + DᵀD)⁻¹ = G⁻¹ − G⁻¹Dᵀ (I + D G⁻¹Dᵀ)⁻¹ D G⁻¹
         z = solve(y)
-        return z - total(C.comm, rows @ z) @ images
+        return z - (total(C.comm, rows @ as_reals(z)) @ images).view(C.dtype)
 
     result.inverse, result.inverse_block, result.approximation = inverse, None, None
     return result

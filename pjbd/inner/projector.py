@@ -16,14 +16,14 @@ from pjbd.inner.normal import Normal, Product
 from pjbd.inner.preconditioners import PREFIX, Preconditioner, built, identity
 from pjbd.inner.recovery import recovered
 from pjbd.inner.solve import InnerFailure, InnerSolve
-from pjbd.parallel.agree import dot, norm, total
+from pjbd.parallel.agree import norm, total
 from pjbd.parallel.balance import balance, balance_on
 from pjbd.parallel.control import Control, Stop
-from pjbd.parallel.layout import random_entries
-from pjbd.parallel.operator import Operator
+from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.petsc_features import forget_hypre_errors, user_options
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array, Mat, PETSc
+from pjbd.parallel.scalars import as_reals
 from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
 
@@ -73,9 +73,10 @@ class Projector:
         self.error = 0.0  # A bound on the last projection's error, rounding aside.
         self.calibration = FAILED
         self.kind = self.method = "none"
+        self.dtype = scalar_type(A, L)
         try:
             for mat, name in zip((A, L), names, strict=True):
-                self._owned.append(Surveyed(mat, name, rank_tol))
+                self._owned.append(Surveyed(mat, name, rank_tol, self.dtype))
             self.A: Surveyed = self._owned[0]
             self.L: Surveyed = self._owned[1]
             self.null = CommonNull(self.A, self.L)
@@ -92,7 +93,7 @@ class Projector:
         automatic = isinstance(self._precond, str) and self._precond == "auto"
         for i, M in enumerate(pair if automatic else ()):
             if mat := recovered(M, self.control):
-                pair[i] = self.adopt(Surveyed(self.adopt(mat), M.name))
+                pair[i] = self.adopt(Surveyed(self.adopt(mat), M.name, dtype=M.dtype))
         return self.adopt(Candidates(pair[0], pair[1], self._precond, self.null))
 
     @property
@@ -140,7 +141,7 @@ class Projector:
 
     def random_vector(self, seed: int, stream: int) -> Array:
         """A vector in which every column of C has the same expected weight."""
-        entries = random_entries(self.A.col_range, seed, stream) * self.null.used
+        entries = self.A.random_right(seed, stream) * self.null.used
         return self.null.remove(entries / self.scales)
 
     def set_scale(self, gamma: float, need_kappa: bool = True, euclidean: bool = False) -> None:
@@ -268,7 +269,7 @@ class Projector:
                 x = self._polished(lsqr, failure.vector)
                 if self.settled or not self._is_common(x):
                     raise
-            weights = np.ones_like(x) if self.A.rank_tol else self.column_norms(self.balanced)
+            weights = np.ones(len(x)) if self.A.rank_tol else self.column_norms(self.balanced)
             null.add(x, weights)
             guarded = lsqr.preconditioner.inverse is not None and not user_options(PREFIX)
             lasts = guarded and lsqr.preconditioner.survives_null and not null.unlisted
@@ -319,7 +320,7 @@ class Projector:
         matrix = self._lsqr.preconditioner.approximation
         if matrix is None:
             return None
-        self._lsqr.preconditioner.owned.append(operator := Operator(matrix))
+        self._lsqr.preconditioner.owned.append(operator := Operator(matrix, self.dtype))
         return operator.apply_block
 
     def normal(self, exact: bool) -> Normal:
@@ -345,16 +346,11 @@ class Projector:
         low, high = sorted((self.gamma, self.balanced))
         return self.drift() * max(sigma / high, low / sigma, 1.0) ** 2
 
-    def projection_bound(self, b: Array) -> float:
-        """An upper bound on the norm of b's projection, for one application of M⁻¹."""
-        assert self._lsqr is not None
-        y = self.C.apply_t(b)
-        return abs(dot(self.comm, y, self._lsqr.precondition(y))) ** 0.5 / self.calibration.smallest
-
     def gradient_bounds(self, Y: Array) -> Array:
-        """The same for each b, given Cᵀb in the rows of Y."""
+        """For each Cᵀb in the rows of Y, an upper bound on the norm of b's projection."""
         iterations = self.iterations
-        squares = total(self.comm, np.einsum("ij,ij->i", Y, self.precondition_block(Y)))
+        steps = self.precondition_block(Y)
+        squares = total(self.comm, np.einsum("ij,ij->i", as_reals(Y), as_reals(steps)))
         self.iterations = iterations
         return np.sqrt(np.abs(squares)) / self.calibration.smallest
 

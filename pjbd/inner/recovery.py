@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from pjbd.parallel.agree import norm, total
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.control import Control
-from pjbd.parallel.layout import mix_bits, random_entries
+from pjbd.parallel.layout import mix_bits
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.survey import Surveyed
@@ -39,10 +39,10 @@ def recovered(M: Surveyed, control: Control) -> Mat | None:
     groups = max(LEAST_GROUPS, int(GROUPS_AN_ENTRY * length))
     sizes = np.divide(1, M.row_weights, out=np.zeros(M.local_rows), where=M.row_weights > 0)
     noise, unexplained = SLACK * M.eps * sizes, np.inf
-    rows = sp.csr_matrix((M.local_rows, M.cols))
+    rows = sp.csr_matrix((M.local_rows, M.cols), dtype=M.dtype)
     for number in range(ROUNDS):
-        known = Operator(from_local_rows(rows, (M.rows, M.cols), M.comm, M.local_cols))
-        x = random_entries(M.col_range, 2, number)
+        known = Operator(from_local_rows(rows, M.shape, M.comm, M.local_cols), M.dtype)
+        x = M.random_right(2, number)
         wrong = np.abs(M.apply(x) - known.apply(x)) > SLACK * noise
         before, unexplained = unexplained, total(M.comm, np.array([wrong.sum()]))[0]
         if not unexplained:
@@ -59,7 +59,7 @@ def recovered(M: Surveyed, control: Control) -> Mat | None:
 
 
 def _row_length(M: Surveyed) -> float:
-    x = random_entries(M.col_range, 3) * (_hashes(M, ROUNDS) % int(1 / SAMPLED) == 0)
+    x = M.random_right(3) * (_hashes(M, ROUNDS) % int(1 / SAMPLED) == 0)
     image = M.apply(x)
     hit = np.abs(image) > SLACK * M.eps * norm(M.comm, image) / M.rows**0.5
     share = total(M.comm, np.array([hit.sum()]))[0] / M.rows
@@ -88,7 +88,8 @@ def _lone_entries(
         weights = (chosen, chosen * places, chosen * check_weights(hashes))
         value, placed, checked = (M.apply(w) - known.apply(w) for w in weights)
         rows = np.flatnonzero(np.abs(value) > noise)
-        columns = np.rint(placed[rows] / value[rows] * M.cols).clip(0, M.cols - 1).astype(np.int64)
+        quotients = (placed[rows] / value[rows]).real
+        columns = np.rint(quotients * M.cols).clip(0, M.cols - 1).astype(np.int64)
         theirs = _hashes(M, number, columns)
         predicted = value[rows] * check_weights(theirs)
         alone = (theirs % groups == group) & (np.abs(checked[rows] - predicted) <= noise[rows])

@@ -149,7 +149,7 @@ class Shifted:
         return count
 
     def _backward_error(self, factor: SparseFactor, scales: Array) -> float:
-        comm, operator = self.projector.comm, Operator(self._matrix)
+        comm, operator = self.projector.comm, Operator(self._matrix, self.projector.dtype)
         y = self.projector.random_vector(0, 1) * scales**2
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
             x = factor.solve(y[None])[0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from pjbd.inner.calibration import Calibration
 from pjbd.inner.lsqr import Lsqr
-from pjbd.parallel.agree import dot, norm, total
+from pjbd.parallel.agree import dot, dots, norm
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
 
@@ -41,7 +41,7 @@ class InnerSolve:
             y = C.A.apply_t(b) if upper_only else C.apply_t(b)
             z = self.lsqr.precondition(y)
             self.iterations += 1
-            projected, whole = total(C.comm, np.array([y @ z, b @ b]))
+            projected, whole = dots(C.comm, (y, z), (b, b))
             self.error = self.known.defect * abs(projected) ** 0.5
             if self.error <= tau * max(whole - projected, tau**2 * whole) ** 0.5:
                 return z
@@ -68,7 +68,7 @@ class InnerSolve:
                 y = C.apply_t(r)
                 step = lsqr.precondition(y)
                 self.iterations += 1
-                slope, squared = total(C.comm, np.array([y @ step, r @ r]))
+                slope, squared = dots(C.comm, (y, step), (r, r))
                 if not np.isfinite(slope):
                     break
                 normal = abs(slope) ** 0.5

@@ -9,8 +9,10 @@ import numpy as np
 
 from pjbd.io.checksum import CHUNK, combine, entry_sum, hashes, row_chunks
 from pjbd.parallel.agree import total
-from pjbd.parallel.assembly import has_entries, is_dense, local_dense
-from pjbd.parallel.runtime import Array, Comm, Mat, comm_of
+from pjbd.parallel.assembly import has_entries, is_dense, local_dense, local_rows
+from pjbd.parallel.operator import Operator
+from pjbd.parallel.runtime import Array, Comm, Mat
+from pjbd.parallel.scalars import REAL, as_reals
 
 # They bound the work and do not change it, so a resumed run may have other values.
 ADJUSTABLE = ("max_steps",)
@@ -19,23 +21,18 @@ ADJUSTABLE = ("max_steps",)
 PROBE_TOLERANCE = 1e-12
 
 
-def matrix_fingerprint(matrix: Mat, exact: bool) -> dict[str, Any]:
+def matrix_fingerprint(matrix: Mat, exact: bool, dtype: np.dtype = REAL) -> dict[str, Any]:
     """Collective. A checksum of the nonzero entries, and a probe of the matrix's action.
 
     Only the probe is taken of a shell, or of entries that are not `exact` but were computed,
     with rounding that may differ from one machine or rank count to the next.
     """
-    comm = comm_of(matrix)
-    x, y = matrix.createVecs()
-    start, stop = x.getOwnershipRange()
-    x.setArray(_weights(start, stop, stream=0))
-    matrix.mult(x, y)
-    probe = _probe(comm, y.getArray(readonly=True), y.getOwnershipRange()[0])
-    x.destroy()
-    y.destroy()
-    fingerprint: dict[str, Any] = {"shape": list(matrix.getSize()), "probe": probe}
+    M = Operator(matrix, dtype)
+    probe = _probe(M.comm, M.apply(_weights(*M.col_range, stream=0)), M.row_range[0])
+    M.destroy()
+    fingerprint: dict[str, Any] = {"shape": list(M.shape), "probe": probe}
     if exact and has_entries(matrix):
-        fingerprint["checksum"] = combine(comm.allgather(_matrix_sum(matrix)))
+        fingerprint["checksum"] = combine(M.comm.allgather(_matrix_sum(M)))
     return fingerprint
 
 
@@ -86,6 +83,7 @@ def _weights(start: int, stop: int, stream: int) -> Array:
 
 def _probe(comm: Comm, local: Array, start: int) -> list[float]:
     """Two random combinations of the entries, then the sum of their sizes."""
+    start, local = start * local.itemsize // REAL.itemsize, as_reals(local)
     with np.errstate(all="ignore"):  # The driver reports entries that are not finite.
         sums = [local @ _weights(start, start + len(local), stream) for stream in (1, 2)]
         return total(comm, np.array([*sums, abs(local).sum()])).tolist()
@@ -101,12 +99,13 @@ def _dense_sum(rows: Array, first_row: int) -> int:
     return result
 
 
-def _matrix_sum(matrix: Mat) -> int:
-    first_row = matrix.getOwnershipRange()[0]
-    if is_dense(matrix):
-        return _dense_sum(local_dense(matrix), first_row)
-    indptr, indices, data = matrix.getValuesCSR()
-    width, result = np.uint64(matrix.getSize()[1]), 0
+def _matrix_sum(M: Operator) -> int:
+    first_row = M.row_range[0]
+    if is_dense(M.mat):
+        return _dense_sum(local_dense(M.mat, M.dtype), first_row)
+    csr = local_rows(M.mat, M.dtype)
+    indptr, indices, data = csr.indptr, csr.indices, csr.data
+    width, result = np.uint64(M.cols), 0
     for start in range(0, len(data), CHUNK):
         kept = np.flatnonzero(data[start : start + CHUNK]) + start
         rows = np.searchsorted(indptr, kept.astype(indptr.dtype), side="right") - 1 + first_row

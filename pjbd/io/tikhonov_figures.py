@@ -101,6 +101,11 @@ def _draw_corner(axes: Any, result: StoredResult, curve: Mapping[str, Any], colu
     axes.set(xlabel=_LABELS["residual_norm"], ylabel=_LABELS["seminorm"])
 
 
+def visible(values: Any) -> Any:
+    """What a picture shows: of complex numbers, the modulus."""
+    return abs(values) if np.iscomplexobj(values) else values
+
+
 def draw_solution(
     figure: Any,
     result: StoredResult,
@@ -113,24 +118,31 @@ def draw_solution(
     `beside` may hold the "data" as an image, and the "truth" shaped like x; both thinned.
     """
     lam = np.atleast_1d(result.lambda_)
-    x = result.x.reshape(*(grid or (-1,)), len(lam))
+    x = visible(result.x).reshape(*(grid or (-1,)), len(lam))
+    shown = "|x|" if np.iscomplexobj(result.x) else "x"
     state = f" ({result.status.replace('_', ' ')})" * (result.status != "converged")
-    titles = [f"x, λ = {value:.3g}" if value else "x" for value in lam]
+    titles = [f"{shown}, λ = {value:.3g}" if value else shown for value in lam]
     if x.ndim == 2:
-        _draw_lines(figure.add_subplot(xlabel="entry"), x, titles, state, beside.get("truth"))
+        _draw_lines(
+            figure.add_subplot(xlabel="entry", ylabel=shown), x, titles, state, beside.get("truth")
+        )
         return
     if colour and x.shape[2:] == (3,):
         listed = ", ".join(f"{value:.2g}" for value in dict.fromkeys(lam))
-        panels = [("x" + f", λ = {listed}" * bool(lam.any()), x)]
+        panels = [(shown + f", λ = {listed}" * bool(lam.any()), x)]
     elif len(lam) > 1:
         panels = [(f"column {i + 1}: {titles[i]}", x[..., i]) for i in range(len(lam))]
         panels = [(name, _slices(one)[0][1]) for name, one in panels[:MOST_PANELS]]
         state += _first(len(panels), len(lam))
     else:
         panels = [(titles[0] + where, image) for where, image in _slices(x[..., 0])]
-    data = beside.get("data")
+    data: Any = beside.get("data")
     if len(panels) == 1:
-        panels = [("b", data), *panels, ("true x", beside.get("truth"))]
+        panels = [
+            ("|b|" if np.iscomplexobj(data) else "b", visible(data)),
+            *panels,
+            ("true x", beside.get("truth")),
+        ]
     _draw_images(figure, [(name, image) for name, image in panels if image is not None])
     if state:
         figure.suptitle(state.strip())

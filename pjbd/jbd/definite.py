@@ -11,9 +11,10 @@ import numpy as np
 
 from pjbd.inner.projector import Projector
 from pjbd.jbd.form import Form, Ritz, log_size
-from pjbd.parallel.agree import dot, total
+from pjbd.parallel.agree import dot, local_dot, total
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 
 
 class Definite(Form):
@@ -36,7 +37,7 @@ class Definite(Form):
         """`vectors` holds Aᵀg, whose weight on a vector y is ‖Ay‖ N(0, 1)."""
         self._lock(locked)
         r = vectors[0]
-        self._r = r - total(self.projector.comm, locked @ r) @ self._images
+        self._r = r - total(self.projector.comm, along(r, locked)) @ self._images
         self._p = self.projector.precondition_block(self._r[None])[0]
         self._first = self._rho = abs(dot(self.projector.comm, self._r, self._p))
         return self._first**0.5 / self.projector.calibration.smallest
@@ -45,18 +46,18 @@ class Definite(Form):
         """A term for each locked vector gives it the curvature of a zero value."""
         upper, images = self._normal.both(locked)
         self._lifts, gram = total(
-            self.projector.comm, np.array([locked @ upper.T, locked @ images.T])
+            self.projector.comm, np.array([along(locked, upper), along(locked, images)]).conj()
         )
-        self._images, self._locked = np.linalg.inv(gram) @ images, locked
+        self._images, self._locked = np.linalg.inv(gram).conj() @ images, locked
 
     def expand(self, error: float, focus: int) -> None:
         comm, p = self.projector.comm, self._p
         upper, image = (part[0] for part in self._normal.both(p[None]))
         image *= self._square
         image -= upper
-        summed = total(comm, np.append(self._images @ p, image @ p))
+        summed = total(comm, np.append(along(p, self._images), local_dot(image, p)))
         lifted = self._lifts @ summed[:-1]
-        curvature = summed[-1] + lifted @ summed[:-1]
+        curvature = summed[-1].real + local_dot(lifted, summed[:-1])
         if not curvature > 0:
             self._sighted = bool(self._rho)
             return

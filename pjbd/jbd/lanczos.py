@@ -121,7 +121,7 @@ class Lanczos(Form):
         self.projector, self.transform, self.name = projector, transform, transform.name
         self._Z, self._seed = basis, seed
         self._locked, self._kept, self._log_coupling = 0, 0, 0.0
-        self._H, self._R = np.empty((0, 0)), np.empty((0, 0))
+        self._H, self._R = np.empty((0, 0), projector.dtype), np.empty((0, 0))
         self._small: tuple[Array, ...] = ()
 
     @property
@@ -192,7 +192,8 @@ class Lanczos(Form):
         following = self._Z.vectors[self._locked + self.size :].copy()
         self._Z.rotate(self._locked, Y)
         self._Z.extend(following)
-        self._H, self._kept, self._log_coupling = np.diag(theta), len(theta), 0.0
+        self._H = np.diag(theta).astype(self._H.dtype)
+        self._kept, self._log_coupling = len(theta), 0.0
         self._R = np.zeros((len(following), 0))
 
     def snapshot(self) -> Snapshot:

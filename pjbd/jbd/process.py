@@ -4,7 +4,6 @@ from pjbd.errors import InputError
 from pjbd.inner.projector import Projector
 from pjbd.jbd.partial import PartialReorthogonalization
 from pjbd.jbd.recurrence import Recurrence, no_reorthogonalization
-from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
 
 STRATEGIES = ("full", "partial", "none")
@@ -13,7 +12,7 @@ STRATEGIES = ("full", "partial", "none")
 def random_start(projector: Projector, seed: int) -> Array:
     """Standard normal entries, the same on any number of ranks; zero for a zero column of C."""
     used = projector.A.column_norms + projector.L.column_norms > 0
-    return random_entries(projector.A.col_range, seed) * used
+    return projector.A.random_right(seed) * used
 
 
 class Process(Recurrence):

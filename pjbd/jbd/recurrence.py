@@ -56,7 +56,7 @@ class Recurrence:
         self.left_vectors, self.select_left = left_vectors, select_left
         self._Z = basis or projector.adopt(Basis(projector.A))
         self._Z.reserve(capacity)
-        self.U, self.U_hat = Block(projector.A.local_rows), Block(projector.L.local_rows)
+        self.U, self.U_hat = (Block(M.local_rows, M.dtype) for M in (projector.A, projector.L))
         self._fresh_count = 0
         self.reset()
 
@@ -110,8 +110,8 @@ class Recurrence:
 
     def start(self, z: Array) -> float:
         """Begin with ṽ₁ ∝ Cz, and return the norm of Cz beside the locked vectors."""
-        self._carry = np.zeros(self.projector.A.local_rows)
-        return self._extend(np.array(z), 0.0)
+        self._carry = np.zeros(self.projector.A.local_rows, self.projector.dtype)
+        return self._extend(np.array(z, self.projector.dtype), 0.0)
 
     def start_left(self, u: Array, tau: float) -> float:
         """Begin with β₀ ṽ₁ = P [u; 0] for a unit u, and return β₀.

@@ -11,10 +11,11 @@ import scipy.linalg as la
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Basis
 from pjbd.jbd.form import FRESH_STREAMS, TINY, Form, Ritz
-from pjbd.parallel.agree import dot, norm, on_root, total
+from pjbd.parallel.agree import dot, local_dot, norm, on_root, total
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.gram_schmidt import PASSES, orthonormalize
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along, hermitian
 
 # A new vector that keeps less than this of its squared norm is orthogonalized once more.
 REPEAT_BELOW = 1e-2
@@ -59,7 +60,7 @@ class Residual(Form):
             self._locked, W = self._Z.size, projector.null.remove(np.array(block))
             orthonormalize(projector.comm, self._Z.vectors, W, self._normal.gram, 0, len(W), fresh)
             self._Z.extend(W)
-        self._H = total(projector.comm, W @ self._normal.upper(W).T)
+        self._H = total(projector.comm, along(W, self._normal.upper(W)).conj())
         self._begin()
         return 1.0
 
@@ -80,7 +81,7 @@ class Residual(Form):
         # One that was never measured is as large as the value that it is mixed into.
         known = np.pad(self._residual, (0, self.size - len(self._residual)), constant_values=np.inf)
         sizes = np.minimum(known, self._theta[:, None])
-        self._residual = np.linalg.norm(self._Y @ old.T * sizes, axis=1)
+        self._residual = np.linalg.norm(along(self._Y, old) * sizes, axis=1)
         self._residual[self._residual > self._theta / 2] = np.inf
         self._earlier = old
 
@@ -98,7 +99,7 @@ class Residual(Form):
             r, whole = self._normal.both(x[None])
             r -= theta * whole
             # What the locked vectors' own errors leave in it is not this form's to remove.
-            r -= total(comm, r @ self._Z.vectors[: self._locked].T) @ self._locked_images
+            r -= total(comm, along(r, self._Z.vectors[: self._locked])) @ self._locked_images
             t = projector.precondition_block(r)[0]
             size = abs(dot(comm, r[0], t)) ** 0.5 / projector.calibration.smallest
         self._residual[focus], self._focus = size, focus
@@ -110,17 +111,17 @@ class Residual(Form):
         Z, comm = self._Z.vectors, self.projector.comm
         for _ in range(PASSES):
             images = np.vstack(self._normal.both(t[None]))
-            summed = total(comm, np.vstack([Z @ images.T, images @ t]))
-            (upper, h), (own, before) = summed[:-1].T, summed[-1]
+            summed = total(comm, np.vstack([along(Z, images).conj(), along(images, t)]))
+            (upper, h), (own, before) = summed[:-1].T, summed[-1].real
             t -= h @ Z
-            if (after := before - h @ h) > REPEAT_BELOW * before:
+            if (after := before - local_dot(h, h)) > REPEAT_BELOW * before:
                 break
         else:
             return False
         # A locked vector is an eigenvector, so its row of H is its value times `h`.
         locked = self._locked
-        column = upper[locked:] - (np.triu(self._H) + np.triu(self._H, 1).T) @ h[locked:]
-        own -= h[:locked] @ upper[:locked] + h[locked:] @ (upper[locked:] + column)
+        column = upper[locked:] - hermitian(self._H) @ h[locked:]
+        own -= local_dot(h, upper) + local_dot(h[locked:], column)
         self._H = np.pad(self._H, (0, 1))
         self._H[:, -1] = np.append(column / after**0.5, own / after)
         self._Z.append(t, 1 / after**0.5)
@@ -136,14 +137,14 @@ class Residual(Form):
 
     def restart(self, keep: Array) -> None:
         """The iterate before the last is kept too: with it, the steps go on like those of CG."""
-        Y, earlier = self._Y[keep], self._earlier[self._focus].copy()
+        Y, earlier = self._Y[keep], self._earlier[self._focus]
         for _ in range(2):
-            earlier -= Y @ earlier @ Y
+            earlier = earlier - along(earlier, Y) @ Y
         if (size := np.linalg.norm(earlier)) > LEAST_MOMENTUM and len(keep) + 2 < self.size:
             Y = np.vstack([Y, earlier / size])
         Y = self.projector.comm.bcast(Y)
         self._Z.rotate(self._locked, Y)
-        self._H = Y @ (np.triu(self._H) + np.triu(self._H, 1).T) @ Y.T
+        self._H = Y.conj() @ hermitian(self._H) @ Y.T
         self._Y, self._residual = np.eye(len(keep)), self._residual[keep]
         self._decompose()
 

@@ -8,10 +8,13 @@ import scipy.sparse as sp
 
 from pjbd.errors import InputError
 from pjbd.parallel.agree import gather_rows, shared_errors
-from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_dense, local_rows
-from pjbd.parallel.layout import owned_range
+from pjbd.parallel.assembly import from_local_rows, has_entries, local_entries
+from pjbd.parallel.layout import Layout, owned_range
+from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.precision import copy_precision, note_precision
-from pjbd.parallel.runtime import MPI, Array, Comm, Mat, PETSc, Vec, comm_of
+from pjbd.parallel.runtime import MPI, Array, Comm, Mat, PETSc, comm_of
+from pjbd.parallel.scalars import COMPLEX, REAL, kind_of, marked_type, width
+from pjbd.parallel.shell import Map, by_parts, shell
 
 # An imaginary part of so many roundings is none.
 ROUNDINGS = 1000
@@ -35,28 +38,25 @@ class Pair:
             self.created.pop().destroy()
 
 
-class _HostOperator:
-    """A SciPy LinearOperator, which only takes whole vectors, as a shell matrix."""
+def on_local_entries(
+    action: Map, declared: np.dtype, dtype: np.dtype, owned: tuple[int, int], comm: Comm
+) -> Map:
+    """From a caller's map of whole vectors, one of this rank's entries of `dtype`. Collective."""
 
-    def __init__(self, operator: Any, comm: Comm) -> None:
-        self.operator, self.comm = operator, comm
-
-    def _product(self, action: Any, x: Vec, y: Vec) -> None:
-        whole = np.ravel(action(gather_rows(self.comm, x.array_r)))
-        if np.iscomplexobj(whole):
+    def local(x: Array) -> Array:
+        whole = np.ravel(action(gather_rows(comm, x)))
+        if declared == REAL and np.iscomplexobj(whole):
             # An FFT leaves rounding there.
-            if np.linalg.norm(whole.imag) > ROUNDINGS * np.finfo(whole.dtype).eps * np.linalg.norm(
-                whole.real
-            ):
-                raise InputError("an operator that is declared real has returned complex numbers")
+            rounding = ROUNDINGS * np.finfo(whole.dtype).eps * np.linalg.norm(whole.real)
+            if np.linalg.norm(whole.imag) > rounding:
+                raise InputError(
+                    "an operator that is declared real has returned complex numbers: "
+                    "give it a complex dtype"
+                )
             whole = whole.real
-        y.array[:] = whole[slice(*y.getOwnershipRange())]
+        return whole[slice(*owned)].astype(declared, copy=False)
 
-    def mult(self, _: Mat, x: Vec, y: Vec) -> None:
-        self._product(self.operator.matvec, x, y)
-
-    def multTranspose(self, _: Mat, x: Vec, y: Vec) -> None:
-        self._product(self.operator.rmatvec, x, y)
+    return local if declared == dtype else by_parts(local)
 
 
 def check_created(matrix: Mat) -> None:
@@ -79,20 +79,26 @@ def as_pair(A: Any, L: Any, comm: Comm = None) -> Pair:
 
     with shared_errors(comm):
         A, L = _checked("A", A), _checked("L", L)
-        if _shape(A)[1] != _shape(L)[1]:
-            raise InputError(
-                f"A has {_shape(A)[1]} columns and L has {_shape(L)[1]}: the counts must be equal"
-            )
+        if (n := shape_of(A)[1]) != (other := shape_of(L)[1]):
+            raise InputError(f"A has {n} columns and L has {other}: the counts must be equal")
     # A shell cannot be laid out anew, so its columns decide.
     given.sort(key=_is_shell, reverse=True)
-    cols = given[0].getLocalSize()[1] if given else None
+    cols = Layout(given[0]).local_cols if given else None
+    dtype = np.result_type(type_of(A), type_of(L))
     created: list[Mat] = []
-    mats = [as_mat(matrix, comm, cols, created) for matrix in (A, L)]
+    mats = [as_mat(matrix, comm, cols, created, dtype) for matrix in (A, L)]
     return Pair(mats[0], mats[1], bool(given), created)
 
 
-def _shape(matrix: Any) -> tuple[int, int]:
-    return matrix.getSize() if isinstance(matrix, PETSc.Mat) else matrix.shape
+def shape_of(matrix: Any) -> tuple[int, int]:
+    return Layout(matrix).shape if isinstance(matrix, PETSc.Mat) else matrix.shape
+
+
+def type_of(matrix: Any) -> np.dtype:
+    """Collective."""
+    if isinstance(matrix, PETSc.Mat):
+        return scalar_type(matrix) if matrix else REAL
+    return kind_of(matrix)
 
 
 def _checked(name: str, matrix: Any) -> Any:
@@ -108,14 +114,12 @@ def _checked(name: str, matrix: Any) -> Any:
             except ValueError as error:
                 raise InputError(f"{name} is not a matrix: {error}") from None
         kind = np.dtype(getattr(matrix, "dtype", None)).kind
-        if kind == "c":
-            raise InputError(f"{name} has complex entries; only real pairs are supported")
-        if kind not in "biuf" or len(matrix.shape) != 2:
+        if kind not in "biufc" or len(matrix.shape) != 2:
             raise InputError(
                 f"{name} must be a PETSc Mat, a SciPy sparse matrix, a LinearOperator "
                 "or a two-dimensional array of numbers"
             )
-    rows, cols = _shape(matrix)
+    rows, cols = shape_of(matrix)
     if rows == 0 or cols == 0:
         raise InputError(f"{name} is empty ({rows} × {cols})")
     return matrix
@@ -140,29 +144,45 @@ def _converted(mat: Mat) -> Mat | None:
         return None
 
 
-def as_mat(matrix: Any, comm: Comm, cols: int | None, created: list[Mat]) -> Mat:
-    """Collective. A Mat with `cols` local columns; any new one is appended to `created`."""
+def as_mat(matrix: Any, comm: Comm, cols: int | None, created: list[Mat], dtype: np.dtype) -> Mat:
+    """Collective. A Mat for `dtype`, with `cols` local columns. New ones go in `created`."""
     if isinstance(matrix, PETSc.Mat):
-        if copy := _converted(matrix):
-            created.append(matrix := copy)
-        if comm.allreduce(cols in (None, matrix.getLocalSize()[1]), MPI.LAND):
-            return matrix
-        if not has_entries(matrix):
-            raise InputError("the shell matrices split their columns over the ranks differently")
-        rows: Array = local_dense(matrix) if is_dense(matrix) else local_rows(matrix)
-        created.append(from_local_rows(rows, matrix.getSize(), comm, cols))
-        copy_precision(matrix, created[-1])
-        return created[-1]
-
+        return _from_mat(matrix, cols, created, dtype)
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
     start, stop = owned_range(shape[0], comm)
     if hasattr(matrix, "matvec"):
         first, last = owned_range(shape[1], comm)
-        sizes = ((stop - start, shape[0]), (last - first if cols is None else cols, shape[1]))
-        created.append(PETSc.Mat().createPython(sizes, _HostOperator(matrix, comm), comm=comm))
-        created[-1].setUp()
+        if cols is not None:
+            last = comm.scan(cols)
+            first = last - cols
+        forth = on_local_entries(matrix.matvec, kind_of(matrix), dtype, (start, stop), comm)
+        back = on_local_entries(
+            lambda y: matrix.rmatvec(y), kind_of(matrix), dtype, (first, last), comm
+        )
+        created.append(shell(forth, back, (stop - start, last - first), shape, comm, dtype))
     else:
-        whole = matrix.tocsr() if sp.issparse(matrix) else matrix
-        created.append(from_local_rows(whole[start:stop], shape, comm, cols))
+        rows = (matrix.tocsr() if sp.issparse(matrix) else matrix)[start:stop]
+        created.append(from_local_rows(rows.astype(dtype, copy=False), shape, comm, cols))
     note_precision(created[-1], getattr(matrix, "dtype", None))
+    return created[-1]
+
+
+def _from_mat(mat: Mat, cols: int | None, created: list[Mat], dtype: np.dtype) -> Mat:
+    if copy := _converted(mat):
+        created.append(mat := copy)
+    own = Layout(mat)
+    laid_out = own.comm.allreduce(cols in (None, own.local_cols), MPI.LAND)
+    held_alike = width(marked_type(mat)) == width(dtype)
+    if laid_out and held_alike:
+        return mat
+    if has_entries(mat):
+        rows = local_entries(mat, dtype if held_alike else REAL).astype(dtype, copy=False)
+        created.append(from_local_rows(rows, own.shape, own.comm, cols))
+    elif laid_out:
+        real = Operator(mat)
+        maps = by_parts(real.apply), by_parts(real.apply_t)
+        created.append(shell(*maps, own.local_shape, own.shape, own.comm, COMPLEX, [real]))
+    else:
+        raise InputError("the shell matrices split their columns over the ranks differently")
+    copy_precision(mat, created[-1])
     return created[-1]

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import get_blas_funcs
 
-from pjbd.parallel.agree import on_root, total
+from pjbd.parallel.agree import local_dot, on_root, total
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array, Comm
+from pjbd.parallel.scalars import along
 
 # A pass is repeated if it shortens the vector below this share (Daniel et al., 1976).
 REPEAT = 0.7
@@ -28,15 +29,15 @@ def orthogonalize(
     Returns the coefficients and the norm of what is left, which is 0 if w lay in their span.
     `gram` applies the matrix of the inner product. A pass takes one reduction.
     """
-    coefficients = np.zeros(len(block))
+    coefficients = np.zeros(len(block), w.dtype)
     for _ in range(PASSES):
         image = w if gram is None else gram(w)
-        summed = total(comm, np.append(block @ image, w @ image))
-        h, before = summed[:-1], summed[-1]
+        summed = total(comm, np.append(along(image, block), local_dot(w, image)))
+        h, before = summed[:-1], summed[-1].real
         if len(block):
             w -= h @ block
         coefficients += h
-        if (after := before - h @ h) >= REPEAT**2 * before:
+        if (after := before - local_dot(h, h)) >= REPEAT**2 * before:
             return coefficients, float(max(after, 0.0) ** 0.5)
     return coefficients, 0.0
 
@@ -60,17 +61,17 @@ def orthonormalize(
 ) -> tuple[Array, Array]:
     """Collective. Make the first `count` rows of W an orthonormal basis of all, beside `block`.
 
-    Returns h and R with W (before) = hᵀ `block` + Rᵀ W[:count]. W's large parts lie along the rows
-    from `recent` on, and a first pass takes off only those. A zero row gives way to a `fresh` one.
-    `images` may hold gram(W), roughly. Raises Stop if `gram` is not definite on W.
+    Returns h and R with W (before) = h.T `block` + R.T W[:count]. W's large parts lie along the
+    rows from `recent` on, and a first pass takes off only those. A zero row gives way to a `fresh`
+    one. `images` may hold gram(W), roughly. Raises Stop if `gram` is not definite on W.
     """
-    h, R = np.zeros((len(block), len(W))), np.eye(len(W))
+    h, R = np.zeros((len(block), len(W)), W.dtype), np.eye(len(W), dtype=W.dtype)
     if not len(W):
         return h, R
     for number in range(BLOCK_PASSES):
         first = 0 if number else recent
         images = gram(W) if number or images is None else images
-        summed = total(comm, np.vstack([block[first:] @ images.T, W @ images.T]))
+        summed = total(comm, np.vstack([along(block[first:], images), along(W, images)]).conj())
         if not np.isfinite(summed).all():
             break
         taken, squares = summed[: -len(W)], summed[-len(W) :]
@@ -80,17 +81,18 @@ def orthonormalize(
             return h, R[:0]
         if not number and len(block):
             continue
-        for i in np.flatnonzero(squares.diagonal() <= 0):
+        own = squares.diagonal().real
+        for i in np.flatnonzero(own <= 0):
             W[i], R[i] = fresh(int(i)), 0.0
-        if (squares.diagonal() <= 0).any():
+        if (own <= 0).any():
             continue
-        sizes = np.sqrt(squares.diagonal())
-        left = (squares - taken.T @ taken) / np.outer(sizes, sizes)
+        sizes = np.sqrt(own)
+        left = (squares - taken.conj().T @ taken) / np.outer(sizes, sizes)
         values, vectors = on_root(comm, partial(np.linalg.eigh, left))
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
         roots = np.sqrt(np.maximum(values, LEAST_SQUARE))
         W[:count] = (vectors / roots).T / sizes @ W
-        W, R = W[:count], (vectors * roots).T * sizes @ R
+        W, R = W[:count], (vectors * roots).conj().T * sizes @ R
         if values[-1] >= REPEAT**4:
             return h, R
     raise Stop(Cause.STALLED, "the inner product is lost in rounding")
@@ -101,4 +103,4 @@ def subtract(W: Array, weights: Array, block: Array) -> None:
     if len(W) == 1 or not W.flags.c_contiguous:
         W -= weights @ block
     elif W.size and len(block):
-        dgemm(-1.0, block.T, weights.T, beta=1.0, c=W.T, overwrite_c=True)
+        get_blas_funcs("gemm", (W,))(-1.0, block.T, weights.T, beta=1.0, c=W.T, overwrite_c=True)

@@ -9,8 +9,8 @@ from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.precision import EPS
-from pjbd.parallel.runtime import Array, Comm, Mat, PETSc, Vec
-from pjbd.parallel.scalars import NATIVE, REAL, along, to_petsc, width
+from pjbd.parallel.runtime import MPI, Array, Comm, Mat, PETSc, Vec
+from pjbd.parallel.scalars import COMPLEX, NATIVE, REAL, along, marked_type, to_petsc, width
 
 
 def array_view(local: int, size: int, comm: Comm, dtype: np.dtype = REAL) -> Vec:
@@ -98,7 +98,7 @@ class Operator(Layout, LinearMap):
         """The products with MᵀM, as two with M."""
         if self._whole_rows(block):
             return self.apply_t_block(self.apply_block(block))
-        images, between = np.empty_like(block), np.empty(self.local_rows, self.dtype)
+        images, between = np.empty(block.shape, self.dtype), np.empty(self.local_rows, self.dtype)
         for x, image in zip(block, images, strict=True):
             self.apply_t(self.apply(x, between), image)
         return images
@@ -110,3 +110,19 @@ class Operator(Layout, LinearMap):
     def destroy(self) -> None:
         self._right.destroy()
         self._left.destroy()
+
+
+def has_imaginary_part(mat: Mat) -> bool:
+    """Collective. Whether some of the Mat's own scalars have one, however small."""
+    if NATIVE == REAL:
+        return False
+    operator = Operator(mat, COMPLEX)
+    image = operator.apply(operator.random_right(0).real)
+    operator.destroy()
+    return bool(operator.comm.allreduce(bool(image.imag.any()), MPI.LOR))
+
+
+def scalar_type(*mats: Mat) -> np.dtype:
+    """Collective. The type of the vectors that go with these matrices."""
+    found = any(marked_type(mat) == COMPLEX or has_imaginary_part(mat) for mat in mats)
+    return COMPLEX if found else REAL

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from pjbd.parallel.agree import total
 from pjbd.parallel.runtime import MPI, Array, Comm
+from pjbd.parallel.scalars import width
 
 # Worth it if this share of all entries becomes local, and no rank gets this much more work.
 LEAST_GAIN, MOST_IMBALANCE = 0.1, 1.25
@@ -38,7 +39,8 @@ def regroup_rows(rows: Any, columns: tuple[int, int], comm: Comm) -> tuple[Any, 
     if gain <= LEAST_GAIN * loads.sum() or loads.max() > MOST_IMBALANCE * heaviest:
         return None
     # A rank ends up with its empty rows, and at most one other for each entry that arrives.
-    if max(loads.max(), heaviest) + comm.allreduce(len(lengths), MPI.MAX) > MOST_ON_A_RANK:
+    most = max(loads.max(), heaviest) + comm.allreduce(len(lengths), MPI.MAX)
+    if most * width(rows.dtype) ** 2 > MOST_ON_A_RANK:
         return None
 
     order = np.argsort(targets, kind="stable")
@@ -53,7 +55,7 @@ def regroup_rows(rows: Any, columns: tuple[int, int], comm: Comm) -> tuple[Any, 
 def _exchange(comm: Comm, values: Array, counts: Array) -> Array:
     """Send consecutive runs of `counts[rank]` values to each rank."""
     # SciPy picks its index type rank by rank.
-    values = values.astype(float if values.dtype.kind == "f" else np.int64, copy=False)
+    values = values.astype(np.int64, copy=False) if values.dtype.kind == "i" else values
     sent = [int(count) for count in counts]
     arriving = comm.alltoall(sent)
     received = np.empty(sum(arriving), values.dtype)

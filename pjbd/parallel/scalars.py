@@ -19,7 +19,7 @@ _ATTRIBUTE = "pjbd_complex"
 
 def kind_of(array: Any) -> np.dtype:
     """The double-precision type for an array, or for anything else with a `dtype`."""
-    return COMPLEX if np.dtype(getattr(array, "dtype", None)).kind == "c" else REAL
+    return COMPLEX if getattr(getattr(array, "dtype", None), "kind", "") == "c" else REAL
 
 
 def width(dtype: np.dtype) -> int:

@@ -1,6 +1,7 @@
 """Matrix-free PETSc matrices from functions on each rank's entries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ def call_on_vecs(action: Map, x: Vec, y: Vec, dtype: np.dtype) -> None:
 
 
 class _Context:
-    def __init__(self, apply: Map, apply_t: Map, dtype: np.dtype) -> None:
-        self.apply, self.apply_t, self.dtype = apply, apply_t, dtype
+    def __init__(self, apply: Map, apply_t: Map, dtype: np.dtype, owned: Sequence[Any]) -> None:
+        self.apply, self.apply_t, self.dtype, self.owned = apply, apply_t, dtype, owned
 
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
         call_on_vecs(self.apply, x, y, self.dtype)
@@ -27,6 +28,10 @@ class _Context:
     # Only a real PETSc calls this.
     multTranspose = multHermitian
 
+    def destroy(self, _: Mat) -> None:
+        for item in self.owned:
+            item.destroy()
+
 
 def shell(
     apply: Map,
@@ -35,10 +40,14 @@ def shell(
     shape: tuple[int, int],
     comm: Comm,
     dtype: np.dtype,
+    owned: Sequence[Any] = (),
 ) -> Mat:
-    """Collective. `local` is this rank's share of `shape`, and `apply_t` the adjoint."""
+    """Collective. `local` is this rank's share of `shape`, and `apply_t` the adjoint.
+
+    What is `owned` is destroyed with the Mat.
+    """
     sizes = [[width(dtype) * count for count in axis] for axis in zip(local, shape, strict=True)]
-    mat = PETSc.Mat().createPython(sizes, _Context(apply, apply_t, dtype), comm=comm)
+    mat = PETSc.Mat().createPython(sizes, _Context(apply, apply_t, dtype, owned), comm=comm)
     mat.setUp()
     if dtype == COMPLEX:
         mark_complex(mat)

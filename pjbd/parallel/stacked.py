@@ -6,44 +6,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_dense, local_rows
+from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_entries
 from pjbd.parallel.operator import LinearMap, Operator, array_view, call_on_arrays
 from pjbd.parallel.regroup import regroup_rows
-from pjbd.parallel.runtime import INDEX, Array, Mat, PETSc, Vec
-
-
-class _Multiple:
-    """A multiple of a shell matrix; scaling the shell itself would modify the user's."""
-
-    def __init__(self, mat: Mat, factor: float) -> None:
-        self.mat, self.factor = mat, factor
-
-    def mult(self, _: Mat, x: Vec, y: Vec) -> None:
-        self.mat.mult(x, y)
-        y.scale(self.factor)
-
-    def multTranspose(self, _: Mat, x: Vec, y: Vec) -> None:
-        self.mat.multTranspose(x, y)
-        y.scale(self.factor)
-
-
-def scaled_copy(mat: Mat, factor: float) -> Mat:
-    """Collective. A new Mat equal to `factor` times `mat`."""
-    if has_entries(mat):
-        copy = mat.duplicate(copy=True)
-        copy.scale(factor)
-        return copy
-    shell = PETSc.Mat().createPython(mat.getSizes(), _Multiple(mat, factor), comm=mat.getComm())
-    shell.setUp()
-    return shell
+from pjbd.parallel.runtime import INDEX, Array, Mat, PETSc
+from pjbd.parallel.scalars import width
+from pjbd.parallel.shell import shell
 
 
 class Stacked(LinearMap):
     """In a stacked vector each rank holds its rows of A, then its rows of L. Collective.
 
     `mat` is C for LSQR, which does not care about the order of the rows: it may have them on
-    other ranks, nearer to their columns, and `reorder` takes a vector there. It is a copy of
-    both matrices, and is made only when it is asked for.
+    other ranks, nearer to their columns, and `reorder` takes a vector there. If both matrices
+    are sparse or both dense, it is a copy of them. It is made only when it is asked for.
     """
 
     def __init__(self, A: Operator, L: Operator, gamma: float) -> None:
@@ -55,60 +31,55 @@ class Stacked(LinearMap):
         self._owned: list[Any] = []
         self._scatter: Any = None
         self._operator: Operator | None = None
-        self.eps = max(A.eps, L.eps)
+        self.eps, self.dtype = max(A.eps, L.eps), A.dtype
 
     @cached_property
     def mat(self) -> Mat:
         A, L = self.A.mat, self.L.mat
-        alike = has_entries(A) and has_entries(L) and is_dense(A) == is_dense(L)
-        # One matrix exchanges its ghost values once, and a nest adds reductions of its own.
-        mat = self._joined() if alike else self._nested()
-        self._operator = Operator(mat)
-        self._owned += [mat, self._operator]
+        shape = (self.rows, self.cols)
+        if has_entries(A) and has_entries(L) and is_dense(A) == is_dense(L):
+            # One matrix exchanges its ghost values once.
+            mat = from_local_rows(self._joined_rows(), shape, self.comm, self.local_cols)
+            self._operator = Operator(mat, self.dtype)
+            self._owned.append(self._operator)
+        else:
+            local = (self.local_rows, self.local_cols)
+            mat = shell(self.apply, self.apply_t, local, shape, self.comm, self.dtype)
+        self._owned.append(mat)
         return mat
 
-    def _joined(self) -> Mat:
-        A, L, comm = self.A.mat, self.L.mat, self.comm
-        shape = (self.rows, self.cols)
-        if is_dense(A):
-            rows = np.vstack([local_dense(A), self.gamma * local_dense(L)])
-            return from_local_rows(rows, shape, comm, self.local_cols)
-        rows = sp.vstack([local_rows(A), self.gamma * local_rows(L)])
+    def _joined_rows(self) -> Any:
+        comm, dtype = self.comm, self.dtype
+        blocks = [local_entries(self.A.mat, dtype), self.gamma * local_entries(self.L.mat, dtype)]
+        if is_dense(self.A.mat):
+            return np.vstack(blocks)
+        rows = sp.vstack(blocks)
+        del blocks
         if moved := regroup_rows(rows, self.col_range, comm):
             rows, sources = moved
-            self._views = [array_view(n, self.rows, comm) for n in (self.local_rows, len(sources))]
-            indices = PETSc.IS().createGeneral(sources.astype(INDEX), comm=comm)
+            lengths = (self.local_rows, len(sources))
+            self._views = [array_view(length, self.rows, comm, dtype) for length in lengths]
+            indices = PETSc.IS().createBlock(width(dtype), sources.astype(INDEX), comm=comm)
             self._scatter = PETSc.Scatter().create(self._views[0], indices, self._views[1], None)
             self._owned += [indices, self._scatter, *self._views]
-        return from_local_rows(rows, shape, comm, self.local_cols)
-
-    def _nested(self) -> Mat:
-        # Not every matrix type has the fused products that a nest uses, but a shell does.
-        upper = self.A.mat
-        if not has_entries(upper):
-            upper = scaled_copy(upper, 1.0)
-            self._owned.append(upper)
-        self._owned.append(scaled_copy(self.L.mat, self.gamma))
-        nest = PETSc.Mat().createNest([[upper], [self._owned[-1]]], comm=self.comm)
-        nest.assemble()
-        return nest
+        return rows
 
     def stack(self, upper: Array | float, lower: Array | float) -> Array:
-        stacked = np.empty(self.local_rows)
+        stacked = np.empty(self.local_rows, self.dtype)
         stacked[self.top], stacked[self.bottom] = upper, lower
         return stacked
 
     def reorder(self, b: Array) -> Array:
         """The stacked vector b, laid out like the rows of `mat`."""
-        if self._scatter is None:
+        if self._scatter is None or self._operator is None:
             return b
-        (source, target), moved = self._views, np.empty(self.mat.getLocalSize()[0])
+        (source, target), moved = self._views, np.empty(self._operator.local_rows, self.dtype)
         return call_on_arrays(self._scatter.scatter, source, target, b, moved)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         if self._operator is not None and self._scatter is None:
             return self._operator.apply(x, out)
-        out = np.empty(self.local_rows) if out is None else out
+        out = np.empty(self.local_rows, self.dtype) if out is None else out
         self.A.apply(x, out[self.top])
         self.L.apply(x, out[self.bottom])
         out[self.bottom] *= self.gamma

@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.parallel.agree import dot, norm, shared_errors, total
-from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_dense, local_rows
-from pjbd.parallel.layout import random_entries
+from pjbd.parallel.agree import norm, shared_errors, total
+from pjbd.parallel.assembly import (
+    from_local_rows,
+    has_entries,
+    is_dense,
+    local_dense,
+    local_entries,
+    local_rows,
+)
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import (
     COARSE_ROUNDINGS,
@@ -19,6 +25,7 @@ from pjbd.parallel.precision import (
     noted_precision,
 )
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
+from pjbd.parallel.scalars import REAL, as_reals, squared
 
 # Squares of products of entries and scale factors must stay within double precision.
 SMALLEST, LARGEST = 1e-70, 1e70
@@ -48,8 +55,10 @@ class Surveyed(Operator):
     `eps` is the relative error of a product, and `data_eps` that of the entries.
     """
 
-    def __init__(self, mat: Mat, name: str, rank_tol: float | None = None) -> None:
-        super().__init__(mat)
+    def __init__(
+        self, mat: Mat, name: str, rank_tol: float | None = None, dtype: np.dtype = REAL
+    ) -> None:
+        super().__init__(mat, dtype)
         self.name, self.rank_tol = name, rank_tol
         self.explicit = has_entries(mat)
         self.eps, self.data_eps = EPS, noted_precision(mat)
@@ -71,6 +80,7 @@ class Surveyed(Operator):
         self.longest_row = self.comm.allreduce(int(self.row_lengths.max(initial=0)), MPI.MAX)
 
     def _check_size(self, values: Array) -> None:
+        values = as_reals(values)
         local = max(values.max(initial=0), -values.min(initial=0))
         largest = self.comm.allreduce(float(local), MPI.MAX)
         if largest and not SMALLEST <= largest <= LARGEST:
@@ -81,11 +91,11 @@ class Surveyed(Operator):
 
     def _read(self) -> tuple[Array, Array]:
         dense = is_dense(self.mat)
-        rows: Any = local_dense(self.mat) if dense else local_rows(self.mat)
+        rows: Any = local_entries(self.mat, self.dtype)
         values = rows if dense else rows.data
         with shared_errors(self.comm):
             if not np.isfinite(values).all():
-                entries = local_rows(self.mat).tocoo()
+                entries = local_rows(self.mat, self.dtype).tocoo()
                 at = np.argmin(np.isfinite(entries.data))
                 raise InputError(
                     f"{self.name} has {'NaN' if np.isnan(entries.data[at]) else 'infinity'} at "
@@ -93,28 +103,30 @@ class Surveyed(Operator):
                     f"column {entries.col[at] + 1} (counting from 1)"
                 )
         self._check_size(values)
-        if self.data_eps > EPS and not self.comm.allreduce(look_rounded(values, self.data_eps)):
+        if self.data_eps > EPS and not self.comm.allreduce(
+            look_rounded(as_reals(values), self.data_eps)
+        ):
             self.data_eps = EPS
         if dense:
-            squares = total(self.comm, np.einsum("ij,ij->j", rows, rows))
+            squares = total(self.comm, np.einsum("ij,ij->j", rows.conj(), rows).real)
             return np.count_nonzero(rows, axis=1), squares[slice(*self.col_range)]
-        rows.data **= 2
+        rows.data = squared(rows.data)
         if self.comm.size == 1:
             return np.diff(rows.indptr), rows.T @ np.ones(self.rows)
-        squared = Operator(from_local_rows(rows, self.mat.getSize(), self.comm, self.local_cols))
-        squares = squared.apply_t(np.ones(self.local_rows))
-        squared.destroy()
-        squared.mat.destroy()
+        summing = Operator(from_local_rows(rows, self.shape, self.comm, self.local_cols))
+        squares = summing.apply_t(np.ones(self.local_rows))
+        summing.destroy()
+        summing.mat.destroy()
         return np.diff(rows.indptr), squares
 
     def _probe(self) -> tuple[Array, Array]:
         def back(stream: int) -> Array:
             try:
-                return self.apply_t(random_entries(self.row_range, 0, stream))
+                return self.apply_t(self.random_left(0, stream))
             except (PETSc.Error, NotImplementedError):
                 raise InputError(f"{self.name} has no product with its transpose") from None
 
-        x = random_entries(self.col_range, 0, 1)
+        x = self.random_right(0, 1)
         image, first = self.apply(x), back(2)
         with shared_errors(self.comm):
             if not (np.isfinite(image).all() and np.isfinite(first).all()):
@@ -124,15 +136,18 @@ class Surveyed(Operator):
         squares, mismatch = np.zeros(self.local_cols), 0.0
         for stream in range(2, PROBES + 2):
             column = back(stream) if stream > 2 else first
-            y = random_entries(self.row_range, 0, stream)
-            mismatch += (dot(self.comm, image, y) - dot(self.comm, x, column)) ** 2 / PROBES
-            squares += column**2 / PROBES
+            y = self.random_left(0, stream)
+            forth, backwards = total(self.comm, np.array([np.vdot(y, image), np.vdot(column, x)]))
+            mismatch += float(abs(forth - backwards)) ** 2 / PROBES
+            squares += squared(column) / PROBES
         size = max(norm(self.comm, image), norm(self.comm, squares**0.5))
         noise = mismatch**0.5 / size if size else 0.0
         if noise > WRONG_TRANSPOSE:
             raise InputError(
                 f"the transpose of {self.name} does not match it: yᵀ({self.name}x) and "
                 f"({self.name}ᵀy)ᵀx differ by {noise:.1e} of their scale"
+                + ". For complex entries, it must be the conjugate transpose"
+                * (self.dtype != REAL)
             )
         # Below this, the mismatch may be no more than the rounding of the two sums.
         if noise > NEGLIGIBLE + EPS * (self.rows + self.cols) ** 0.5:
@@ -142,8 +157,8 @@ class Surveyed(Operator):
     @cached_property
     def norm(self) -> float:
         """A lower bound close to the 2-norm."""
-        v: Array = self.column_norms * random_entries(self.col_range, 0)
-        u = np.zeros(self.local_rows)
+        v: Array = self.column_norms * self.random_right(0)
+        u = np.zeros(self.local_rows, self.dtype)
         size = norm(self.comm, v)
         bidiagonal = np.zeros((NORM_STEPS, NORM_STEPS + 1))
         for step in range(NORM_STEPS):
@@ -193,7 +208,7 @@ class Surveyed(Operator):
     @cached_property
     def row_weights(self) -> Array:
         """Factors that give the nonzero rows about the same norm."""
-        squares = _mean_square(self.apply, self.col_range, FEW_PROBES)
+        squares = self._mean_square(self.apply)
         return np.divide(1, squares**0.5, out=np.zeros_like(squares), where=squares > 0)
 
     @cached_property
@@ -211,9 +226,13 @@ class Surveyed(Operator):
             return False
         weights = self.row_weights
         x = x * (np.abs(scales * x) > STRAY_ENTRY * norm(self.comm, scales * x))
-        terms = _mean_square(lambda g: weights * self.apply(g * x), self.col_range, FEW_PROBES)
+        terms = self._mean_square(lambda g: weights * self.apply(g * x))
         left = norm(self.comm, weights * self.apply(x))
         return left > FAINT_ROW_LEFTOVER * norm(self.comm, terms**0.5)
+
+    def _mean_square(self, apply: Callable[[Array], Array]) -> Array:
+        images = (squared(apply(self.random_right(1, i))) for i in range(FEW_PROBES))
+        return sum(images, np.zeros(self.local_rows)) / FEW_PROBES
 
     def counts_as_zero(self, x: Array, scales: Array) -> bool:
         return self.vanishes_on(x) and not self.faint_rows_see(x, scales)
@@ -223,10 +242,10 @@ class Surveyed(Operator):
         if is_dense(self.mat):
             whole = np.zeros(self.cols)
             whole[slice(*self.col_range)] = np.abs(x)
-            return np.abs(local_dense(self.mat)) @ total(self.comm, whole)
+            return np.abs(local_dense(self.mat, self.dtype)) @ total(self.comm, whole)
         if self._absolute is None:
-            rows, shape = abs(local_rows(self.mat)), (self.rows, self.cols)
-            self._absolute = Operator(from_local_rows(rows, shape, self.comm, self.local_cols))
+            rows = abs(local_rows(self.mat, self.dtype))
+            self._absolute = Operator(from_local_rows(rows, self.shape, self.comm, self.local_cols))
         return self._absolute.apply(np.abs(x))
 
     def destroy(self) -> None:
@@ -235,7 +254,3 @@ class Surveyed(Operator):
             self._absolute.destroy()
             self._absolute.mat.destroy()
             self._absolute = None
-
-
-def _mean_square(apply: Callable[[Array], Array], owned: tuple[int, int], count: int) -> Array:
-    return sum(apply(random_entries(owned, 1, i)) ** 2 for i in range(count)) / count  # type: ignore[return-value]

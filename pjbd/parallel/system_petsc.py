@@ -63,14 +63,14 @@ def packages(flavour: str) -> str:
 
 
 def put_on_path() -> None:
-    """Let the flavour that PJBD_PETSC names be imported, or a real one if there is no petsc4py."""
+    """Let the flavour that PJBD_PETSC names be imported, or any if there is no petsc4py."""
     if flavour := os.environ.get(VARIABLE):
         build = _named(flavour)
         sys.path[:0] = [str(build.petsc), str(build.slepc)]
         if _home_of_petsc4py() != build.petsc.resolve():
             raise SetupError(f"{VARIABLE}={flavour}, but another petsc4py was imported first")
     elif (home := _home_of_petsc4py()) is None:
-        if default := fitting("real", "64-real"):
+        if default := fitting(*FLAVOURS):
             sys.path += [str(default.petsc), str(default.slepc)]
     elif find_spec("slepc4py") is None:  # PETSC_DIR was set, and SLEPC_DIR was not.
         sys.path += [str(build.slepc) for build in builds() if build.petsc.resolve() == home]

@@ -61,10 +61,10 @@ def begin(work: Work, state: State) -> Outcome:
 def _lock_constant(work: Work) -> bool:
     """Differences vanish on constants. One product here saves converging to that vector."""
     A, L, null = work.projector.A, work.projector.L, work.projector.null
-    x = np.ones(A.local_cols) * null.used
+    x = null.used.astype(A.dtype)
     if norm(A.comm, L.apply(x)) > norm(A.comm, L.rounding_level * x) or null.in_the_way:
         return False
-    if L.faint_rows_see(x, np.ones_like(x)):
+    if L.faint_rows_see(x, np.ones(len(x))):
         return False
     work.found.lock_trivial(x / norm(A.comm, A.apply(x)), infinite=True)
     return True

@@ -7,6 +7,7 @@ import numpy as np
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import row_norms, total
 from pjbd.parallel.runtime import MPI, Array, Comm
+from pjbd.parallel.scalars import along
 from pjbd.partial_gsvd.listing import Listing
 
 # Products below this share of the tolerance are left as they are. Above this size, one step of
@@ -23,7 +24,7 @@ def decoupled(
 
     Each is orthogonal in itself; to the other, only to within its errors over the gap.
     """
-    products = total(projector.comm, np.array([first.u @ second.u.T, first.v @ second.v.T]))
+    products = total(projector.comm, np.array([along(first.u, second.u), along(first.v, second.v)]))
     (c1, s1), (c2, s2) = (first.c[:, None], first.s[:, None]), (second.c, second.s)
     upper, lower = products[0] * c1 * c2, products[1] * s1 * s2
     gaps = (c1 * s2) ** 2 - (s1 * c2) ** 2
@@ -37,7 +38,7 @@ def decoupled(
     due = (np.abs(products).max(axis=0) > NEGLIGIBLE_SHARE * tol) & (largest < LARGEST_ROTATION)
     return (
         _mixed(projector, swapped, first, second, np.where(due, forth, 0.0)),
-        _mixed(projector, swapped, second, first, np.where(due, back, 0.0).T),
+        _mixed(projector, swapped, second, first, np.where(due, back, 0.0).conj().T),
     )
 
 
@@ -59,22 +60,22 @@ def _mixed(
 
 
 def fix_signs(comm: Comm, listing: Listing) -> None:
-    """Collective. Make the largest entry of each x positive, in place.
+    """Collective. Make the largest entry of each x real and positive, in place.
 
     A symmetric problem has ties, which rounding would break differently on each rank count. The
     first of the tied entries wins, and is raised to be the largest.
     """
-    x = listing.x
-    peaks = np.maximum(x.max(axis=1, initial=0), -x.min(axis=1, initial=0))
-    comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    tied = np.abs(x) >= (1 - TIE) * peaks[:, None]
-    owners = np.where(tied.any(axis=1), comm.rank, comm.size)
-    comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
-    signs = np.zeros(len(x))
-    if (rows := np.flatnonzero(owners == comm.rank)).size:
-        first = tied[rows].argmax(axis=1)
-        signs[rows] = np.sign(x[rows, first])
-        x[rows, first] = signs[rows] * np.nextafter(peaks[rows], np.inf)
-    for i in np.flatnonzero(total(comm, signs) < 0):
-        for block in (x, listing.u, listing.v):
-            block[i] *= -1
+    for x, *left in zip(listing.x, listing.u, listing.v, strict=True):
+        tied = np.flatnonzero(np.abs(x) >= (1 - TIE) * _peak(comm, x))
+        owner = comm.allreduce(comm.rank if len(tied) else comm.size, MPI.MIN) % comm.size
+        entry = comm.bcast(x[tied[0]] if len(tied) else 0.0, root=owner)
+        if entry != abs(entry):
+            for vector in (x, *left):
+                vector *= abs(entry) / entry
+        peak = _peak(comm, x)
+        if entry and comm.rank == owner:
+            x[tied[0]] = np.nextafter(peak, np.inf)
+
+
+def _peak(comm: Comm, x: Array) -> float:
+    return float(comm.allreduce(float(np.abs(x).max(initial=0)), MPI.MAX))

@@ -1,14 +1,15 @@
 """The locked vectors, with their values and errors recomputed from A and L alone."""
 
 import numpy as np
-import scipy.linalg as la
 
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along, squared
 from pjbd.parallel.survey import Surveyed
 from pjbd.partial_gsvd.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures
+from pjbd.partial_gsvd.rayleigh_ritz import rayleigh_ritz
 from pjbd.partial_gsvd.selection import Selection
 
 # A vector that takes in this much of an uncertified one is certified anew.
@@ -27,8 +28,6 @@ NEGLIGIBLE_SHARE = 0.02
 ASSUMED_GAP = 0.05
 # Vectors that are certified together: enough for a block solve to pay, and little memory.
 CHUNK = 50
-# Vectors whose images have a Cholesky pivot below this are too dependent to be combined.
-DEPENDENT = 1e-6
 
 
 class Found:
@@ -42,7 +41,7 @@ class Found:
     def __init__(self, projector: Projector, selection: Selection, tol: float) -> None:
         self._selection, self._tol = selection, tol
         self.projector, self.comm = projector, projector.comm
-        none = np.empty((0, projector.A.local_cols))
+        none = np.empty((0, projector.A.local_cols), projector.dtype)
         self.zero = none
         self.load(none, np.empty(0), none)
 
@@ -96,16 +95,16 @@ class Found:
             return
         for M, nulls in ((self.projector.A, self.infinite), (self.projector.L, self.zero)):
             if len(nulls):
-                self.X -= total(self.comm, self.X @ M.apply_gram_block(nulls).T) @ nulls
+                self.X -= total(self.comm, along(self.X, M.apply_gram_block(nulls))) @ nulls
         self._measure()
-        grams = total(self.comm, np.array([self.U @ self.U.T, self.V @ self.V.T]))
+        grams = total(self.comm, np.array([along(self.U, self.U), along(self.V, self.V)]).conj())
         if np.isnan(self.error).all() and np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL:
             return self.keep(self._selection.order(self.sigma))
         mixing = on_root(self.comm, lambda: rayleigh_ritz(self.sigma, *grams))
         self.X = (mixing / self.l) @ self.X
         # A certified error passes to the new vectors, unless they have really changed.
         unknown = np.isnan(self.error)
-        inherited = np.sqrt(mixing**2 @ np.where(unknown, 0, self.error) ** 2)
+        inherited = np.sqrt(squared(mixing) @ np.where(unknown, 0, self.error) ** 2)
         before = self.sigma[np.abs(mixing).argmax(axis=1)]
         self._measure()
         moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
@@ -180,7 +179,7 @@ class Found:
                 left[i] -= change
         for left in (self.U, self.V):
             # One step towards orthonormal rows, in which the noisier of two moves most.
-            excess = total(self.comm, left @ left.T) - np.eye(len(left))
+            excess = total(self.comm, along(left, left)) - np.eye(len(left))
             excess *= abs(excess) <= ATTAINABLE * np.add.outer(noise, noise)
             left -= excess * noise[:, None] ** 2 / np.add.outer(noise**2, noise**2) @ left
 
@@ -213,8 +212,8 @@ class Found:
             bound = 2 * M.eps * ratio
             for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if M.explicit else ():
                 terms = M.apply_absolute(self.X[i]) / size[i]
-                along = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
-                bound[i] = min(bound[i], along + bound[i] ** 2 / ASSUMED_GAP)
+                parallel = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
+                bound[i] = min(bound[i], parallel + bound[i] ** 2 / ASSUMED_GAP)
             rounding += bound
         return rounding
 
@@ -244,22 +243,3 @@ class Found:
 
 def _chunks(indices: Array) -> list[Array]:
     return np.array_split(indices, len(indices) // CHUNK + 1) if len(indices) else []
-
-
-def rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:
-    """Rows that combine the vectors, scaled to ‖Lx‖ = 1, into the Ritz vectors of their span.
-
-    Both Gram matrices are near the identity, so their factors lose nothing, and Jacobi's SVD
-    keeps the relative accuracy of values that lie many decades apart.
-    """
-    order = np.argsort(-sigma, kind="stable")
-    mixing = np.eye(len(sigma))[order]
-    try:
-        upper, lower = (la.cholesky(gram[np.ix_(order, order)]) for gram in (gram_u, gram_v))
-    except la.LinAlgError:
-        return mixing
-    if min(upper.diagonal().min(), lower.diagonal().min()) < DEPENDENT:
-        return mixing
-    quotient = la.solve_triangular(lower, (upper * (sigma[order] / sigma.max())).T, trans="T")
-    _, vectors, _, _, _, failed = la.lapack.dgejsv(quotient, joba=2, jobr=0, jobt=0, jobp=0)
-    return mixing if failed else la.solve_triangular(lower, vectors).T @ mixing

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import Array
 
 
@@ -21,9 +22,9 @@ class Listing:
     v: Array
 
     @classmethod
-    def empty(cls, n: int, m: int, p: int) -> "Listing":
+    def empty(cls, A: Layout, L: Layout) -> "Listing":
         none = np.empty(0)
-        vectors = (np.empty((0, length)) for length in (n, m, p))
+        vectors = (np.empty((0, n), A.dtype) for n in (A.local_cols, A.local_rows, L.local_rows))
         return cls(none, none, none, none, np.empty(0, bool), *vectors)
 
     def __len__(self) -> int:

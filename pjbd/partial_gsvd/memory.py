@@ -1,8 +1,8 @@
 """Whether the vectors of a solve fit in memory, before any work is done."""
 
 from pjbd.errors import InputError
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.memory import free_bytes_per_rank
-from pjbd.parallel.runtime import Mat, comm_of
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
 from pjbd.partial_gsvd.slices import MOST_AT_ONCE
 
@@ -12,22 +12,23 @@ SURELY_FREE = 1e8
 SMALL_COPIES = 8
 
 
-def least_bytes(sizes: tuple[int, int, int], k: int, basis: int, ranks: int) -> float:
+def least_entries(sizes: tuple[int, int, int], k: int, basis: int, ranks: int) -> float:
     """On each rank, for a pair of (m, n, p): the part of docs/cluster.md's formula that k sets."""
     (m, n, p), basis = sizes, min(basis, sizes[1])
-    return 8 * (((basis + 4 * k) * n + 2 * k * (m + p)) / ranks + SMALL_COPIES * basis**2)
+    return ((basis + 4 * k) * n + 2 * k * (m + p)) / ranks + SMALL_COPIES * basis**2
 
 
-def check_room(A: Mat, L: Mat, options: GsvdOptions, count: int | None = None) -> None:
+def check_room(A: Layout, L: Layout, options: GsvdOptions, count: int | None = None) -> None:
     """Collective. `count` is the number of values in an interval."""
-    comm, sizes = comm_of(A), (*A.getSize(), L.getSize()[0])
+    comm, sizes = A.comm, (*A.shape, L.rows)
     asked = (options.k or 0) if count is None else count
 
     def needed(k: int) -> float:
         basis = options.basis_size or default_basis_size(
             k if count is None else min(k, MOST_AT_ONCE)
         )
-        return least_bytes(sizes, k * (1 + (options.which == "both")), basis, comm.size)
+        listed = k * (1 + (options.which == "both"))
+        return A.dtype.itemsize * least_entries(sizes, listed, basis, comm.size)
 
     if needed(asked) < SURELY_FREE or needed(asked) <= (free := free_bytes_per_rank(comm)):
         return

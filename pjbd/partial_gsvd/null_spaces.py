@@ -6,12 +6,12 @@ import numpy as np
 
 from pjbd.inner.projector import Projector
 from pjbd.jbd.form import TINY
-from pjbd.parallel.agree import norm, on_root, total
+from pjbd.parallel.agree import dot, dots, norm, on_root, total
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.gram_schmidt import orthogonal_part
-from pjbd.parallel.layout import random_entries
 from pjbd.parallel.precision import EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 from pjbd.parallel.survey import Surveyed
 from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.found import Found
@@ -76,13 +76,14 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
 
     def beside_nulls(z: Array) -> Array:
         for _ in range(2 if len(nulls) else 0):
-            z = z - total(comm, null_images @ stays.apply(z)) @ nulls
+            z = z - total(comm, along(stays.apply(z), null_images)) @ nulls
         return z
 
     def deflated(z: Array) -> tuple[Array, Array]:
         z = beside_nulls(z)
         # Least squares in the norm of `gone`, which leaves a true null vector as it is.
-        z = z - (total(comm, images @ gone.apply(z)) / lengths) @ found.X if len(found) else z
+        if len(found):
+            z = z - (total(comm, along(gone.apply(z), images)) / lengths) @ found.X
         return z, gone.apply(z)
 
     def ended(vector: Array, ratio: float) -> Purified:
@@ -113,19 +114,19 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
         step, image = deflated(
             projector.solve(b, projector.tau_for(STEP_ERROR * sine)) * (weight * left)
         )
-        slope = float(total(comm, np.array([image @ r]))[0])
+        slope = dot(comm, image, r)
         if not slope > (NOISE_STEP * sine * left) ** 2:
             # The step is noise: either deflating once more ends this, or it has stalled.
             waited, previous = waited + patience // NOISE_STEPS, np.inf
             continue
         direction, previous = step + slope / previous * direction, slope
         image = gone.apply(direction)
-        along, squared = total(comm, np.array([image @ r, image @ image]))
+        overlap, squared = dots(comm, (image, r), (image, image))
         others = found.U if infinite else found.V
         ratio = norm(comm, orthogonal_part(comm, others, stays.apply(direction))) / squared**0.5
         if ratio > limit:
             return ended(direction, ratio)
-        x = x - along / squared * direction
+        x = x - overlap / squared * direction
 
 
 def rank_bound(found: Found, M: Surveyed, seed: int, stream: int) -> int:
@@ -134,7 +135,7 @@ def rank_bound(found: Found, M: Surveyed, seed: int, stream: int) -> int:
     if count >= M.rank_bound + OVERSAMPLING // 2:
         return M.rank_bound
     weights = 1 / np.where(M.column_norms > 0, M.column_norms, 1.0)
-    draws = (random_entries(M.col_range, seed, (stream << 20) + i) for i in range(count))
+    draws = (M.random_right(seed, (stream << 20) + i) for i in range(count))
     images = np.array([M.apply(weights * draw) for draw in draws]).T
     # Rows of one size, so that a faint one counts as much as any.
     sizes = np.linalg.norm(images, axis=1, keepdims=True)
@@ -164,8 +165,8 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     C = projector.C
     tau = projector.tau_for(projector.noise)
 
-    g = random_entries(C.A.row_range, seed, stream)
-    anywhere = projector.solve(C.stack(g, random_entries(C.L.row_range, seed, stream + 1)), tau)
+    g = C.A.random_left(seed, stream)
+    anywhere = projector.solve(C.stack(g, C.L.random_left(seed, stream + 1)), tau)
     spread = norm(comm, projector.scales * anywhere)
     floor = PROBE_NOISE * projector.noise * max(spread, projector.dimension**0.5)
     c, s = found.cosines(projector.gamma)

@@ -12,7 +12,9 @@ from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control
-from pjbd.parallel.runtime import Mat, comm_of
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import scalar_type
+from pjbd.parallel.runtime import Mat
 from pjbd.partial_gsvd import forms, stored
 from pjbd.partial_gsvd.driver import Driver
 from pjbd.partial_gsvd.finishing import decoupled, fix_signs
@@ -29,9 +31,11 @@ from pjbd.partial_gsvd.work import Replan
 
 def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
     """Collective. Raises InputError; any other failure is told by the result's status."""
-    started, options = perf_counter(), options.for_columns(A.getSize()[1])
+    started, dtype = perf_counter(), scalar_type(A, L)
+    upper, lower = Layout(A, dtype), Layout(L, dtype)
+    options = options.for_columns(upper.cols)
     if not options.interval:
-        check_room(A, L, options)
+        check_room(upper, lower, options)
     with ExitStack() as scope:
         solvers = _Solvers(A, L, options, control, scope)
         if saved := control.restore():
@@ -43,8 +47,7 @@ def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
             queue = first_selections(
                 options, first.value(projector.balanced), forms.has_shifts(projector, options)
             )
-            nothing = Listing.empty(A.getLocalSize()[1], A.getLocalSize()[0], L.getLocalSize()[0])
-            plan, tally = Plan(queue, [nothing]), Tally()
+            plan, tally = Plan(queue, [Listing.empty(upper, lower)]), Tally()
         begun: list[float] = []
         interrupted, retries = False, 0
         while plan.queue:
@@ -54,17 +57,17 @@ def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
             if isinstance(outcome, Replan):
                 plan.replace_first(outcome.selections, outcome.count)
                 if outcome.count is not None:
-                    _announce(A, L, plan, options, control)
+                    _announce(upper, lower, plan, options, control)
             else:
-                plan.take_in(outcome, options, A.getSize()[1])
+                plan.take_in(outcome, options, upper.cols)
                 interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
         work = driver.work
         settings = _settings(work.projector, options, tally) | {"retries": retries}
         plan.adjust_pairs(partial(decoupled, work.projector, work.selection.swapped, options.tol))
         del driver, outcome, work
-    setup = comm_of(A).bcast([*begun, perf_counter()][0] - started)
+    setup = upper.comm.bcast([*begun, perf_counter()][0] - started)
     listing = plan.listing(options)
-    fix_signs(comm_of(A), listing)
+    fix_signs(upper.comm, listing)
     return _result(listing, plan, options, tally, interrupted, settings, setup)
 
 
@@ -94,7 +97,7 @@ class _Solvers:
         return self._made
 
 
-def _announce(A: Mat, L: Mat, plan: Plan, options: GsvdOptions, control: Control) -> None:
+def _announce(A: Layout, L: Layout, plan: Plan, options: GsvdOptions, control: Control) -> None:
     count, more = plan.counted or 0, any(not each.counted for each in plan.queue)
     control.announce(f"the interval holds {'at least ' * more}{count} value{'s' * (count != 1)}")
     check_room(A, L, options, min(count, options.k or count))

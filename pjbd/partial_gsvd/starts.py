@@ -8,7 +8,6 @@ from pjbd.inner.projector import Projector
 from pjbd.jbd.bidiagonal import Bidiagonal
 from pjbd.jbd.definite import Definite
 from pjbd.jbd.residual import Residual
-from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.state import Goal, Sweep
 
@@ -22,7 +21,7 @@ def projection(projector: Projector, seed: int, stream: int, cosine: float, uppe
     Its weights are cᵢ N(0, 1), or sᵢ N(0, 1).
     """
     rows = projector.A if upper else projector.L
-    g = random_entries(rows.row_range, seed, stream)
+    g = rows.random_left(seed, stream)
     tau = projector.tau_for(START_ERROR * cosine / rows.rows**0.5)
     return (
         projector.solve_upper(g, tau) if upper else projector.solve(projector.C.stack(0.0, g), tau)
@@ -35,11 +34,11 @@ def start_vectors(
     """Collective. `sweep.block` of them. A search needs weights that are known; a find, any."""
     A = projector.A
     if sweep.form == Definite.name:
-        return A.apply_t(random_entries(A.row_range, seed, next_stream()))[None]
+        return A.apply_t(A.random_left(seed, next_stream()))[None]
     if sweep.goal is not Goal.FIND or (sweep.form == Bidiagonal.name and not len(given)):
         cosine = min(sweep.cutoffs or [1.0, projector.balanced / projector.gamma])
         return projection(projector, seed, next_stream(), cosine, upper=True)[None]
-    start = np.zeros((sweep.block, A.local_cols))
+    start = np.zeros((sweep.block, A.local_cols), A.dtype)
     for i in range(min(len(given), sweep.block)):
         start[i] = given[i :: sweep.block].sum(axis=0)
     if missing := len(start[len(given) :]):

@@ -5,7 +5,10 @@ from scipy import fft
 
 from pjbd.errors import InputError
 from pjbd.parallel.layout import owned_range
+from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc, Vec
+from pjbd.parallel.scalars import COMPLEX
+from pjbd.parallel.shell import by_parts, shell
 
 # A PSF whose sum is below this share of its entries' sizes has lost the image's brightness.
 LEAST_PSF_SUM = 1e-8
@@ -52,12 +55,12 @@ class _Convolution:
 
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
         self.scatter.scatter(x, self.frame)
-        framed = self.frame.array_r.reshape(self.framed)
+        framed = self.frame.array_r.real.reshape(self.framed)
         y.array[:] = self._filtered(framed, self.forward, (self.lines, self.width))[self.own]
 
     def multTranspose(self, _: Mat, x: Vec, y: Vec) -> None:
         lines = np.zeros((self.lines, self.width))
-        lines.reshape(-1)[self.own] = x.array_r
+        lines.reshape(-1)[self.own] = x.array_r.real
         self.frame.array[:] = self._filtered(lines, self.backward, self.framed)
         y.zeroEntries()
         self.scatter.scatter(self.frame, y, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -69,11 +72,24 @@ class _Convolution:
 
 def convolution_operator(psf: Array, shape: tuple[int, int], comm: Comm) -> Mat:
     """Collective. Matrix-free. `psf` is whole; it is scaled to sum 1, and centred at shape // 2."""
-    if not psf.sum() > LEAST_PSF_SUM * abs(psf).sum():
+    brightness = abs(psf.sum()) if np.iscomplexobj(psf) else psf.sum()
+    if not brightness > LEAST_PSF_SUM * abs(psf).sum():
         raise InputError("the PSF must be finite and have a positive sum, as it is scaled to sum 1")
+    psf = psf / psf.sum()
+    real = _real_operator(psf.real, shape, comm)
+    if not psf.imag.any():
+        return real
+    imaginary = _real_operator(psf.imag, shape, comm)
+    R, S = Operator(real), Operator(imaginary)
+    forth = by_parts(lambda x: R.apply(x) + 1j * S.apply(x))
+    back = by_parts(lambda y: R.apply_t(y) - 1j * S.apply_t(y))
+    return shell(forth, back, R.local_shape, R.shape, comm, COMPLEX, [R, S, real, imaginary])
+
+
+def _real_operator(psf: Array, shape: tuple[int, int], comm: Comm) -> Mat:
     pixels = shape[0] * shape[1]
     start, stop = owned_range(pixels, comm)
-    context = _Convolution(psf / psf.sum(), shape, comm)
+    context = _Convolution(psf, shape, comm)
     matrix = PETSc.Mat().createPython(((stop - start, pixels),) * 2, context, comm=comm)
     matrix.setUp()
     return matrix

@@ -70,7 +70,7 @@ class _Blur:
 
     def mult(self, _: Mat, x: Vec, y: Vec) -> None:
         self.scatter.scatter(x, self.strip)
-        lines = self.strip.array_r.reshape(-1, self.size)
+        lines = self.strip.array_r.real.reshape(-1, self.size)
         y.array[:] = blurred(lines, self.weights).ravel()[self.own]
 
     multTranspose = mult

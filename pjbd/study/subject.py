@@ -17,7 +17,9 @@ from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.balance import power_of_two
 from pjbd.parallel.control import Progress
+from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.precision import EPS
+from pjbd.parallel.scalars import REAL
 from pjbd.study.findings import Findings
 from pjbd.study.options import StudyOptions
 from pjbd.study.reference import Reference, reference_for
@@ -36,6 +38,8 @@ class Subject:
         taus: Sequence[float],
         steps: int,
     ) -> None:
+        if scalar_type(pair.A, pair.L) != REAL:
+            raise InputError("study takes only real pairs, and this one is complex")
         self.pair, self.options, self.listener = pair, options, listener
         self.taus = list(dict.fromkeys(options.tau or taus))
         self.projector = projector = Projector(pair.A, pair.L, options.precond or "none")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -18,6 +18,7 @@ from pjbd.tikhonov import batch
 from pjbd.tikhonov.nonquadratic import Nonquadratic, NonquadraticSetup
 from pjbd.tikhonov.options import GUARDED, TikhonovOptions
 from pjbd.tikhonov.quadratic import Quadratic
+from pjbd.tikhonov.real_problem import Data, RealProblem
 from pjbd.tikhonov.result import TikhonovResult
 from pjbd.tikhonov.side import Answer, Side, length
 from pjbd.tikhonov.weights import weighted
@@ -27,15 +28,6 @@ from pjbd.tikhonov.workspace import Workspace
 MAX_STEPS = 1000
 # Of many right-hand sides, the first few speak for the rest.
 MOST_REMARKS = 5
-
-
-@dataclass(frozen=True)
-class Data:
-    """This rank's entries, all finite. For several problems b has columns, and x₀ may have."""
-
-    b: Array
-    x0: Array | None = None
-    weights: Array | None = None
 
 
 class Method(Protocol):
@@ -59,6 +51,8 @@ def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control
     """Collective."""
     comm = comm_of(A)
     with ExitStack() as scope:
+        real = RealProblem(A, L, data, options, control, scope)
+        A, L, data, options, control = real.A, real.L, real.data, real.options, real.control
         columns, measured = np.atleast_2d(data.b.T), np.ones(len(data.b), bool)
         if data.weights is not None:
             A = scope.enter_context(destroying(weighted(A, data.weights), comm))
@@ -68,8 +62,9 @@ def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control
         # The curves divide by norms that may vanish; the rules pass over such points.
         scope.enter_context(np.errstate(all="ignore"))
         options = options.for_noise(projector.noise)
-        run = _Run(Workspace(projector, options, measured), columns, data.x0, control)
-        return run.result(run.solve(), several=data.b.ndim > 1)
+        run = _Run(Workspace(projector, options, measured, real.parts), columns, data.x0, control)
+        result = run.result(run.solve(), several=data.b.ndim > 1)
+        return replace(result, x=real.solution(result.x))
 
 
 class _Run:
@@ -229,7 +224,7 @@ class _Run:
                 solutions[:] = least_norm(projector, np.array(solutions))
         except Stop:
             return ["x may have a part in a common null space of A and L"]
-        return projector.null.notes()
+        return projector.null.notes(self.work.parts["n"])
 
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
         A, L, options = self.projector.A, self.projector.L, self.options

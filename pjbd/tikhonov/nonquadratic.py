@@ -53,7 +53,8 @@ class NonquadraticSetup:
 
     def __init__(self, work: Workspace) -> None:
         penalty = work.options.penalty
-        self.work, self.groups = work, None if penalty == "l2" else Groups(work.projector, penalty)
+        self.work = work
+        self.groups = None if penalty == "l2" else Groups(work.projector, penalty, work.parts)
         self._shared = (
             DensePair(work, self.groups)
             if work.small

@@ -1,4 +1,7 @@
-"""The rows of L whose length is taken together: each alone for l1, and a grid point's for tv."""
+"""The rows of L whose length is taken together: each alone for l1, and a grid point's for tv.
+
+The two parts of a complex entry always go together.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,24 +12,26 @@ from pjbd.parallel.assembly import from_local_rows, local_rows
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import MPI, Array
 from pjbd.parallel.survey import Surveyed
+from pjbd.tikhonov.real_problem import Parts
 
 
 class Groups:
     """R(x) is the sum of the groups' lengths in Lx. Methods are collective."""
 
-    def __init__(self, projector: Projector, penalty: str) -> None:
-        L = projector.L
+    def __init__(self, projector: Projector, penalty: str, parts: Parts) -> None:
+        L, by_points = projector.L, penalty == "tv"
+        places = _first_points(L) if by_points else np.arange(*L.row_range)
         # The number of each local row's group.
-        self.numbers: Array = np.arange(*L.row_range)
+        self.numbers: Array = places - places % parts["n" if by_points else "p"]
         self._members: Operator | None = None
-        if penalty != "tv":
+        if not by_points and parts["p"] == 1:
             return
-        self.numbers = _first_points(L)
+        count, local = (L.cols, L.local_cols) if by_points else (L.rows, L.local_rows)
         rows = sp.csr_matrix(
             (np.ones(L.local_rows), self.numbers, np.arange(L.local_rows + 1)),
-            (L.local_rows, L.cols),
+            (L.local_rows, count),
         )
-        matrix = projector.adopt(from_local_rows(rows, (L.rows, L.cols), L.comm, L.local_cols))
+        matrix = projector.adopt(from_local_rows(rows, (L.rows, count), L.comm, local))
         self._members = projector.adopt(Operator(matrix))
 
     def lengths(self, y: Array) -> Array:

@@ -119,7 +119,8 @@ class ProcessRefiner:
         x, r = self._residual(space, lam, derivative)
         # The error is (AᵀA + λ²LᵀL)⁻¹Cᵀr, and the inner solver has γ in place of λ.
         ratio = (projector.gamma / lam) ** 2
-        bound, residual = projector.projection_bound(r), norm(comm, r)
+        bound = float(projector.gradient_bounds(projector.C.apply_t(r)[None])[0])
+        residual = norm(comm, r)
         # What rounding hides in r and in Cᵀr, to which LSQR's own norms are blind.
         hidden = RESIDUAL_ROUNDINGS * projector.noise * (1 + projector.kappa * residual)
         gain = max(ratio, 1) * stretch

@@ -9,6 +9,7 @@ from pjbd.parallel.runtime import Array
 from pjbd.tikhonov import freedom
 from pjbd.tikhonov.gradients import GradientRefiner, plain_trial
 from pjbd.tikhonov.options import TikhonovOptions
+from pjbd.tikhonov.real_problem import Parts
 from pjbd.tikhonov.refinement import Budget, ProcessRefiner, Refiner
 from pjbd.tikhonov.scaling import Scaling, plain_may_do
 
@@ -16,7 +17,10 @@ from pjbd.tikhonov.scaling import Scaling, plain_may_do
 class Workspace:
     """`measured` flags the local rows whose weight is not zero. Methods are collective."""
 
-    def __init__(self, projector: Projector, options: TikhonovOptions, measured: Array) -> None:
+    def __init__(
+        self, projector: Projector, options: TikhonovOptions, measured: Array, parts: Parts
+    ) -> None:
+        self.parts = parts
         self.projector, self.comm, self.options = projector, projector.comm, options
         self.measured, self.rows = measured, int(self.comm.allreduce(int(measured.sum())))
         self.small, self.budget = freedom.is_small(projector), Budget()

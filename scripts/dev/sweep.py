@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -35,6 +36,7 @@ def main() -> int:
     from support.random_pairs import method_of, run_case
     from support.user_pairs import KINDS, case_of
 
+    warnings.filterwarnings("error", "Casting complex values")
     speaks = MPI.COMM_WORLD.rank == 0
     shown = ("wrong", "unresolved") + ("declined",) * args.verbose
     counts: Counter[str] = Counter()

@@ -10,7 +10,8 @@ EPS = np.finfo(float).eps
 
 
 def dense(matrix):
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix, float)
+    array = matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+    return array.astype(np.result_type(array, float), copy=False)
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,8 @@ def dense_gsvd(A, L):
     (rank_a, clear_a), (rank_l, clear_l) = _rank(C[: len(A)]), _rank(C[len(A) :])
     (rank, clear), rows, tilt = _rank(C), None, 0.0
     if rank < n:
-        basis = la.svd(C, full_matrices=False)[2][:rank].T
-        C, n, rows = C @ basis, rank, np.zeros((len(used), rank))
+        basis = la.svd(C, full_matrices=False)[2][:rank].conj().T
+        C, n, rows = C @ basis, rank, np.zeros((len(used), rank), C.dtype)
         rows[used], spread = la.qr(basis * np.hypot(a, gamma * el)[:, None], mode="economic")
         tilt = 1e3 * EPS * np.linalg.cond(C) * np.linalg.cond(spread)
     Q, R = la.qr(C, mode="economic")
@@ -106,7 +107,7 @@ def vector_defects(A, L, result):
     if not len(c):
         return {}
     finite = (c > 0) & (s > 0)
-    residual = la.norm(s * (A.T @ u) - c * (L.T @ v), axis=0)[finite]
+    residual = la.norm(s * (A.conj().T @ u) - c * (L.conj().T @ v), axis=0)[finite]
     residual /= (s * la.norm(A, 2) + c * la.norm(L, 2))[finite]
     terms = [la.norm(abs(M) @ abs(x), axis=0) + 1e-300 for M in (A, L)]
     return {
@@ -114,9 +115,10 @@ def vector_defects(A, L, result):
         "Lx = sv": (la.norm(L @ x - s * v, axis=0) / terms[1])[s > 0].max(initial=0),
         "residual": residual.max(initial=0),
         "c² + s² = 1": abs(c**2 + s**2 - 1).max(),
-        "UᵀU = I": abs(u.T @ u - np.diag(1.0 * (c > 0))).max(),
-        "VᵀV = I": abs(v.T @ v - np.diag(1.0 * (s > 0))).max(),
-        "sign": float((x.max(axis=0) < -x.min(axis=0)).any()),
+        "UᵀU = I": abs(u.conj().T @ u - np.diag(1.0 * (c > 0))).max(),
+        "VᵀV = I": abs(v.conj().T @ v - np.diag(1.0 * (s > 0))).max(),
+        "sign": float((x.real.max(axis=0) < abs(x).max(axis=0)).any()),
+        "type": float(np.iscomplexobj(x) != (np.iscomplexobj(A) or np.iscomplexobj(L))),
     }
 
 

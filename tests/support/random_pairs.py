@@ -14,6 +14,20 @@ import pjbd
 from pjbd.partial_gsvd import forms
 
 
+class ComplexDraws:
+    """A generator whose random matrices are complex."""
+
+    def __init__(self, rng):
+        self.rng = rng
+
+    def __getattr__(self, name):
+        return getattr(self.rng, name)
+
+    def standard_normal(self, size):
+        real = self.rng.standard_normal(size)
+        return real + 1j * self.rng.standard_normal(size) if real.ndim == 2 else real
+
+
 def orthonormal(rng, rows, cols):
     return la.qr(rng.standard_normal((rows, max(cols, 1))), mode="economic")[0][:, :cols]
 
@@ -73,7 +87,9 @@ def _random_matrix(rng, n):
         return difference(n, min(rng.integers(0, 3), n - 1)), kind
     if kind == "blocks" and n % 2 == 0:
         # Equal blocks in both matrices repeat every value.
-        block = np.random.default_rng(rows).standard_normal((rows // 2 + 1, n // 2))
+        draws = np.random.default_rng(rows)
+        draws = ComplexDraws(draws) if isinstance(rng, ComplexDraws) else draws
+        block = draws.standard_normal((rows // 2 + 1, n // 2))
         return sp.block_diag([block * (abs(block) > 1)] * 2, format="csr"), kind
     entries = rng.standard_normal((rows, n)) * (rng.random((rows, n)) < rng.uniform(1, 6) / n)
     return sp.csr_matrix(entries + rng.choice([0, 1, 1]) * np.eye(rows, n)), "sparse"
@@ -103,8 +119,9 @@ class Case:
         return options
 
 
-def random_case(seed, largest_n=160):
+def random_case(seed, largest_n=160, complex_entries=False):
     rng = np.random.default_rng(seed)
+    rng = ComplexDraws(rng) if complex_entries else rng
     n = int(
         rng.choice([rng.integers(1, 12), rng.integers(12, 65), *rng.integers(65, largest_n, 2)])
     )

@@ -13,12 +13,13 @@ SINGLE = float(np.finfo(np.float32).eps)
 
 
 def in_single_precision(matrix):
-    low = matrix.astype(np.float32)
+    single = np.complex64 if np.iscomplexobj(matrix) else np.float32
+    low = matrix.astype(single)
     return LinearOperator(
         low.shape,
-        lambda x: low @ x.astype(np.float32),
-        lambda y: low.T @ y.astype(np.float32),
-        dtype=np.float32,
+        lambda x: low @ x.astype(single),
+        lambda y: low.conj().T @ y.astype(single),
+        dtype=single,
     )
 
 
@@ -165,7 +166,10 @@ def penalty(rng, largest_n):
 def inside(rng, largest_n):
     """A pair of another kind, with a target, an interval or both ends."""
     kind = rng.choice(["general"] * 5 + ["common-null", "scaled-rows"])
-    case = case_of(kind, int(rng.integers(2**31)), largest_n)
+    return selected_inside(rng, case_of(kind, int(rng.integers(2**31)), largest_n))
+
+
+def selected_inside(rng, case):
     if not (dense(case.A).any() or dense(case.L).any()):
         return case
     truth = case.truth or dense_gsvd(case.A, case.L)
@@ -190,6 +194,36 @@ def inside(rng, largest_n):
     return replace(case, options=options, truth=truth)
 
 
+def phases(rng, count):
+    return np.exp(2j * np.pi * rng.random(count))
+
+
+def turned(rng, case):
+    """The same values from a complex pair: rows get phases, and columns unless L stays real."""
+    (m, n), p, real_l = case.A.shape, case.L.shape[0], rng.random() < 0.3
+    columns = np.ones(n) if real_l else phases(rng, n)
+
+    def scaled(M, rows):
+        product = sp.diags(rows) @ M @ sp.diags(columns)
+        return product.astype(np.result_type(M.dtype, np.complex64))
+
+    truth = case.truth
+    if truth and truth.rows is not None:
+        truth = replace(truth, rows=columns.conj()[:, None] * truth.rows)
+    A, L = scaled(case.A, phases(rng, m)), case.L if real_l else scaled(case.L, phases(rng, p))
+    return replace(case, A=A, L=L, truth=truth, label=f"{case.label}, turned")
+
+
+def complex_pair(rng, largest_n):
+    """One that no phases make real, or one of any other kind."""
+    kind = rng.choice(["drawn"] * 6 + [kind for kind in KINDS if kind != "complex"])
+    seed = int(rng.integers(2**31))
+    if kind != "drawn":
+        return turned(rng, case_of(kind, seed, largest_n))
+    case = random_case(seed, largest_n, complex_entries=True)
+    return selected_inside(rng, case) if rng.random() < 0.25 else case
+
+
 KINDS = {
     "general": None,
     "common-null": common_null,
@@ -198,6 +232,7 @@ KINDS = {
     "scaled-rows": scaled_rows,
     "penalty": penalty,
     "inside": inside,
+    "complex": complex_pair,
 }
 
 
