@@ -6,7 +6,12 @@ import scipy.linalg as la
 from pjbd.inner.preconditioners import PREFIX, Solver, cholesky, declare_hermitian, mumps_ordering
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.operator import Operator
-from pjbd.parallel.petsc_features import default_options, has_package
+from pjbd.parallel.petsc_features import (
+    default_options,
+    gives_superlu_pivots,
+    has_package,
+    superlu_pivots,
+)
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import NATIVE, REAL, along, width
 
@@ -16,13 +21,15 @@ SHIFT_PREFIX = PREFIX + "shift_"
 MUMPS_OPTIONS = {"mat_mumps_cntl_1": 0.1, "mat_mumps_icntl_14": 100, "mat_mumps_icntl_13": 1}
 # Exchanging rows would spoil the signs of the pivots.
 SUPERLU_OPTIONS = {"mat_superlu_dist_rowperm": "NOROWPERM"}
+# A pivot whose imaginary part is this share of its real one has no sign.
+UNREAL = 0.1
 NEGATIVE_PIVOTS = 12  # Their place in MUMPS's INFOG.
 
 
 def inertia_package(ranks: int) -> str | None:
     """Only MUMPS pivots, so backward errors have to be measured. It counts only in real scalars."""
     if NATIVE != REAL:
-        return "superlu_dist" if has_package("superlu_dist") else None
+        return "superlu_dist" if gives_superlu_pivots() else None
     return "mumps" if has_package("mumps") else "petsc" if ranks == 1 else None
 
 
@@ -78,16 +85,23 @@ class SparseFactor:
             if self._cholesky:
                 return 0
             factor = pc.getFactorMatrix()
-            # PETSc's own call would have MUMPS set small pivots aside as zero.
-            mumps = self._package == "mumps"
-            negative = int(
-                factor.getMumpsInfog(NEGATIVE_PIVOTS) if mumps else factor.getInertia()[0]
-            )
+            negative = self._negative_pivots(factor)
             factor.destroy()
         except PETSc.Error:
             return None
         # A real form has each eigenvalue twice, unless rounding has parted one across zero.
-        return None if negative % self._width else negative // self._width
+        return None if negative is None or negative % self._width else negative // self._width
+
+    def _negative_pivots(self, factor: Mat) -> int | None:
+        # PETSc's own call would have MUMPS set small pivots aside as zero, and would refuse
+        # SuperLU_DIST's for ten roundings in their imaginary parts.
+        if self._package == "mumps":
+            return int(factor.getMumpsInfog(NEGATIVE_PIVOTS))
+        if self._package == "petsc":
+            return int(factor.getInertia()[0])
+        pivots = superlu_pivots(factor)
+        signed = (abs(pivots.imag) < UNREAL * abs(pivots.real)).all()
+        return int((pivots.real < 0).sum()) if signed else None
 
     def solve(self, Y: Array) -> Array:
         return self._solver.block(Y)

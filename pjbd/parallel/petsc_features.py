@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from pjbd.parallel.runtime import PETSc
+import numpy as np
+
+from pjbd.parallel.runtime import Array, Mat, PETSc
 
 
 def has_package(name: str) -> bool:
@@ -47,6 +49,19 @@ def forget_hypre_errors() -> None:
     """hypre keeps one error flag for the process; while it is set, even destroying fails."""
     if clear := _symbol("HYPRE_ClearAllErrors"):
         clear()
+
+
+def gives_superlu_pivots() -> bool:
+    return _symbol("MatSuperluDistGetDiagU") is not None
+
+
+def superlu_pivots(factor: Mat) -> Array:
+    """Collective. All those of a factor by SuperLU_DIST, which gives them to every rank."""
+    pivots = np.empty(factor.getSize()[0], PETSc.ScalarType)
+    arguments = ctypes.c_void_p(factor.handle), ctypes.c_void_p(pivots.ctypes.data)
+    if code := _symbol("MatSuperluDistGetDiagU")(*arguments):
+        raise PETSc.Error(code)
+    return pivots
 
 
 def normal_residual_reader(ksp: Any) -> Callable[[], float] | None:

@@ -1,4 +1,4 @@
-"""One BLAS thread a rank, unless the user has chosen a number. Imports nothing heavy."""
+"""One thread a rank in BLAS and OpenMP, unless the user has chosen a number. Imports nothing heavy."""
 
 import os
 from collections.abc import Iterator
@@ -30,17 +30,21 @@ def default_to_one_thread() -> None:
 
 
 @cache
-def blas() -> Any:
-    """threadpoolctl's view of each BLAS in use. Its search takes milliseconds, so it runs once."""
+def _pools() -> Any:
+    """threadpoolctl's view of the libraries. Its search takes milliseconds, so it runs once."""
     from threadpoolctl import ThreadpoolController
 
     for name in _CALLERS:
         import_module(name)
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
+
+
+def blas() -> Any:
+    return _pools().select(user_api="blas")
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """For a call from the user's program, whose thread counts are put back afterwards."""
-    with blas().limit(limits=None if _user_has_chosen() else 1):
+    with _pools().limit(limits=None if _user_has_chosen() else 1):
         yield

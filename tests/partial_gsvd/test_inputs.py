@@ -37,7 +37,7 @@ def operator(**products):
         ((A, difference(N + 1, 1)), {}, "90 columns and L has 91"),
         ((spoiled(np.nan), L), {}, "A has NaN at row 71, column 4"),
         ((L, spoiled(-np.inf, True)), {"which": "smallest"}, "L has infinity at row 71, column 4"),
-        ((spoiled(1j), L), {}, "complex"),
+        ((spoiled(complex(1, np.inf)), L), {}, "A has infinity at row 71, column 4"),
         ((np.zeros((0, N)), L), {}, "A is empty"),
         ((np.ones(N), L), {}, "two-dimensional"),
         ((1e-200 * A, L), {}, "multiply A by a constant"),

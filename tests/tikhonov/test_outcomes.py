@@ -94,8 +94,8 @@ def test_an_unmet_tolerance_is_never_called_converged(options, cause):
     [
         ({"b": B[1:]}, "b has 23 entries, but A has 24 rows"),
         ({"b": np.where(np.arange(24) == 22, np.nan, B)}, "b has NaN at entry 23"),
-        ({"b": B + 1j}, "real numbers"),
-        ({"b": "b.npy"}, "real numbers"),
+        ({"b": B, "weights": B + 1j}, "weights must be real"),
+        ({"b": "b.npy"}, "array of numbers"),
         ({"x0": np.ones(3)}, "x0 has 3 entries, but A has 24 columns"),
         ({"lambda_": -1.0}, "lambda_ must be"),
         ({"lambda_": 1.0, "noise_level": 0.1}, "fixed lambda"),
