@@ -29,7 +29,8 @@ def execute(args: argparse.Namespace) -> int:
     write_matrix(args.target, matrix, comm, args.overwrite)
     nonzeros = matrix.nonzeros(comm)
     if comm.rank == 0:
-        show(f"Wrote {args.target}: {matrix.shape[0]} x {matrix.shape[1]}, {nonzeros} nonzeros")
+        size = f"{matrix.shape[0]} x {matrix.shape[1]}" + ", complex" * matrix.is_complex
+        show(f"Wrote {args.target}: {size}, {nonzeros} nonzeros")
         stored = np.finfo(matrix.precision)
         # Text has no type, and a PETSc in double precision could not load singles.
         if stored.bits < (32 if args.target.suffix.lower() == ".npz" else 64):

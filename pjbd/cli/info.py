@@ -25,6 +25,7 @@ def execute(args: argparse.Namespace) -> int:
         "cols": matrix.shape[1],
         "nnz": matrix.nonzeros(comm),
         "frobenius": matrix.frobenius(comm),
+        "complex": matrix.is_complex,
     }
     if comm.rank == 0:
         print(_as_json(facts) if args.json else _as_text(facts, matrix.dense))
@@ -36,8 +37,9 @@ def _as_json(facts: dict[str, Any]) -> str:
 
 
 def _as_text(facts: dict[str, Any], dense: bool) -> str:
+    kinds = [facts["format"], "dense" if dense else "sparse"] + ["complex"] * facts["complex"]
     lines = {
-        "format": f"{facts['format']}, {'dense' if dense else 'sparse'}",
+        "format": ", ".join(kinds),
         "size": f"{facts['rows']} x {facts['cols']}",
         "nonzeros": facts["nnz"],
         "Frobenius norm": f"{facts['frobenius']:.15g}",

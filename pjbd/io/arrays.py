@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pjbd.io.formats import npy, share
-from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, Capacity
-from pjbd.io.formats.loaded import require_real
+from pjbd.io.formats.capacity import Capacity
+from pjbd.io.formats.loaded import held_as, joined, number_type, require_numbers
 from pjbd.io.formats.source import Source
 from pjbd.io.images import image_kind, load_image
 from pjbd.io.reader import read_share
@@ -26,7 +26,10 @@ COLOURS = 3
 
 @dataclass(frozen=True)
 class Spread:
-    """An array whose entries, in C order, lie on the ranks in turn. `name` is for messages."""
+    """An array whose entries, in C order, lie on the ranks in turn. `name` is for messages.
+
+    They are doubles, real on every rank or complex on every rank.
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -55,7 +58,7 @@ def read_array(argument: str, comm: Comm) -> Spread:
     capacity = Capacity.of(comm)
     if kind == "matrix":
         found = read_share(argument, comm)[1]
-        capacity.check(source, found.shape, prod(found.shape), on_root=False)
+        capacity.check_array(source, found.shape, found.rows.dtype, on_root=False)
         values = found.values if found.dense else found.rows.toarray().reshape(-1)
         return Spread(source.name, found.shape, values)
     if kind in ("hdf5", "npy"):
@@ -64,16 +67,10 @@ def read_array(argument: str, comm: Comm) -> Spread:
 
     def load() -> Array:
         pixels, colour = load_image(source, kind)
-        require_real(source, pixels.dtype)
+        dtype = require_numbers(source, pixels.dtype)
         about.extend((pixels.shape, colour, pixels.dtype.newbyteorder("=")))
         flat = pixels.reshape(len(pixels), -1)
-        capacity.check(
-            source,
-            (len(flat), flat.shape[1]),
-            flat.size,
-            on_root=True,
-            entry_bytes=BYTES_PER_DENSE_ENTRY,
-        )
+        capacity.check_array(source, (len(flat), flat.shape[1]), dtype, on_root=True)
         return flat
 
     values = share.from_root(load, comm).values
@@ -102,12 +99,13 @@ def _read_slabs(
     """Each rank reads its own part of the first axis."""
     with shared_errors(comm), opened(source) as array:
         shape = tuple(array.shape)
-        require_real(source, array.dtype)
+        dtype = require_numbers(source, array.dtype)
         if not (shape and prod(shape)):
             raise source.error(f"an array of shape {shape} holds no data")
         flat = shape[0], prod(shape[1:])
-        capacity.check(source, flat, prod(shape), on_root=False, entry_bytes=BYTES_PER_DENSE_ENTRY)
-        local = np.array(array[slice(*owned_range(shape[0], comm))], float).reshape(-1)
+        capacity.check_array(source, flat, dtype, on_root=False)
+        slab = joined(array[slice(*owned_range(shape[0], comm))])
+        local = np.array(slab, held_as(dtype)).reshape(-1)
     return Spread(source.name, shape, local, has_channels(shape))
 
 
@@ -124,7 +122,7 @@ def _data_set(source: Source) -> Iterator[Any]:
     found = {}
 
     def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and item.shape:
+        if isinstance(item, h5py.Dataset) and number_type(item.dtype) is not None and item.shape:
             found[name] = item
 
     with source.open() as stream, source.library_errors("HDF5 file"), h5py.File(stream) as file:

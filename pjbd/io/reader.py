@@ -14,6 +14,7 @@ from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.precision import note_precision
 from pjbd.parallel.runtime import MPI, Array, Comm, Mat
+from pjbd.parallel.scalars import kind_of, width
 
 Path = str | os.PathLike[str]
 
@@ -36,6 +37,10 @@ def read_matrix(path: Path, comm: Comm = None) -> Mat:
     PETSc.Mat
         AIJ from a sparse file and dense from a dense one, yours to destroy. If the file has single
         or half precision, `getAttr("pjbd_eps")` is that type's machine epsilon.
+
+        On a PETSc with real scalars, a complex m x n matrix comes in its 2m x 2n real form, with
+        [a -b; b a] for a + ib, and is marked by `getAttr("pjbd_complex")`. `gsvd` takes it as the
+        complex matrix. A PETSc copy of it loses the mark, and is the real 2m x 2n matrix.
 
     Raises
     ------
@@ -74,7 +79,7 @@ def read_vector(
     if sum(sizes) != rows * cols:
         cause = f"it has {rows * cols} entries ({rows} x {cols}) where {sum(sizes)} are needed"
         raise source.error(cause)
-    Capacity.of(comm).check(source, found.shape, rows * cols, on_root=False)
+    Capacity.of(comm).check_array(source, found.shape, kind_of(found.rows), on_root=False)
     values = found.values if found.dense else found.rows.toarray().reshape(-1)
     return share.resplit(values, sizes, comm), found.shape
 
@@ -89,7 +94,8 @@ def read_share(path: Path, comm: Comm) -> tuple[str, share.Share]:
     else:
         found = share.from_root(partial(detect.READ_BY_ROOT[name], source, capacity), comm)
     with shared_errors(comm):
-        if len(found.values) > LARGEST_INDEX:  # the header shows only the average
+        # The header shows only the average.
+        if width(kind_of(found.rows)) ** 2 * len(found.values) > LARGEST_INDEX:
             cause = f"one rank's {len(found.values)} entries are beyond this PETSc's indices"
             raise source.error(f"{cause}; use more ranks")
         _require_finite(source, found, owned_range(found.shape[0], comm)[0])

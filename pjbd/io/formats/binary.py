@@ -5,6 +5,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pjbd.io.formats.loaded import joined
 from pjbd.io.formats.source import Source
 from pjbd.parallel.runtime import Array
 
@@ -24,5 +25,5 @@ def read_run(
         if len(data) < size:
             raise source.error(f"the file ends at byte {stream.tell()}: it is truncated")
         with np.errstate(all="ignore"):  # what is not finite is reported later, with its place
-            result[start : start + _RUN] = np.frombuffer(data, stored)
+            result[start : start + _RUN] = joined(np.frombuffer(data, stored))
     return result

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pjbd.io.formats.loaded import held_as
 from pjbd.io.formats.source import Source
 from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.runtime import INDEX, MPI, Comm
+from pjbd.parallel.scalars import REAL, bulk, width
 
 LARGEST_INDEX = int(np.iinfo(INDEX).max)
-# At the peak of reading, an entry exists twice with its row and column.
+# At the peak of reading, a real entry exists twice with its row and column.
 BYTES_PER_ENTRY = 2 * (8 + 2 * INDEX.itemsize)
 # Dense rows that are read in place exist twice, without indices.
 BYTES_PER_DENSE_ENTRY = 16
@@ -38,6 +40,7 @@ class Capacity:
         source: Source,
         shape: tuple[int, int],
         entries: int,
+        dtype: np.dtype = REAL,
         *,
         on_root: bool,
         line: int | None = None,
@@ -47,21 +50,41 @@ class Capacity:
         claim = f"a {shape[0]} x {shape[1]} matrix with {entries} entries"
         if min(*shape, entries) < 0:
             raise source.error(f"the header claims {claim}, but no size can be negative", line)
-        if excess := self.excess(max(shape), entries, entry_bytes, on_root=on_root):
+        if excess := self.excess(max(shape), entries, entry_bytes, held_as(dtype), on_root=on_root):
             raise source.error(f"{claim} {excess}", line)
+
+    def check_array(
+        self, source: Source, shape: tuple[int, int], dtype: np.dtype, *, on_root: bool
+    ) -> None:
+        """The same for a dense array that stays out of PETSc's matrices, and so exists twice."""
+        cost = BYTES_PER_DENSE_ENTRY * held_as(dtype).itemsize // REAL.itemsize
+        self.check(source, shape, math.prod(shape), on_root=on_root, entry_bytes=cost)
 
     def check_bytes(self, source: Source, what: str, needed: int, *, on_root: bool) -> None:
         if excess := self._beyond_memory(needed, on_root):
             raise source.error(f"{what} {excess}")
 
-    def excess(self, length: int, entries: int, entry_bytes: int, *, on_root: bool = False) -> str:
+    def excess(
+        self,
+        length: int,
+        entries: int,
+        entry_bytes: int,
+        dtype: np.dtype = REAL,
+        *,
+        on_root: bool = False,
+    ) -> str:
         """Why a matrix whose longest dimension is `length` cannot be held, or ""."""
-        if max(length, -(-entries // self.ranks)) > LARGEST_INDEX:
-            return (
-                f"is beyond this PETSc's {8 * INDEX.itemsize}-bit indices, which allow "
-                f"{LARGEST_INDEX} rows, columns, and entries on a rank"
-            )
-        return self._beyond_memory(entry_bytes * entries + BYTES_PER_ROW * length, on_root)
+        block = width(dtype)
+        if max(block * length, block**2 * -(-entries // self.ranks)) > LARGEST_INDEX:
+            limits = f"{LARGEST_INDEX} rows, columns, and entries on a rank"
+            if block > 1:
+                limits = (
+                    f"{LARGEST_INDEX // block} rows and columns of a complex matrix, and "
+                    f"{LARGEST_INDEX // block**2} entries on a rank"
+                )
+            return f"is beyond this PETSc's {8 * INDEX.itemsize}-bit indices, which allow {limits}"
+        needed = bulk(dtype) * entry_bytes * entries + BYTES_PER_ROW * block * length
+        return self._beyond_memory(needed, on_root)
 
     def _beyond_memory(self, needed: int, on_root: bool) -> str:
         demands = [(needed // self.ranks, self.each_rank, "on each rank")]

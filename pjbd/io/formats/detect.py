@@ -45,7 +45,7 @@ _NOT_READ = {
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _WEB_PAGE = re.compile(rb"(?i)\s*<(!doctype html|html)")
 # Such a file without its header would otherwise pass for a table, and give a wrong matrix.
-_NEEDS_HEADER = re.compile(r"(?i)\.(mtx|mm|rb|hb|[rpi][usrz]a)(\.(gz|bz2|xz))?$")
+_NEEDS_HEADER = re.compile(r"(?i)\.(mtx|mm|rb|hb|[rcpi][ushrz]a)(\.(gz|bz2|xz))?$")
 
 
 def identify(source: Source) -> tuple[Source, str]:

@@ -11,7 +11,10 @@ from pjbd.parallel.runtime import Array
 # Fortran drops the letter from an exponent of three digits: 1.5+100.
 NUMBER = rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdDqQ][+-]?\d+)?|(?:\d+\.\d*|\.\d+)[+-]\d{2,3})"
 NOT_FINITE = rb"(?i:[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|1\.#(?:inf|ind|qnan)\d*))"
-COMPLEX_NUMBER = rb"\(?(?:%s(?=[+-]))?%s[ij]\)?" % (NUMBER, NUMBER)
+_PART = rb"(?:%s|%s)" % (NUMBER, NOT_FINITE)
+_COMPLEX = rb"(?:%s(?:\+(?=-))?(?=[+-]))?(?:%s|[+-])[ij]" % (_PART, _PART)
+# Not a lone i or j, which may as well be a name.
+COMPLEX_NUMBER = rb"(?:%s|\(%s\))" % (_COMPLEX, _COMPLEX)
 
 _NOT_A_NUMBER = re.compile(rb"(?<!\S)(?!%s(?!\S))\S+" % NUMBER)
 _BARE_EXPONENT = re.compile(rb"(?<=[\d.])(?=[+-])")
@@ -50,7 +53,7 @@ def _why_not(field: bytes) -> str:
     if re.fullmatch(NOT_FINITE, field):
         return f"{shown(field)} is not finite: NaN and infinity are not allowed"
     if re.fullmatch(COMPLEX_NUMBER, field):
-        return f"{shown(field)} is complex, and pjbd handles real matrices only"
+        return f"{shown(field)} is complex, where one real number should be"
     if re.fullmatch(NUMBER, field.replace(b",", b".")):
         return f"{shown(field)} has a comma; write numbers with a decimal point"
     return f"{shown(field)} is not a number"

@@ -6,7 +6,8 @@
     line 4  the Fortran format of each section
     line 5  with right-hand sides only: their type, their number, their entries if sparse
 
-Then come column pointers, row indices and values; right-hand sides, guesses and solutions.
+Then come column pointers, row indices and values; right-hand sides, guesses and solutions. In a
+complex file each value of these is two numbers in a row, its real and its imaginary part.
 """
 
 import re
@@ -16,14 +17,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.io.formats import share, text
+from pjbd.io.formats import text
 from pjbd.io.formats.capacity import Capacity
 from pjbd.io.formats.fields import BadLine, bad_index, first_true
 from pjbd.io.formats.fortran_cards import Layout
-from pjbd.io.formats.loaded import COMPLEX
 from pjbd.io.formats.source import Source
-from pjbd.io.formats.triangles import TriangleWatch
+from pjbd.io.formats.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleWatch
 from pjbd.parallel.runtime import INDEX, Array
+from pjbd.parallel.scalars import COMPLEX, REAL
 
 HEADER = re.compile(
     rb"(?i)\s*(?:\S.*\n\s*)?(?P<counts>\d{1,30}(?:[ \t]+\d{1,30}){3,4})[ \t]*\n\s*"
@@ -32,16 +33,16 @@ HEADER = re.compile(
 )
 _RIGHT_HAND_SIDES = re.compile(rb"(?i)\s*([FM][A-Z ]{0,2})\s*(\d{1,30})(?:\s+(\d{1,30}))?\s*")
 _FORMAT = re.compile(rb"\((?:[^()]|\([^()]*\))*\)")
-_MIRROR_SIGNS = {"s": 1, "h": 1, "z": -1, "u": 0, "r": 0}
+_SYMMETRIES = {"s": SYMMETRIC, "h": HERMITIAN, "z": SKEW, "u": GENERAL, "r": GENERAL}
 
 
 class _Cards:
     """The lines that are not blank, taken section by section."""
 
-    def __init__(self, source: Source, body: bytes, first_line: int) -> None:
+    def __init__(self, source: Source, body: bytes, first_line: int, dtype: np.dtype) -> None:
         lines = body.split(b"\n")[:-1]
         used = list(map(bool, map(bytes.strip, lines)))
-        self.source = source
+        self.source, self.dtype = source, dtype
         self.lines = list(compress(lines, used))
         self.numbers = first_line + np.flatnonzero(used)
         self.last_line = first_line + len(lines) - 1
@@ -69,6 +70,10 @@ class _Cards:
             raise self.source.error(f"in the {what}, {bad.cause}", line) from None
         return values, self.numbers[section].repeat(min(layout.per_line, count))[:count]
 
+    def read_values(self, layout: Layout, count: int, what: str) -> Array:
+        parts = self.dtype.itemsize // REAL.itemsize
+        return self.read(layout, parts * count, what)[0].view(self.dtype)
+
     def read_pattern(
         self, layouts: list[Layout], shape: tuple[int, int], count: int
     ) -> tuple[list[Array], Array]:
@@ -95,23 +100,28 @@ def load(source: Source, capacity: Capacity) -> Any:
     type_line, format_line = (
         content.count(b"\n", 0, header.start(group)) + 1 for group in ("type", "formats")
     )
-    field, sign = _read_type(source, header["type"], type_line)
+    field, symmetry = _read_type(source, header["type"], type_line)
+    dtype = COMPLEX if field == "c" else REAL
     rows, cols, count = map(int, header["sizes"].split()[:3])
-    if sign and rows != cols:
-        raise source.error(f"a symmetric matrix must be square, not {rows} x {cols}", type_line)
+    if symmetry.sign and rows != cols:
+        cause = f"a {symmetry.name} matrix must be square, not {rows} x {cols}"
+        raise source.error(cause, type_line)
     if cols + count > len(content):
         cause = f"the header claims {cols} columns and {count} entries, more than the file holds"
         raise source.error(f"{cause}: it is truncated or the header is wrong", type_line)
-    capacity.check(source, (rows, cols), count * (1 + abs(sign)), on_root=True, line=type_line)
+    stored = count * (1 + abs(symmetry.sign))
+    capacity.check(source, (rows, cols), stored, dtype, on_root=True, line=type_line)
     side_lines = int([*header["counts"].split(), b"0"][4])
     needed = 2 + (field != "p") + (side_lines > 0)
     layouts = _read_formats(source, header["formats"], needed, format_line)
 
-    cards = _Cards(source, content[header.end() :], format_line + 1)
+    cards = _Cards(source, content[header.end() :], format_line + 1, dtype)
     del content, header
     sides = cards.take(side_lines > 0, "header")
     entries, lines = cards.read_pattern(layouts, (rows, cols), count)
-    entries.append(np.ones(count) if field == "p" else cards.read(layouts[2], count, "values")[0])
+    entries.append(
+        np.ones(count) if field == "p" else cards.read_values(layouts[2], count, "values")
+    )
     if source.variable is not None:
         if not side_lines:
             raise source.error(f"it holds no right-hand side, and no '{source.variable}'")
@@ -123,26 +133,24 @@ def load(source: Source, capacity: Capacity) -> Any:
         cards.require_end()
     elif side_lines != len(cards.lines) - cards.taken:  # published files miscount these lines
         _read_vectors(cards, sides, layouts, (rows, cols), capacity)
-    if sign:
-        triangles = TriangleWatch(sign)
+    if symmetry.sign:
+        triangles = TriangleWatch(symmetry)
         triangles.see(entries, lines)
         triangles.check(source)
-        share.mirror(entries, sign)
+        symmetry.mirror(entries)
     return sp.coo_matrix((entries[2], (entries[0], entries[1])), (rows, cols))
 
 
-def _read_type(source: Source, code: bytes, line: int) -> tuple[str, int]:
-    """The letter for the kind of value, and the sign of the unlisted triangle."""
+def _read_type(source: Source, code: bytes, line: int) -> tuple[str, Symmetry]:
+    """The letter for the kind of value, and the symmetry."""
     letters = code.decode().lower()
     kind = f"type {letters.upper()}"
-    if letters[0] == "c":
-        raise source.error(f"{COMPLEX} ({kind})", line)
     if letters[2] == "e":
         cause = f"the matrix is elemental ({kind}), and pjbd reads assembled matrices only"
         raise source.error(cause, line)
     if letters[0] == "q":
         raise source.error(f"the values of this matrix are in another file ({kind})", line)
-    return letters[0], _MIRROR_SIGNS[letters[1]]
+    return letters[0], _SYMMETRIES[letters[1]]
 
 
 def _read_formats(source: Source, line: bytes, needed: int, number: int) -> list[Layout]:
@@ -167,16 +175,16 @@ def _read_vectors(
         raise source.error("expected the type and the number of the right-hand sides", line)
     code, number, count = found[1].upper(), int(found[2]), int(found[3] or 0)
     names = ["b"] + ["x0"] * (b"G" in code) + ["x"] * (b"X" in code)
-    capacity.check(source, (max(shape), number), count, on_root=True, line=line)
+    capacity.check(source, (max(shape), number), count, cards.dtype, on_root=True, line=line)
     vectors = {}
     for name in names:
         if name == "b" and code.startswith(b"M"):
             indices, _ = cards.read_pattern(layouts, (shape[0], number), count)
-            values, _ = cards.read(layouts[-1], count, "right-hand sides")
+            values = cards.read_values(layouts[-1], count, "right-hand sides")
             vectors[name] = sp.coo_matrix((values, tuple(indices)), (shape[0], number))
         else:
             length = shape[0] if name == "b" else shape[1]
-            values, _ = cards.read(layouts[-1], length * number, "right-hand sides")
+            values = cards.read_values(layouts[-1], length * number, "right-hand sides")
             vectors[name] = values.reshape(number, length).T
     cards.require_end()
     return vectors

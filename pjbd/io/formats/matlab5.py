@@ -1,5 +1,6 @@
 """MATLAB v5 to v7, read by SciPy once the file's structure has been checked."""
 
+import io
 import math
 import struct
 import warnings
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.loaded import checked_sparse, matrix_shape, real_matrix
+from pjbd.io.formats.loaded import checked_sparse, dense_matrix, matrix_shape
 from pjbd.io.formats.source import Source
 
 # Numeric variables and struct fields, by dotted name: the shape, and a function that loads it.
@@ -26,6 +27,8 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _IS_COMPLEX = 0x800
 _NUMERIC = {_SPARSE, *range(6, 16)}
+_DOUBLE_DATA = 9
+_INTEGERS_OF_32_BITS = {5: "i4", 6: "u4"}
 
 
 @contextmanager
@@ -41,8 +44,8 @@ def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[
             found[name] = value.shape, partial(checked_value, source, capacity, lambda: value)
 
     found: Matrices = {}
-    for name, shape, kind in _checked_listing(source, stream, capacity):
-        fetch = partial(variable, stream, name)
+    for name, shape, kind, holder in _checked_listing(source, stream, capacity):
+        fetch = partial(variable, holder, name)
         if kind == _STRUCT:
             add_fields(name, fetch())
         else:
@@ -60,22 +63,23 @@ def variable(stream: IO[bytes], name: str) -> Any:
 def checked_value(source: Source, capacity: Capacity, fetch: Callable[[], Any]) -> Any:
     value = fetch()
     if not sp.issparse(value):
-        capacity.check(source, matrix_shape(source, value.shape), value.size, on_root=True)
-        return real_matrix(source, value)
-    capacity.check(source, value.shape, len(value.data), on_root=True)
+        shape = matrix_shape(source, value.shape)
+        capacity.check(source, shape, value.size, value.dtype, on_root=True)
+        return dense_matrix(source, value)
+    capacity.check(source, value.shape, len(value.data), value.dtype, on_root=True)
     return checked_sparse(source, value, value.shape)
 
 
 def _checked_listing(
     source: Source, stream: IO[bytes], capacity: Capacity
-) -> list[tuple[str, tuple[int, ...], int]]:
-    """The name, shape and class of each numeric variable and struct.
+) -> list[tuple[str, tuple[int, ...], int, IO[bytes]]]:
+    """The name, shape and class of each numeric variable and struct, and a file to load it from.
 
     SciPy trusts a file's types and sizes, and a damaged one can crash the interpreter. Its own
     listing fails at an object, such as a string, a table or a datetime, which has no dimensions.
     """
-    listing, length = [], source.length()
-    order = "<" if stream.read(128).endswith(b"IM") else ">"
+    listing, length, head = [], source.length(), stream.read(128)
+    order = "<" if head.endswith(b"IM") else ">"
     while tag := stream.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
         if size > length - stream.tell():
@@ -93,7 +97,9 @@ def _checked_listing(
         # The array with no name holds the contents of the objects.
         if kind in (_STRUCT, *_NUMERIC) and len(name):
             shape = tuple(np.frombuffer(dimensions, f"{order}i4").tolist())
-            listing.append((bytes(name).decode("latin-1"), shape, kind))
+            wide = _widened(body, order)
+            holder = stream if wide is None else io.BytesIO(head + _element(_MATRIX, wide, order))
+            listing.append((bytes(name).decode("latin-1"), shape, kind, holder))
     return listing
 
 
@@ -107,6 +113,27 @@ def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         if start + size > min(offset, len(body)) or kind not in {_MATRIX, *_DATA_TYPES}:
             raise ValueError(f"an element has type {kind} and claims {size} bytes")
         yield kind, body[start : start + size]
+
+
+def _element(kind: int, data: Any, order: str) -> bytes:
+    return b"".join([struct.pack(f"{order}II", kind, len(data)), data, bytes(-len(data) % 8)])
+
+
+def _widened(body: memoryview, order: str) -> bytes | None:
+    """The array with doubles for real parts that are 32-bit integers; None if it has none.
+
+    MATLAB stores whole numbers so to save room, and SciPy then rounds both parts to singles.
+    """
+    parts: list[tuple[int, Any]] = list(_elements(body, order))
+    flags = struct.unpack(f"{order}II", parts[0][1])[0] if parts else 0
+    changed = False
+    for place, (kind, data) in enumerate(parts):
+        if kind == _MATRIX and (child := _widened(data, order)):
+            parts[place], changed = (kind, child), True
+        elif flags & _IS_COMPLEX and place == len(parts) - 2 and kind in _INTEGERS_OF_32_BITS:
+            doubles = np.frombuffer(data, order + _INTEGERS_OF_32_BITS[kind]).astype(f"{order}f8")
+            parts[place], changed = (_DOUBLE_DATA, doubles.tobytes()), True
+    return b"".join(_element(*part, order) for part in parts) if changed else None
 
 
 def _check_array(body: memoryview, order: str) -> None:

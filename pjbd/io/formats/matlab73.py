@@ -11,7 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.loaded import checked_sparse, matrix_shape, real_matrix, require_real
+from pjbd.io.formats.loaded import (
+    checked_sparse,
+    dense_matrix,
+    joined,
+    matrix_shape,
+    require_numbers,
+)
 from pjbd.io.formats.matlab5 import Matrices
 from pjbd.io.formats.source import Source
 
@@ -58,10 +64,10 @@ def _empty(source: Source, shape: tuple[int, int], capacity: Capacity) -> Any:
 
 
 def _dense(source: Source, node: Any, capacity: Capacity) -> Any:
-    require_real(source, node.dtype)
+    dtype = require_numbers(source, node.dtype)
     shape = matrix_shape(source, node.shape[::-1])
-    capacity.check(source, shape, math.prod(shape), on_root=True)
-    return real_matrix(source, np.asarray(node[()]).T)
+    capacity.check(source, shape, math.prod(shape), dtype, on_root=True)
+    return dense_matrix(source, np.asarray(node[()]).T)
 
 
 def _sparse(source: Source, node: Any, shape: tuple[int, int], capacity: Capacity) -> Any:
@@ -70,8 +76,8 @@ def _sparse(source: Source, node: Any, shape: tuple[int, int], capacity: Capacit
         if np.any(node["jc"][()]):
             raise ValueError("a sparse matrix has entries but no values")
         return sp.csr_matrix(shape)
-    require_real(source, node["data"].dtype)
-    capacity.check(source, shape, max(node["data"].size, node["ir"].size), on_root=True)
+    dtype = require_numbers(source, node["data"].dtype)
+    capacity.check(source, shape, max(node["data"].size, node["ir"].size), dtype, on_root=True)
     rows, pointers = (node[part][()].ravel().astype(np.int64) for part in ("ir", "jc"))
-    matrix = sp.csc_matrix((node["data"][()].ravel(), rows, pointers), shape)
+    matrix = sp.csc_matrix((joined(node["data"][()].ravel()), rows, pointers), shape)
     return checked_sparse(source, matrix, shape)

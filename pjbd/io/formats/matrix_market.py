@@ -10,16 +10,22 @@ import numpy as np
 from pjbd.io.formats import share, text
 from pjbd.io.formats.capacity import Capacity
 from pjbd.io.formats.fields import BadLine, as_records, bad_index, line_of, parse_lines
-from pjbd.io.formats.loaded import COMPLEX
 from pjbd.io.formats.source import Source
-from pjbd.io.formats.triangles import TriangleWatch
+from pjbd.io.formats.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleWatch
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import INDEX, Array, Comm
+from pjbd.parallel.scalars import COMPLEX, REAL, as_reals
 
 BANNER = re.compile(rb"(?im)^[ \t]*%+[ \t]*MatrixMarket(?:_\w+)?[ \t]+(?=(?:matrix|vector)\b)")
 _COMMENT = re.compile(rb"[%#].*")
-_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_SYMMETRIES = {symmetry.name: symmetry for symmetry in (GENERAL, SYMMETRIC, HERMITIAN, SKEW)}
+# For each kind of value, the numbers that spell one.
+_PARTS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("real", "double", "integer", "unsigned-integer"), ("value",)),
+    "complex": ("real part", "imaginary part"),
+    "pattern": (),
+}
 
 
 @dataclass(frozen=True)
@@ -27,15 +33,19 @@ class _Header:
     shape: tuple[int, int]
     entries: int
     axes: tuple[str, ...]  # the indices on each line: none in an array file
-    has_values: bool
-    mirror_sign: int
+    parts: tuple[str, ...]  # the numbers after them
+    symmetry: Symmetry
     lines: int
     length: int  # in bytes
     split: bool  # whether every rank reads
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return self.axes + ("value",) * self.has_values
+        return self.axes + self.parts
+
+    @property
+    def dtype(self) -> np.dtype:
+        return COMPLEX if self.parts == _PARTS["complex"] else REAL
 
 
 def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
@@ -48,8 +58,7 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
     entries = part.take()
     if not header.axes:
         entries = _place(entries.pop(), first, header)
-    if header.mirror_sign:
-        share.mirror(entries, header.mirror_sign)
+    header.symmetry.mirror(entries)
     assemble = share.from_entries if header.axes else share.dense_from_entries
     return assemble(entries, header.shape, comm)
 
@@ -72,15 +81,13 @@ def _leading_lines(source: Source) -> tuple[tuple[int, bytes], tuple[int, bytes]
 
 def _read_banner(source: Source, number: int, line: bytes) -> list[str]:
     words = line.decode("latin-1").lower().split()
-    if "complex" in words:
-        raise source.error(COMPLEX, number)
     if len(words) == 3:
         words.append("general")
     choices = (
         ("matrix", "vector"),
         ("coordinate", "array"),
-        ("real", "double", "integer", "unsigned-integer", "pattern"),
-        tuple(_MIRROR_SIGNS),
+        tuple(_PARTS),
+        tuple(_SYMMETRIES),
     )
     words, remark = words[: len(choices)], words[len(choices) :]
     if len(words) != len(choices) or not set(remark).isdisjoint(chain(*choices)):
@@ -99,7 +106,8 @@ def _read_banner(source: Source, number: int, line: bytes) -> list[str]:
 def _read_header(source: Source, capacity: Capacity) -> _Header:
     source.refuse_variable("a Matrix Market file")
     banner, (number, line), length = _leading_lines(source)
-    kind, layout, field, symmetry = _read_banner(source, *banner)
+    kind, layout, field, storage = _read_banner(source, *banner)
+    symmetry = _SYMMETRIES[storage]
     axes: tuple[str, ...] = ("row", "column") if kind == "matrix" else ("row",)
     names = [f"{axis}s" for axis in axes] + ["entries"] * (layout == "coordinate")
     words = line.split()
@@ -108,18 +116,19 @@ def _read_header(source: Source, capacity: Capacity) -> _Header:
         raise source.error(cause, number)
     sizes = dict(zip(names, map(int, words), strict=True))
     rows, cols = sizes["rows"], sizes.get("columns", 1)
-    sign = _MIRROR_SIGNS[symmetry]
+    sign = symmetry.sign
     if sign and rows != cols:
-        raise source.error(f"a {symmetry} matrix must be square, not {rows} x {cols}", number)
+        raise source.error(f"a {storage} matrix must be square, not {rows} x {cols}", number)
     entries = sizes.get("entries", rows * (rows + sign) // 2 if sign else rows * cols)
     axes = axes if layout == "coordinate" else ()
     split = text.can_be_split(source)
-    header = _Header((rows, cols), entries, axes, field != "pattern", sign, number, length, split)
+    header = _Header((rows, cols), entries, axes, _PARTS[field], symmetry, number, length, split)
     # A claim that is merely too high is left to the parser, which can name the last line.
     if source.plain and entries > (size := source.length()):
         cause = f"the header claims {entries} entries, more than {size} bytes can hold"
         raise source.error(f"{cause}: the file is truncated or the header is wrong", number)
-    capacity.check(source, header.shape, entries * (1 + abs(sign)), on_root=not split, line=number)
+    stored = entries * (1 + abs(sign))
+    capacity.check(source, header.shape, stored, header.dtype, on_root=not split, line=number)
     return header
 
 
@@ -140,10 +149,10 @@ class _Part:
                 room = min(room, text.count_lines(source, self.start, self.stop))
         self.idle = self.start == self.stop
         self.indices = [np.zeros(room, INDEX) for _ in range(2 if header.axes else 0)]
-        self.values = np.empty(room)
+        self.values = np.empty(room, header.dtype)
         self.count = self.lines = 0
         self.fault: tuple[int, str] | None = None
-        self.triangles = TriangleWatch(header.mirror_sign if header.axes else 0)
+        self.triangles = TriangleWatch(header.symmetry if header.axes else GENERAL)
 
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
         """Each block's entries and fields a line, with `lines` and `count` at its start."""
@@ -176,8 +185,9 @@ class _Part:
             if bad := bad_index(indices, header.shape[axis], name):
                 raise BadLine(line_of(bad[0] * len(header.fields), counts), bad[1])
             self.indices[axis][window] = indices - 1
-        self.values[window] = records[:, -1] if header.has_values else 1
-        if self.triangles.sign:
+        parts = records[:, len(header.axes) :] if header.parts else 1
+        as_reals(self.values[window, None])[...] = parts
+        if self.triangles.symmetry.sign:
             entries = [field[window] for field in (*self.indices, self.values)]
             self.triangles.see(entries, self.lines + np.flatnonzero(counts))
 
@@ -185,7 +195,7 @@ class _Part:
         """Collective. Raise the file's first fault on all ranks, or count the entries before."""
         source, claimed = self.source, self.header.entries
         line, count, first = self.header.lines + 1, 0, 0
-        triangles = TriangleWatch(self.triangles.sign)
+        triangles = TriangleWatch(self.triangles.symmetry)
         reports = comm.allgather((self.lines, self.count, self.fault, self.triangles))
         for rank, (lines, entries, fault, seen) in enumerate(reports):
             if count + entries > claimed:
@@ -218,9 +228,9 @@ class _Part:
 def _place(values: Array, first: int, header: _Header) -> list[Array]:
     """Entries for an array file's values, which go down the columns or the lower triangle."""
     n = header.shape[0]
-    if not header.mirror_sign:
+    if not header.symmetry.sign:
         return share.by_columns(values, first, n)
-    stops = np.cumsum(np.arange(n, 0, -1) - (header.mirror_sign < 0))
+    stops = np.cumsum(np.arange(n, 0, -1) - (header.symmetry == SKEW))
     places = np.arange(first, first + len(values))
     cols = np.searchsorted(stops, places, side="right")
     return [(n - (stops[cols] - places)).astype(INDEX), cols.astype(INDEX), values]

@@ -15,14 +15,17 @@ def sections(matrix: Share, comm: Comm) -> Sections:
     rows = np.arange(*owned_range(height, comm))
     if matrix.dense:
         layout, sizes = "array", f"{height} {width}"
-        body = _lines("%r\n", [_in_column_order(matrix, rows, comm)])
+        indices, values = [], _in_column_order(matrix, rows, comm)
     else:
         csr = matrix.rows
         layout, sizes = "coordinate", f"{height} {width} {comm.allreduce(int(csr.nnz))}"
-        entries = [(rows + 1).repeat(np.diff(csr.indptr)), csr.indices + 1, csr.data]
-        body = _lines("%d %d %r\n", entries)
-    header = f"%%MatrixMarket matrix {layout} real general\n{sizes}\n".encode()
-    return [[header] if comm.rank == 0 else [], body]
+        indices, values = [(rows + 1).repeat(np.diff(csr.indptr)), csr.indices + 1], csr.data
+    field, parts = (
+        ("complex", [values.real, values.imag]) if matrix.is_complex else ("real", [values])
+    )
+    template = " ".join(["%d"] * len(indices) + ["%r"] * len(parts)) + "\n"
+    header = f"%%MatrixMarket matrix {layout} {field} general\n{sizes}\n".encode()
+    return [[header] if comm.rank == 0 else [], _lines(template, indices + parts)]
 
 
 def _in_column_order(matrix: Share, rows: Array, comm: Comm) -> Array:
@@ -30,7 +33,7 @@ def _in_column_order(matrix: Share, rows: Array, comm: Comm) -> Array:
     height, width = matrix.shape
     fields = [(rows[:, None] + height * np.arange(width)).ravel(), matrix.values]
     to_owners(fields, height * width, comm)
-    values = np.empty(len(fields[1]))
+    values = np.empty_like(fields[1])
     values[fields[0]] = fields[1]
     return values
 

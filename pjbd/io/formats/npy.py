@@ -11,7 +11,7 @@ from numpy.lib import format as npy_format
 from pjbd.io.formats import share
 from pjbd.io.formats.binary import read_run
 from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Capacity
-from pjbd.io.formats.loaded import matrix_shape, require_real
+from pjbd.io.formats.loaded import held_as, matrix_shape, require_numbers
 from pjbd.io.formats.source import Source
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
@@ -35,7 +35,7 @@ def read_header(source: Source, stream: IO[bytes], length: int) -> Header:
         shape, by_columns, dtype = parse(stream)
     header = Header(shape, by_columns, dtype, stream.tell())
     if header.dtype.kind not in "SU":
-        require_real(source, header.dtype)
+        require_numbers(source, header.dtype)
     claimed, held = math.prod(header.shape) * header.dtype.itemsize, length - header.length
     if claimed != held or min(header.shape, default=0) < 0:
         cause = "it is truncated" if claimed > held else "there is surplus data"
@@ -49,24 +49,25 @@ def read_header(source: Source, stream: IO[bytes], length: int) -> Header:
 def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
     """Collective."""
 
-    def inspect() -> tuple[Header, tuple[int, int]]:
+    def inspect() -> tuple[Header, tuple[int, int], np.dtype]:
         source.refuse_variable("a .npy file")
         with source.open() as stream:
             header = read_header(source, stream, source.length())
-        require_real(source, header.dtype)
+        dtype = require_numbers(source, header.dtype)
         shape = matrix_shape(source, header.shape)
         cost = BYTES_PER_ENTRY if header.by_columns else BYTES_PER_DENSE_ENTRY
-        capacity.check(source, shape, math.prod(shape), on_root=False, entry_bytes=cost)
-        return header, shape
+        capacity.check(source, shape, math.prod(shape), dtype, on_root=False, entry_bytes=cost)
+        return header, shape, dtype
 
-    header, shape = on_root(comm, inspect)
+    header, shape, dtype = on_root(comm, inspect)
     runs, run_length = (math.prod(shape), 1) if header.by_columns else shape
     start, stop = owned_range(runs, comm)
     with shared_errors(comm), source.open() as stream:
         offset = header.length + start * run_length * header.dtype.itemsize
-        values = read_run(source, stream, offset, (stop - start) * run_length, header.dtype, float)
+        count = (stop - start) * run_length
+        values = read_run(source, stream, offset, count, header.dtype, held_as(dtype))
     if header.by_columns:
         found = share.dense_from_entries(share.by_columns(values, start, shape[0]), shape, comm)
     else:
         found = share.Share(shape, values.reshape(stop - start, run_length))
-    return replace(found, precision=share.precision_of(header.dtype))
+    return replace(found, precision=share.precision_of(dtype))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pjbd.io.formats import npy
 from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.loaded import checked_sparse, matrix_shape, real_matrix, require_real
+from pjbd.io.formats.loaded import checked_sparse, dense_matrix, matrix_shape, require_numbers
 from pjbd.io.formats.share import Sections, Share, to_root
 from pjbd.io.formats.source import Source
 from pjbd.parallel.runtime import Comm
@@ -33,15 +33,16 @@ def load(source: Source, capacity: Capacity) -> Any:
                 with archive.open(members[name]) as member:
                     headers[name] = npy.read_header(source, member, members[name].file_size)
         values = headers["data" if sparse else names[0]]
-        require_real(source, values.dtype)
+        dtype = require_numbers(source, values.dtype)
         entries = max(math.prod(header.shape) for header in headers.values())
         stream.seek(0)
         with np.load(stream, allow_pickle=False) as arrays:
             if not sparse:
-                capacity.check(source, matrix_shape(source, values.shape), entries, on_root=True)
-                return real_matrix(source, arrays[names[0]])
+                shape = matrix_shape(source, values.shape)
+                capacity.check(source, shape, entries, dtype, on_root=True)
+                return dense_matrix(source, arrays[names[0]])
             shape = matrix_shape(source, tuple(arrays["shape"][:8]))
-        capacity.check(source, shape, entries, on_root=True)
+        capacity.check(source, shape, entries, dtype, on_root=True)
         stream.seek(0)
         return checked_sparse(source, sp.load_npz(stream), shape)
 
@@ -61,6 +62,6 @@ def sections(matrix: Share, comm: Comm) -> Sections:
         return [[]]
     content = io.BytesIO()
     # SciPy's sparse matrices have no half precision.
-    stored = np.promote_types(matrix.precision, np.float32)
+    stored = np.promote_types(matrix.precision, np.complex64 if matrix.is_complex else np.float32)
     sp.save_npz(content, sp.csr_matrix(whole, dtype=stored))
     return [[content.getvalue()]]

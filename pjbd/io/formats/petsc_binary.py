@@ -8,7 +8,7 @@ A file is a sequence of big-endian objects:
     IS         class, length; indices
 
 The width of an index shows in the first class number. The width of a value is recorded nowhere,
-so it is the one with which the objects fill the file.
+so it is the one with which the objects fill the file. `petsc_scalars` then tells the type.
 """
 
 from dataclasses import dataclass
@@ -20,8 +20,8 @@ import scipy.sparse as sp
 from pjbd.io.formats.binary import read_run
 from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Capacity
 from pjbd.io.formats.fields import first_true
-from pjbd.io.formats.loaded import COMPLEX
-from pjbd.io.formats.petsc_scalars import are_complex_singles, are_doubles
+from pjbd.io.formats.loaded import held_as
+from pjbd.io.formats.petsc_scalars import are_doubles, stored_type
 from pjbd.io.formats.share import Share, precision_of
 from pjbd.io.formats.source import Source
 from pjbd.parallel.agree import on_root, shared_errors
@@ -33,8 +33,8 @@ DENSE = -1
 # In place of a count of entries that 32 bits cannot hold, from PETSc 3.20 to 3.22.
 UNCOUNTED = 2**31 - 1
 _CLASSES = range(1211200, 1211300)
-# Values of an object that are looked at to tell their type.
-_SAMPLE = 1 << 14
+# The type of the values is told from at least this many runs of this length in each object.
+_SAMPLE_RUNS, _SAMPLE_LENGTH = 16, 1 << 10
 # Row lengths that are summed at a time, so that no rank holds them all.
 _ROWS = 1 << 20
 
@@ -48,10 +48,6 @@ class _Object:
     body: int  # the offset after the header
     index_width: int
     value_width: int
-
-    @property
-    def value_type(self) -> np.dtype:
-        return np.dtype(f">f{self.value_width}")
 
     @property
     def columns_at(self) -> int:
@@ -74,14 +70,14 @@ def index_width(head: bytes) -> int | None:
 
 def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
     """Collective."""
-    found = on_root(comm, lambda: _locate(source, capacity))
+    found, dtype = on_root(comm, lambda: _locate(source, capacity))
     start, stop = owned_range(found.shape[0], comm)
     local_shape = (stop - start, found.shape[1])
-    precision = precision_of(found.value_type)
+    precision = precision_of(dtype)
     if not found.sparse:
         with shared_errors(comm), source.open() as stream:
             width = found.shape[1]
-            values = _values(source, stream, found, start * width, local_shape[0] * width)
+            values = _values(source, stream, found, dtype, start * width, local_shape[0] * width)
         return Share(found.shape, values.reshape(local_shape), precision)
 
     stored = np.dtype(f">i{found.index_width}")
@@ -104,18 +100,21 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
                 f"{cols[bad]}, out of the range 0 to {found.shape[1] - 1}"
             )
         cols = cols.astype(INDEX, copy=False)
-        values = _values(source, stream, found, first, count)
+        values = _values(source, stream, found, dtype, first, count)
     rows = sp.csr_matrix((values, cols, pointers), local_shape)
     rows.sum_duplicates()
     return Share(found.shape, rows, precision)
 
 
-def _values(source: Source, stream: IO[bytes], found: _Object, first: int, count: int) -> Array:
+def _values(
+    source: Source, stream: IO[bytes], found: _Object, dtype: np.dtype, first: int, count: int
+) -> Array:
     offset = found.values_at + first * found.value_width
-    return read_run(source, stream, offset, count, found.value_type, float)
+    return read_run(source, stream, offset, count, dtype, held_as(dtype))
 
 
-def _locate(source: Source, capacity: Capacity) -> _Object:
+def _locate(source: Source, capacity: Capacity) -> tuple[_Object, np.dtype]:
+    """The object that is asked for, and the type of its values."""
     length, width = source.length(), index_width(source.head(8)) or 4
     with source.open() as stream:
         walks = [_walk(stream, length, width, value_width) for value_width in (8, 4, 16)]
@@ -123,16 +122,13 @@ def _locate(source: Source, capacity: Capacity) -> _Object:
         objects, _, fault = max(walks, key=lambda walk: (walk[1], walk[2] is None))
         if fault:
             raise source.error(fault)
-        found, words = _choose(source, objects), _sample(stream, objects)
-    if found.value_width == 16:
-        raise source.error(f"{COMPLEX} (or its values have quadruple precision)")
-    if found.value_width == 8 and are_complex_singles(words):
-        raise source.error(f"{COMPLEX} (its values are pairs of single-precision numbers)")
-    if found.value_width == 4 and objects == [found] and found.sparse and are_doubles(words):
+        found, sample = _choose(source, objects), _sample(stream, objects)
+    if found.value_width == 4 and objects == [found] and found.sparse and are_doubles(sample):
         raise source.error(f"the file ends at byte {length}, amid its values: it is truncated")
     cost = BYTES_PER_ENTRY if found.sparse else BYTES_PER_DENSE_ENTRY
-    capacity.check(source, found.shape, found.entries, on_root=False, entry_bytes=cost)
-    return found
+    dtype = stored_type(source, found.value_width, sample)
+    capacity.check(source, found.shape, found.entries, dtype, on_root=False, entry_bytes=cost)
+    return found, dtype
 
 
 def _walk(
@@ -197,11 +193,15 @@ def _choose(source: Source, objects: list[_Object]) -> _Object:
     )
 
 
-def _sample(stream: IO[bytes], objects: list[_Object]) -> Array:
-    """The first values of the first objects, as pairs of 32-bit words without their top bits."""
-    sample = b""
+def _sample(stream: IO[bytes], objects: list[_Object]) -> bytes:
+    """Values from all over the first objects: imaginary parts may be zero but in a few rows."""
+    runs = []
     for found in objects[:8]:
-        if found.kind != INDEX_SET:
-            stream.seek(found.values_at)
-            sample += stream.read(8 * min(found.entries * found.value_width // 8, _SAMPLE))
-    return (np.frombuffer(sample, ">u4").astype(np.int64) & 0x7FFFFFFF).reshape(-1, 2)
+        if found.kind == INDEX_SET:
+            continue
+        step = _SAMPLE_LENGTH * max(found.entries // (_SAMPLE_RUNS * _SAMPLE_LENGTH), 1)
+        for first in range(0, found.entries, step):
+            stream.seek(found.values_at + first * found.value_width)
+            size = min(found.entries - first, _SAMPLE_LENGTH) * found.value_width
+            runs.append(stream.read(size - size % 8))
+    return b"".join(runs)

@@ -14,4 +14,5 @@ def sections(matrix: Share, comm: Comm) -> Sections:
     index = f">i{INDEX.itemsize if entries <= LARGEST_INDEX else 8}"
     header = np.array([MAT, *matrix.shape, entries] if comm.rank == 0 else [], index)
     pattern = [] if matrix.dense else [np.diff(matrix.rows.indptr), matrix.rows.indices]
-    return [[header], *([part.astype(index)] for part in pattern), [matrix.values.astype(">f8")]]
+    values = matrix.values.astype(">c16" if matrix.is_complex else ">f8")
+    return [[header], *([part.astype(index)] for part in pattern), [values]]

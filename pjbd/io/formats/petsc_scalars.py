@@ -1,34 +1,99 @@
-"""Telling doubles from pairs of singles, in a PETSc file whose length fits both.
+"""The type of a PETSc file's values, where its length fits two types. Only the bits can tell.
 
-Only the bits can tell. The low half of a double is zero or looks random, whereas a single is of
-about the size of its neighbours. `words` has a row (high, low) for each 8 bytes, without signs.
+Each value is cut into a high and a low half. Those of a complex number are numbers of like size,
+or zero. The low half of a real number is the end of its fraction, and is zero or looks random.
 """
 
 import numpy as np
 
+from pjbd.io.formats.source import Source
 from pjbd.parallel.runtime import Array
 
 _BIAS = 127
+# Binades from the real parts within which an imaginary part is of like size. A random word is so
+# 1 time in 8: this many different ones that are leave doubt, and this many leave none.
+_LIKE, _DOUBTFUL, _CONVINCING = 16, 4, 7
+# The exponents of singles from 1e-19 to 1e10. It takes twice as many words to tell by these.
+_MODERATE = (_BIAS - 64, _BIAS + 32)
+# The share of the words that must pass.
+_MOST = 0.9
+# Doubles on a fixed grid end at the high half's last bit in one binade only, and not in this many.
+_BINADES = 4
+# A single that has no more decimal digits than this was typed as one.
+_TYPED_DIGITS = 3
+# Read as a double, the high half of a quadruple from 1e-77 to 1e77 is within this factor of 1.
+_QUADRUPLE_SPREAD = 2.0**16
+# Four in five random words, read as doubles, are beyond this factor of 1.
+_WILD = 2.0**200
 
 
-def are_complex_singles(words: Array) -> bool:
-    """Whether what seem to be doubles are real and imaginary parts."""
-    high, low = words.T
+def stored_type(source: Source, width: int, sample: bytes) -> np.dtype:
+    """For values that are `width` bytes wide, some of which are in `sample`."""
+    if width == 4:
+        return np.dtype(">f4")
+    if width == 8:
+        singles = _are_complex_singles(*_halves(sample, 4).astype(np.int64))
+        if singles is not None:
+            return np.dtype(">c8" if singles else ">f8")
+        types = "real doubles or complex singles"
+    elif _may_be_quadruples(*_halves(sample, 8)):
+        types = "complex doubles or reals of quadruple precision"
+    else:
+        return np.dtype(">c16")
+    raise source.error(
+        f"its values may be {types}, and a PETSc file does not record which; "
+        "save the matrix in another format, such as Matrix Market"
+    )
+
+
+def are_doubles(sample: bytes) -> bool:
+    """Whether what seem to be a sparse matrix's singles are the first half of its doubles."""
+    high, low = np.abs((_halves(sample, 4).astype(np.int64) >> 23) - _BIAS)
+    # Read as a single, the high half of a double from 1e-30 to 1e30 is between 2**-13 and 2**13.
+    return len(high) >= 3 and bool(np.all(high <= 13) and np.mean(low > 40) >= 0.4)
+
+
+def _halves(sample: bytes, width: int) -> Array:
+    """The high and the low halves, each `width` bytes wide, as words without their signs."""
+    words = np.frombuffer(sample, f">u{width}").astype(f"u{width}")
+    return (words & words.dtype.type(2 ** (8 * width - 1) - 1)).reshape(-1, 2).T
+
+
+def _are_complex_singles(high: Array, low: Array) -> bool | None:
+    """Whether what seem to be doubles are real and imaginary parts; None if there is doubt."""
     if not low.any():
-        return False
+        return len(np.unique(high[high & 1 == 1] >> 20)) >= _BINADES
     typical = np.median(high[high != 0] >> 23) if high.any() else _BIAS
     high, low = high[low != 0], low[low != 0]
-    # A random word passes 1 time in 8, and repeating it is no further evidence.
-    distinct = np.unique(low)
-    if np.mean(np.abs((distinct >> 23) - typical) <= 16) < 0.9:
-        return False
+    distinct, firsts = np.unique(low, return_index=True)  # To repeat a word is no more evidence.
+    exponents = distinct >> 23
+    if np.mean(np.abs(exponents - typical) <= _LIKE) < _MOST:
+        moderate = np.mean(exponents == exponents.clip(*_MODERATE)) >= _MOST
+        return _verdict(len(distinct) // 2) if moderate else False
     # A single that was widened to a double has 29 low zero bits, and proves nothing.
-    round_pair = ((high | low) & 0xFFF == 0) & (low & 0x1FFFFFFF != 0)
-    return len(distinct) >= 7 or bool(np.any(round_pair | (high == 0)))
+    telling = low & 0x1FFFFFFF != 0
+    round_pair = ((high | low) & 0xFFF == 0) & telling
+    typed = (telling[n] and _is_typed(high[n]) and _is_typed(low[n]) for n in firsts[:_CONVINCING])
+    return bool(np.any(round_pair | (high == 0))) or any(typed) or _verdict(len(distinct))
 
 
-def are_doubles(words: Array) -> bool:
-    """Whether what seem to be a sparse matrix's singles are the first half of its doubles."""
-    high, low = np.abs((words.T >> 23) - _BIAS)
-    # Read as a single, the high half of a double from 1e-30 to 1e30 is between 2**-13 and 2**13.
-    return len(words) >= 3 and bool(np.all(high <= 13) and np.mean(low > 40) >= 0.4)
+def _verdict(witnesses: int) -> bool | None:
+    return None if _DOUBTFUL <= witnesses < _CONVINCING else witnesses >= _CONVINCING
+
+
+def _is_typed(word: int) -> bool:
+    single = np.uint32(word).view(np.float32)
+    return bool(np.isfinite(single) and np.float32(f"{single:.{_TYPED_DIGITS}g}") == single)
+
+
+def _may_be_quadruples(high_words: Array, low_words: Array) -> bool:
+    """Whether what seem to be complex doubles make better sense as quadruples."""
+    high, low = (words[words != 0].view(float) for words in (high_words, low_words))
+    if not (len(high) and np.all((high > 1 / _QUADRUPLE_SPREAD) & (high < _QUADRUPLE_SPREAD))):
+        return False
+    if len(low):
+        low = low[np.isfinite(low)]  # NaN and infinity are reported later, with their place.
+        return bool(len(low) and (low.max() > _WILD or low.max() < 1 / _WILD))
+    # Short quadruples crowd round 2 when read as doubles: 1, 2, 3, 4 are 31/16, 2, 65/32, 33/16.
+    short = not np.any(high_words & np.uint64(0xFFFF))
+    return bool(short and np.all((high >= 1.5) & (high < 4)) and np.any(high % (1 / 8)))

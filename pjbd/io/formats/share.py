@@ -13,6 +13,7 @@ from mpi4py.util import pkl5
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import INDEX, MPI, Array, Comm
+from pjbd.parallel.scalars import COMPLEX, as_reals, kind_of
 
 # Entries a rank sends at a time: bounds the temporaries, and keeps MPI's counts in 32 bits.
 ROUND = 1 << 17
@@ -27,12 +28,17 @@ class Share:
 
     shape: tuple[int, int]
     rows: Any
-    # The values are doubles. This is the coarsest floating type that they have been through.
+    # The values are doubles, real on every rank or complex on every rank. This is the coarsest
+    # floating type that they, or their two parts, have been through.
     precision: type[np.floating[Any]] = np.float64
 
     @property
     def dense(self) -> bool:
         return not sp.issparse(self.rows)
+
+    @property
+    def is_complex(self) -> bool:
+        return kind_of(self.rows) == COMPLEX
 
     @property
     def values(self) -> Array:
@@ -44,14 +50,16 @@ class Share:
 
     def frobenius(self, comm: Comm) -> float:
         """Collective. Scaled by a power of two, so that no square overflows or underflows."""
-        largest = comm.allreduce(float(np.abs(self.values).max(initial=0)), op=MPI.MAX)
+        parts = as_reals(self.values)
+        largest = comm.allreduce(float(np.abs(parts).max(initial=0)), op=MPI.MAX)
         scale = 2.0 ** (math.frexp(largest)[1] - 1)
-        return scale * norm(comm, self.values / scale)
+        return scale * norm(comm, parts / scale)
 
 
 def precision_of(stored: np.dtype) -> type[np.floating[Any]]:
     """Integers and wider types lose nothing before they become doubles."""
-    return stored.type if stored.kind == "f" and stored.itemsize < 8 else np.float64
+    part = np.empty(0, stored).real.dtype
+    return part.type if part.kind == "f" and part.itemsize < 8 else np.float64
 
 
 def to_owners(fields: list[Array], length: int, comm: Comm) -> None:
@@ -92,7 +100,7 @@ def resplit(values: Array, sizes: list[int], comm: Comm) -> Array:
     held, wanted = np.cumsum([0, *comm.allgather(len(values))]), np.cumsum([0, *sizes])
     sent = np.diff(wanted.clip(*held[comm.rank : comm.rank + 2]))
     received = np.diff(held.clip(*wanted[comm.rank : comm.rank + 2]))
-    result = np.empty(sizes[comm.rank])
+    result = np.empty(sizes[comm.rank], kind_of(values))
     comm.Alltoallv([values, sent.tolist()], [result, received.tolist()])
     return result
 
@@ -113,7 +121,7 @@ def dense_from_entries(entries: list[Array], shape: tuple[int, int], comm: Comm)
     """Collective. As `from_entries`, for a dense matrix given with no duplicates."""
     to_owners(entries, shape[0], comm)
     start, stop = owned_range(shape[0], comm)
-    rows = np.zeros((stop - start, shape[1]))
+    rows = np.zeros((stop - start, shape[1]), entries[2].dtype)
     rows[entries[0], entries[1]] = entries[2]
     entries.clear()
     return Share(shape, rows)
@@ -123,14 +131,6 @@ def by_columns(values: Array, first: int, height: int) -> list[Array]:
     """The entries for a run of `values` that starts at place `first` in column-major order."""
     cols, rows = np.divmod(np.arange(first, first + len(values)), max(height, 1))
     return [rows.astype(INDEX), cols.astype(INDEX), values]
-
-
-def mirror(entries: list[Array], sign: int) -> None:
-    """Add the other triangle, times `sign`, to [rows, columns, values] in place."""
-    off = entries[0] != entries[1]
-    images = [entries[1][off], entries[0][off], sign * entries[2][off]]
-    for field in range(3):
-        entries[field] = np.concatenate([entries[field], images.pop(0)])
 
 
 @contextmanager
@@ -174,7 +174,7 @@ def from_root(load: Callable[[], Any], comm: Comm) -> Share:
 def _as_doubles(array: Array) -> Array:
     with np.errstate(all="ignore"):  # what is not finite is reported later, with its place
         # The view drops the explicit byte order of arrays from files, which mpi4py refuses.
-        return np.ascontiguousarray(array, float).view(float)
+        return np.ascontiguousarray(array, kind_of(array)).view(kind_of(array))
 
 
 def to_root(matrix: Share, comm: Comm) -> Any:

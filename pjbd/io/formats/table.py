@@ -7,14 +7,8 @@ import numpy as np
 
 from pjbd.io.formats import text
 from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, Capacity
-from pjbd.io.formats.fields import (
-    COMPLEX_NUMBER,
-    NOT_FINITE,
-    NUMBER,
-    BadLine,
-    as_records,
-    parse_lines,
-)
+from pjbd.io.formats.complex_cells import UNITS, close_up, parse_cells
+from pjbd.io.formats.fields import COMPLEX_NUMBER, NOT_FINITE, NUMBER, BadLine, as_records
 from pjbd.io.formats.source import Source
 from pjbd.io.formats.table_dialect import EMPTY_CELL, Rows, find_delimiter, to_plain
 from pjbd.parallel.runtime import Array
@@ -29,6 +23,8 @@ _VALUE = re.compile(
 )
 _LINE = re.compile(rb".+")
 _WORD = re.compile(rb'[^\s,;|"]+')
+# The whole part of an imaginary part with a decimal comma, which would cut 1,5+2,5i into words.
+_BEFORE_COMMA = re.compile(rb"(?<=[+-])\d+,(?=\d+(?:[eE][+-]?\d+)?[ij])")
 # Lines that may stand above the numbers.
 _MAX_HEADINGS = 1000
 
@@ -40,7 +36,7 @@ def load(source: Source, capacity: Capacity) -> Array:
         content, declared = b"\n" * found[0].count(b"\n") + content[found.end() :], found[1]
     if any(mark in content for mark in (b"#", b"%", b"//")):
         content = _COMMENT.sub(b"", content)
-    rows = Rows(source, _EMPTY_ROW.sub(b"", content))
+    rows = Rows(source, close_up(_EMPTY_ROW.sub(b"", content)))
     del content
     header = _drop_row_labels(rows)
     headings = _take_headings(rows)
@@ -48,10 +44,13 @@ def load(source: Source, capacity: Capacity) -> Array:
     _check_headings(rows, headings, delimiter)
     to_plain(rows, delimiter)
     matrix = _parse(rows)
+    if np.iscomplexobj(matrix):
+        _refuse_units_as_headings(source, headings)
     capacity.check(
         source,
         (len(matrix), matrix.shape[1]),
         matrix.size,
+        matrix.dtype,
         on_root=True,
         entry_bytes=BYTES_PER_DENSE_ENTRY,
     )
@@ -65,8 +64,12 @@ def _cells(line: bytes, delimiter: bytes) -> list[bytes]:
     return [cell for cell in cells if cell]
 
 
+def _words(line: bytes) -> list[bytes]:
+    return _WORD.findall(_BEFORE_COMMA.sub(b"", line))
+
+
 def _all_values(line: bytes) -> bool:
-    return all(map(_VALUE.fullmatch, _WORD.findall(line)))
+    return all(map(_VALUE.fullmatch, _words(line)))
 
 
 def _drop_row_labels(rows: Rows) -> bytes | None:
@@ -111,7 +114,7 @@ def _take_headings(rows: Rows) -> list[tuple[int, bytes]]:
     if not headings:
         raise rows.source.error("the file holds no numbers")
     number, heading = headings[min(1, len(headings) - 1)]
-    word = next(word for word in _WORD.findall(heading) if not _VALUE.fullmatch(word))
+    word = next(word for word in _words(heading) if not _VALUE.fullmatch(word))
     cause = "this is no matrix format, and no table with a row of numbers only"
     raise rows.source.error(f"{text.shown(word)} is not a number: {cause}", number)
 
@@ -132,8 +135,18 @@ def _check_headings(rows: Rows, headings: list[tuple[int, bytes]], delimiter: by
         else:
             suspect = 2 * (len(cells) - len(words)) >= max(width, len(cells))
         if suspect:
+            _refuse_units_as_headings(rows.source, [(number, line)])
             cause = f"{text.shown((words or cells)[0])} is not a number"
             raise rows.source.error(f"{cause}; if this line is a heading, start it with #", number)
+
+
+def _refuse_units_as_headings(source: Source, headings: list[tuple[int, bytes]]) -> None:
+    """A spreadsheet writes the imaginary unit as i or j, which are names of columns too."""
+    for number, line in headings:
+        names = {word for word in _words(line) if not _VALUE.fullmatch(word)}
+        if len(names) == 1 and (unit := names.pop()) in UNITS:
+            cause = f"{text.shown(unit)} may be a name or a number; write 1{unit.decode()}"
+            raise source.error(f"{cause}, or if this line is a heading, start it with #", number)
 
 
 def _parse(rows: Rows) -> Array:
@@ -144,7 +157,7 @@ def _parse(rows: Rows) -> Array:
     while start < len(content):
         stop = content.find(b"\n", start + text.BLOCK) + 1 or len(content)
         try:
-            values, counts = parse_lines(content[start:stop])
+            values, counts = parse_cells(content[start:stop])
             parts.append(as_records(values, counts, max(width, 1), expected))
         except BadLine as bad:
             raise rows.source.error(bad.cause, line + bad.line) from None

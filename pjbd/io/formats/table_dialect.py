@@ -12,7 +12,7 @@ from pjbd.io.formats.text import shown
 EMPTY_CELL = "a cell is empty; write 0 if that is what it means"
 # Bytes of the first rows that show the delimiter.
 _SAMPLE = 1 << 16
-_ONE_COMMA = re.compile(rb"([+-]?\d+)(?:,(\d+(?:[eE][+-]?\d+)?))?")
+_ONE_COMMA = re.compile(rb"([+-]?\d+)(?:,(\d+(?:[eE][+-]?\d+)?))?(?:(?:[+-]\d*)?[ij])?")
 # A comma that is not between one to three digits, the first not 0, and three more.
 _NOT_THOUSANDS = re.compile(
     rb",(?:(?!\d{3}(?![\deEdD]))|(?<=\d{4},)|(?<![1-9]\d\d,)(?<![1-9]\d,)(?<![1-9],))"
@@ -56,7 +56,7 @@ def find_delimiter(rows: Rows, header: bytes | None) -> bytes:
     for delimiter in (b";", b"|"):
         if delimiter in sample:
             return delimiter
-    if b"," in sample and not re.search(rb"[\d.][ \t]+[-+.\d]", sample):
+    if b"," in sample and not re.search(rb"[\d.ij)][ \t]+[-+.\dij(]", sample):
         if any(line.endswith(b";") for line in raw_lines) and b"." not in sample:
             return b";" if max(line.count(b",") for line in lines) == 1 else b","
         _refuse_one_column_or_two(rows, lines, header)
