@@ -34,7 +34,7 @@ from pjbd.io.reader import read_share  # noqa: E402
 from pjbd.parallel.runtime import MPI  # noqa: E402
 
 SPLICES = [
-    *b'0 1 9 - + . , ; e D % # " ( ) nan -1 1e999 1+100 2147483648 99999999999999999999'.split(),
+    *b'0 1 9 - + . , ; e D % # " ( ) j nan -1 1e999 1+100 2147483648 99999999999999999999'.split(),
     *(b" ", b"\t", b"\n", b"\r", b"\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\xc3\xa9"),
 ]
 
@@ -46,6 +46,8 @@ def samples() -> dict[str, tuple[bytes, str]]:
     mtx = make.matrix_market(sparse)
     problem = {"Problem": {"name": "p", "A": sparse, "b": b}, "n": 3.0}
     with_vectors = make.harwell_boeing(a, vectors=(b, b[:5]), vector_kind="F X")
+    z = make.complex_example()
+    hermitian = z.conj().T @ z
     return {
         "mtx": (mtx, ""),
         "mtx-symmetric": (make.matrix_market(sp.coo_matrix(square)), ""),
@@ -65,6 +67,12 @@ def samples() -> dict[str, tuple[bytes, str]]:
         "matlab-7": (make.matlab(problem, "7"), ":b"),
         "csv": (make.table(a), ""),
         "table": (b"Title\na;b;c;d;e\n" + make.table(a, ";").replace(b".", b","), ""),
+        "complex-mtx": (make.matrix_market(sp.coo_matrix(hermitian), symmetry="hermitian"), ""),
+        "complex-petsc": (make.petsc(sp.csr_matrix(z), z[0], value=">c16"), ""),
+        "complex-singles": (make.petsc(z / 3, value=">c8"), ""),
+        "complex-hb": (make.harwell_boeing(np.tril(hermitian), "CHA"), ""),
+        "complex-matlab": (make.matlab({"S": {"Z": z}}, "6"), ""),
+        "complex-csv": ("\n".join(",".join(map(str, row)) for row in z.tolist()).encode(), ""),
         "labelled": (b',x,y\n0,"1,5",2\n1,3,"4,25"\n', ""),
     }
 
@@ -111,7 +119,9 @@ def plain_matrix_market(content: bytes) -> Any:
 def plain_csv(content: bytes) -> Any:
     """The matrix in a file of numbers and commas alone; None for any other kind."""
     try:
-        rows = [[float(cell) for cell in line.split(b",")] for line in content.splitlines()]
+        rows = [
+            [complex(cell.decode()) for cell in line.split(b",")] for line in content.splitlines()
+        ]
     except ValueError:
         return None
     return None if b"_" in content else np.array(rows)
@@ -127,7 +137,7 @@ def check(name: str, content: bytes, argument: str, sound: Any, comm: Any) -> st
     expected = None
     if name in ("gzip", "bzip2", "xz"):  # their checksums allow no other matrix
         expected = sound if content[:2] in (b"\x1f\x8b", b"BZ", b"\xfd7") else None
-    elif name in ("mtx", "csv"):
+    elif name in ("mtx", "csv", "complex-csv"):
         expected = plain_matrix_market(content) if name == "mtx" else plain_csv(content)
     if expected is None:
         return "read"

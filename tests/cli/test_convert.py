@@ -51,6 +51,17 @@ def test_the_target_is_checked_first_and_nothing_is_left(files, comm, target, me
     assert os.listdir(files.folder) == [source.name]
 
 
+@pytest.mark.parallel
+def test_a_complex_matrix_goes_through_every_format_unchanged(files, comm, capsys):
+    z = make.complex_example() / 3
+    path = files.put(make.matlab({"Z": z}, "7"))
+    for name in ("z.petsc", "z.npz", "z.mtx"):
+        assert execute(path, path := files.folder / name) == 0
+    np.testing.assert_array_equal(scipy.io.mmread(str(path)).toarray(), z)
+    said = f"7 x 5, complex, {np.count_nonzero(z)} nonzeros"
+    assert capsys.readouterr().out.count(said) == (3 if comm.rank == 0 else 0)
+
+
 def test_as_a_command(run_cli, tmp_path):
     (tmp_path / "a.rra").write_bytes(make.harwell_boeing(A))
     done = run_cli("convert", "a.rra", "a.mtx", cwd=tmp_path, timeout=60)

@@ -37,6 +37,7 @@ def test_json_leaves_out_stored_zeros_at_any_scale(printed, scale):
         "cols": 3,
         "nnz": 2,
         "frobenius": pytest.approx(5 * scale, rel=1e-15, abs=0),
+        "complex": False,
     }
 
 
@@ -54,6 +55,17 @@ def test_text(printed):
         "nonzeros 2",
         "Frobenius norm 5",
     ]
+
+
+@pytest.mark.parallel
+def test_a_complex_matrix_has_its_own_figures(printed):
+    content = (
+        HEADER.replace("real general", "complex hermitian") + "3 3 2\n2 1 0 4e300\n3 3 7e300 0"
+    )
+    facts = json.loads(printed(content, "--json"))
+    assert [facts[key] for key in ("rows", "cols", "nnz", "complex")] == [3, 3, 3, True]
+    assert facts["frobenius"] == pytest.approx(9e300, rel=1e-15)
+    assert "matrix-market, sparse, complex" in printed(content)
 
 
 def test_a_fault_on_the_last_rank_ends_the_job_with_one_message(run_cli, tmp_path):

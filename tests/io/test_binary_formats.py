@@ -2,9 +2,11 @@
 
 import gzip
 import io
+import math
 import os
 import pickle
 import zipfile
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -19,24 +21,26 @@ from pjbd.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
 
-A = make.example()
+A, Z = make.example(), make.complex_example()
 SPARSE = sp.csr_matrix(A)
 
 
 @pytest.mark.parametrize("index", [">i4", ">i8"])
-@pytest.mark.parametrize("value", [">f4", ">f8"])
+@pytest.mark.parametrize("value", [">f4", ">f8", ">c8", ">c16"])
 def test_petsc_of_every_build(files, index, value):
-    for matrix in (SPARSE, A):
-        files.gives(make.petsc(matrix, index=index, value=value), A)
-        system = make.petsc(matrix, A[:, 0], A[0], index=index, value=value)
-        files.gives(system, A)
-        files.gives(system, A[:, :1], variable="b")
-        files.gives(gzip.compress(system), A[:1].T, variable="3")
+    a = Z if "c" in value else A
+    for matrix in (sp.csr_matrix(a), a):
+        files.gives(make.petsc(matrix, index=index, value=value), a)
+        system = make.petsc(matrix, a[:, 0], a[0], index=index, value=value)
+        files.gives(system, a)
+        files.gives(system, a[:, :1], variable="b")
+        files.gives(gzip.compress(system), a[:1].T, variable="3")
 
 
 @pytest.mark.parametrize("dense", [False, True])
 def test_what_petsc_itself_writes(files, comm, dense):
-    rows = (A if dense else SPARSE)[slice(*owned_range(len(A), comm))]
+    a = Z if PETSc.ScalarType is np.complex128 else A
+    rows = (a if dense else sp.csr_matrix(a))[slice(*owned_range(len(A), comm))]
     matrix, path = from_local_rows(rows, A.shape, comm), files.folder / "a.dat"
     viewer = PETSc.Viewer().createBinary(str(path), "w", comm=comm)
     viewer.pushFormat(PETSc.Viewer.Format.NATIVE)
@@ -46,19 +50,48 @@ def test_what_petsc_itself_writes(files, comm, dense):
         item.destroy()
     viewer.destroy()
     comm.Barrier()
-    np.testing.assert_array_equal(files.load(path), A)
+    np.testing.assert_array_equal(files.load(path), a)
 
 
-def test_complex_petsc_files_are_refused(files):
-    rng = np.random.default_rng(0)
-    for values in (A + 1j * np.eye(7, 5), rng.standard_normal((7, 10)).view(complex), 1j * A):
-        for value in (">c8", ">c16"):
-            files.refuses(make.petsc(sp.csr_matrix(values), value=value), "complex")
+@pytest.mark.parametrize("value", [">c8", ">c16"])
+def test_complex_petsc_values_are_told_by_their_bits(files, value):
+    noise = np.random.default_rng(0).standard_normal((7, 10)).view(complex)
+    late = np.ones((400, 100), complex)
+    late[-30:] += 0.5j
+    for values in (
+        *(noise, A + 1j * np.eye(7, 5), 1j * A, late),
+        *(noise.real + 0j, noise.real + 1e-8j * noise.imag, (0.3 + 0.7j) * np.eye(3)),
+    ):
+        files.gives(make.petsc(sp.csr_matrix(values), value=value), values.astype(value))
+
+
+def test_real_values_from_a_complex_petsc(files):
+    for values in (A, np.eye(3), 2 * np.eye(3), 3 * np.eye(3), 2 * np.eye(3) - np.eye(3, k=1)):
+        files.gives(make.petsc(values, value=">c16"), values + 0j)
+
+
+def quadruple(x):
+    """IEEE binary128 for a nonzero Fraction, rounded down."""
+    exponent = math.frexp(x)[1] - 1
+    fraction = int(abs(x) * Fraction(2) ** (112 - exponent)) - 2**112
+    return ((x < 0) << 127 | (exponent + 16383) << 112 | fraction).to_bytes(16, "big")
+
+
+def test_petsc_values_whose_type_is_in_doubt(files):
+    noise = np.random.default_rng(0).standard_normal(20)
+    for values in ([2, -1, 2], [4, 1], ["0.1"], ["1/3", 2], noise):
+        body = b"".join(quadruple(Fraction(value)) for value in values)
+        header = np.array([1211214, len(values)], ">i4").tobytes()
+        files.refuses(header + body, "may be complex doubles or reals of quadruple precision")
+    few = make.petsc(noise[:10].view(complex), value=">c8")
+    files.refuses(few, "may be real doubles or complex singles")
 
 
 def test_doubles_are_not_taken_for_complex_singles(files):
     noise = np.random.default_rng(0).standard_normal((7, 5))
-    for values in (noise, noise.astype("f4"), A / 3, A / 10, np.rint(noise * 1e9), noise * 1e-300):
+    whole = [np.rint(noise * scale) for scale in (5e5, 1e9)]
+    near_one = 1 + 1e-7 * abs(noise)
+    for values in (noise, noise.astype("f4"), A / 3, A / 10, noise * 1e-300, near_one, *whole):
         files.gives(make.petsc(sp.csr_matrix(values)), values)
 
 
@@ -121,6 +154,9 @@ def test_npy(files, order):
     for dtype in ("<f8", ">f4", "f2", "i2", "?", np.longdouble):
         array = np.array(A, dtype, order=order)
         files.gives(make.saved(np.save, array), array)
+    for dtype in ("<c16", ">c16", "<c8", ">c8", np.clongdouble):
+        files.gives(make.saved(np.save, np.array(Z, dtype, order=order)), Z)
+    files.gives(make.saved(np.save, np.array(make.as_records(Z), order=order)), Z)
     files.gives(make.saved(np.save, np.array(A[:, None], order=order)), A)
     files.gives(gzip.compress(make.saved(np.save, np.array(A[:1], order=order))), A[:1])
     files.gives(make.saved(np.save, A[0]), A[:1].T)
@@ -133,9 +169,8 @@ def test_bad_npy(files):
         (sound[:30], "truncated"),
         (sound + sound, "surplus"),
         (sound.replace(b"(7, 5), }" + b" " * 11, b"(700000000000, 5), }"), "header claims"),
-        (make.saved(np.save, A + 1j), "complex"),
         (make.saved(np.save, np.ones((2, 2, 2))), "two dimensions"),
-        (make.saved(np.save, np.array([["1"]])), "not real numbers"),
+        (make.saved(np.save, np.array([["1"]])), "not numbers"),
     ]:
         files.refuses(content, message)
 
@@ -159,10 +194,12 @@ def test_nothing_is_unpickled(files):
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
 def test_sparse_npz(files, layout):
     files.gives(make.saved(sp.save_npz, SPARSE.asformat(layout)), A)
+    files.gives(make.saved(sp.save_npz, sp.csr_matrix(Z).asformat(layout)), Z)
 
 
 def test_arrays_in_npz(files):
     files.gives(make.saved(np.savez_compressed, A), A)
+    files.gives(make.saved(np.savez, np.array(Z, ">c8", order="F")), Z)
     several = make.saved(np.savez, A=A, b=A[0])
     files.gives(several, A[:1].T, variable="b")
     files.refuses(several, "several matrices; .* A, b")
@@ -175,7 +212,6 @@ def test_bad_npz(files):
         ({"indices": [2]}, "damaged"),
         ({"indptr": [0, 5, 0]}, "damaged"),
         ({"shape": [2, 2**62]}, "-bit indices|memory"),
-        ({"data": [1j]}, "complex"),
     ]:
         files.refuses(make.saved(np.savez, **parts | change), message)
     files.refuses(make.saved(np.savez, **parts)[:-30], "truncated")

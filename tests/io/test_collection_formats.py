@@ -15,7 +15,7 @@ from support import matrix_files as make
 pytestmark = pytest.mark.parallel
 
 A, B = make.example(), make.example(7, 2, seed=1)
-SPARSE = sp.csc_matrix(A)
+SPARSE, Z = sp.csc_matrix(A), make.complex_example()
 versions = pytest.mark.parametrize("version", ["6", "7", "7.3"])
 
 
@@ -27,7 +27,9 @@ def test_matlab_variables(files, version):
     files.gives(several, A, variable="M")
     files.refuses(several, r"several matrices; .* K \(7 x 5\), M \(7 x 5\), Z \(7 x 5\)$")
     files.refuses(several, "no numeric matrix named 'note'", variable="note")
-    files.refuses(several, "complex", variable="Z")
+    files.gives(several, A + 1j, variable="Z")
+    for value in (sp.csc_matrix(Z), Z.astype("c8")):
+        files.gives(make.matlab({"Z": value}, version), Z)
     files.refuses(make.matlab({"note": "text"}, version), "no numeric matrix$")
 
 
@@ -80,6 +82,17 @@ def test_matlab_objects_are_passed_over(files, compressed):
     files.gives(mat_file(element(14, record.replace(scalar, matlab_object(b""))), contents), A)
 
 
+def test_matlab_doubles_whose_real_parts_are_stored_as_integers(files):
+    z = np.array([[2**24 + 1 + 0.1j, -3]])
+    doubles, integers = element(9, z.real.tobytes()), element(5, z.real.astype("i4").tobytes())
+    alone = array_element("z", z)[8:]
+    inner, record = unnamed(alone, b"z"), array_element("S", {"z": z})[8:]
+    assert doubles in inner and element(14, inner) in record
+    nested = record.replace(element(14, inner), element(14, inner.replace(doubles, integers)))
+    for body in (alone.replace(doubles, integers), nested):
+        files.gives(make.matlab({}, "6") + element(14, body), z)
+
+
 def test_matlab_73_objects_are_passed_over(files):
     h5py = pytest.importorskip("h5py")
     content = io.BytesIO(make.matlab({"M": A, "span": B, "model": {"state": B}}, "7.3"))
@@ -97,8 +110,11 @@ def test_files_that_matlab_itself_wrote(files):
     corner[0], corner[:, 0] = range(1, 6), range(1, 4)
     for name in ("testmatrix_4.2c_SOL2.mat", "testsparse_4.2c_SOL2.mat"):  # Big-endian.
         files.gives((folder / name).read_bytes(), corner)
-    for name in ("testcomplex_4.2c_SOL2.mat", "testsparsecomplex_4.2c_SOL2.mat"):
-        files.refuses((folder / name).read_bytes(), "complex")
+    for version in ("4.2c_SOL2", "6.1_SOL2", "7.4_GLNX86"):
+        circle = files.load(folder / f"testcomplex_{version}.mat")
+        np.testing.assert_allclose(circle, [np.exp(0.25j * np.pi * np.arange(9))], atol=1e-15)
+        content = (folder / f"testsparsecomplex_{version}.mat").read_bytes()
+        files.gives(content, corner + 1j * np.outer([1, 0, 0], [1, 0, 0, 0, 0]))
     for name in ("parabola.mat", "testobject_7.4_GLNX86.mat"):
         files.gives((folder / name).read_bytes() + array_element("M", A), A)
 
@@ -132,6 +148,23 @@ def test_harwell_boeing_types(files):
     files.gives(make.harwell_boeing(A, "pra"), A != 0)
     files.gives(make.harwell_boeing(lower + np.eye(5), "RSA"), lower + lower.T + np.eye(5))
     files.gives(make.harwell_boeing(lower, "rza"), lower - lower.T)
+
+
+def test_complex_harwell_boeing(files):
+    files.gives(make.harwell_boeing(Z[:5], "CUA"), Z[:5])
+    for kind, symmetry in [("CSA", "symmetric"), ("cha", "hermitian"), ("CZA", "skew-symmetric")]:
+        whole = make.with_symmetry(Z[:5], symmetry)
+        files.gives(make.harwell_boeing(np.tril(whole), kind), whole)
+        files.refuses(make.harwell_boeing(whole, kind), f"says {symmetry}, but both triangles")
+    content = make.harwell_boeing(Z, "CRA", vectors=(Z[:, :2], Z[2:, 3:]), vector_kind="F X")
+    for variable, expected in [(None, Z), ("b", Z[:, :2]), ("x", Z[2:, 3:])]:
+        files.gives(content, expected, variable)
+    sparse_side = (
+        "T\n9 1 1 2 4\nCRA 2 1 1 0\n(2I2) (1I2) (1F4.1) (2F4.1)\nM 1 1\n"
+        " 1 2\n 1\n 1.0\n 2.0\n 1 2\n 2\n 8.5-1.5\n"
+    )
+    files.gives(sparse_side, [[1 + 2j], [0]])
+    files.gives(sparse_side, [[0], [8.5 - 1.5j]], "b")
 
 
 def test_harwell_boeing_from_scipy(files, comm):
@@ -175,7 +208,7 @@ def test_bad_harwell_boeing(files):
     sound = "T\n3 1 1 1\nRUA 2 2 3 0\n(3I2) (3I2) (3F5.1)\n 1 3 4\n 1 2 2\n  1.5  2.5  3.5\n"
     files.gives(sound, [[1.5, 0], [2.5, 3.5]])
     for old, new, message in [
-        ("RUA", "CUA", "line 3: .*complex"),
+        ("RUA", "CUA", "line 7: the file ends inside its values"),
         ("RUA", "RSE", "line 3: .*elemental"),
         ("2 2 3", "2 2 3000000", "line 3: .*more than the file holds"),
         ("(3F5.1)", "(3A5)", "line 4: .*format"),

@@ -36,6 +36,16 @@ def test_what_scipy_writes(files, container, symmetry):
         files.gives(make.matrix_market(container(a), symmetry=symmetry), a)
 
 
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "hermitian", "skew-symmetric"])
+def test_complex_files(files, symmetry):
+    z = make.complex_example(6, 6)
+    z = z[:, :4] if symmetry == "general" else make.with_symmetry(z, symmetry)
+    files.gives(make.matrix_market(sp.coo_matrix(z), symmetry=symmetry), z)
+    listed = z.T[np.triu_indices(6, symmetry == "skew-symmetric")] if z.shape[1] == 6 else z.T
+    values = "".join(f"{value.real} {value.imag}\n" for value in listed.ravel())
+    files.gives(f"%%MatrixMarket matrix array complex {symmetry}\n6 {z.shape[1]}\n{values}", z)
+
+
 def test_other_kinds(files):
     for body, expected in {
         "matrix coordinate pattern symmetric\n2 2 2\n1 1\n2 1": [[1, 1], [1, 0]],
@@ -45,6 +55,13 @@ def test_other_kinds(files):
         "matrix coordinate real general\n1 2 1\n1.000e+00 2.000e+00 3": [[0, 3]],
         "matrix coordinate real general\n2 1 0": [[0], [0]],
         "vector coordinate real general\n3 1\n2 5": [[0], [5], [0]],
+        "vector coordinate complex general\n2 1\n2 5 -1": [[0], [5 - 1j]],
+        "vector array complex general\n1\n4 0": [[4 + 0j]],
+        "matrix coordinate complex general\n1 1 0": [[0j]],
+        "matrix coordinate complex hermitian\n2 2 2\n1 2 5 1\n2 2 3 4": [
+            [0, 5 + 1j],
+            [5 - 1j, 3 + 4j],
+        ],
         "vector array integer general\n2\n4\n5": [[4], [5]],
         "matrix array real general\n1 4\n1.5D+02\n1.5+100\n+1.5\n-.5d-1": [
             [150, 1.5e100, 1.5, -0.05]
@@ -78,7 +95,7 @@ def test_as_people_save_it(files):
 
 def test_bad_headers(files):
     for content, message in {
-        CLEAN.replace("real", "complex"): "line 1: .*complex",
+        CLEAN.replace("real", "complex"): "line 4: 3 fields .*real part, imaginary part",
         CLEAN.replace("general", "generic"): "line 1: 'generic' is none of",
         CLEAN.replace("general", "general symmetric"): "line 1: expected a line like",
         CLEAN.replace("coordinate real", "array pattern"): "line 1: .*cannot be a pattern",
@@ -130,6 +147,8 @@ def test_only_one_triangle_may_be_listed(files):
     body = "9 9 9\n2 1 5\n" + "".join(f"{n} {n} 1\n" for n in range(3, 10)) + "1 2 5\n"
     symmetric = GENERAL.replace("general", "symmetric")
     files.refuses(symmetric + body, "both triangles .*above the diagonal on line 11, .* line 3")
+    hermitian = GENERAL.replace("real general", "complex hermitian")
+    files.refuses(hermitian + "2 2 2\n2 1 0 1\n1 2 0 -1\n", "line 4: .*says hermitian, but both")
     skew = GENERAL.replace("general", "skew-symmetric")
     files.refuses(skew + "2 2 2\n2 1 1\n2 2 1\n", "line 4: .*diagonal entry is not zero")
 

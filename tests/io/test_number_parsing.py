@@ -7,6 +7,7 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
+from pjbd.io.formats.complex_cells import parse_cells
 from pjbd.io.formats.decimals import parse_ordinary
 from pjbd.io.formats.fields import BadLine, parse_lines
 
@@ -63,6 +64,19 @@ def test_the_fast_parser_accepts_exactly_what_python_does():
                 expected = None
             found = parse_ordinary(block_of([line]))
             assert (found and bits(found[0])) == expected, line
+
+
+def test_complex_cells_are_exactly_those_of_python():
+    for length in range(5):
+        for letters in itertools.product("2.e-j", repeat=length):
+            for cell in ("".join(letters) + "j", "(" + "".join(letters) + "j)"):
+                try:
+                    expected = [1, complex(cell)]
+                except ValueError:
+                    with pytest.raises(BadLine):
+                        parse_cells(block_of([f"1 {cell}"]))
+                else:
+                    assert parse_cells(block_of([f"1 {cell}"]))[0].tolist() == expected, cell
 
 
 @pytest.mark.parametrize("field", ["1_0", "0x10", "1-2", "1.5+1", "1e", "--1", "١", "1\0", "inf"])

@@ -12,17 +12,19 @@ from pjbd.cli.main import main
 from pjbd.io.formats import capacity, share, text
 from pjbd.io.reader import read_share, read_vector
 from pjbd.parallel.assembly import is_dense, local_dense
-from pjbd.parallel.layout import owned_range
+from pjbd.parallel.layout import Layout, owned_range
 from pjbd.parallel.runtime import MPI, PETSc
+from pjbd.parallel.scalars import COMPLEX, REAL, bulk, marked_type, width
 
 pytestmark = pytest.mark.parallel
 
-A = make.example()
+A, Z = make.example(), make.complex_example()
+COARSE_EPS = {"f2": 2.0**-10, "f4": 2.0**-23, "c8": 2.0**-23}
 WRITERS = {
     "mtx": lambda a: make.matrix_market(sp.coo_matrix(a), symmetry="general"),
     "mtx array": lambda a: make.matrix_market(a, symmetry="general"),
-    "petsc": lambda a: make.petsc(sp.csr_matrix(a)),
-    "petsc dense": make.petsc,
+    "petsc": lambda a: make.petsc(sp.csr_matrix(a), value=a.dtype.newbyteorder(">")),
+    "petsc dense": lambda a: make.petsc(a, value=a.dtype.newbyteorder(">")),
     "npy dense": lambda a: make.saved(np.save, a),
     "npy dense by columns": lambda a: make.saved(np.save, np.asfortranarray(a)),
     "npz": lambda a: make.saved(sp.save_npz, sp.csc_matrix(a)),
@@ -32,42 +34,44 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("shape", [(7, 5), (1, 2)])
-def test_layout_and_type(files, comm, name, shape):
-    a = make.example(*shape) + 1
+@pytest.mark.parametrize("example", [make.example, make.complex_example])
+def test_layout_and_type(files, comm, name, shape, example):
+    a = example(*shape) + 1
     matrix = read_matrix(files.put(WRITERS[name](a), "misleading.csv"))
-    assert matrix.getOwnershipRange() == owned_range(shape[0], comm)
-    assert matrix.getLocalSize()[1] == len(range(*owned_range(shape[1], comm)))
+    layout = Layout(matrix)
+    assert (layout.dtype, layout.shape) == (a.dtype, shape)
+    assert (layout.row_range, layout.col_range) == tuple(owned_range(n, comm) for n in shape)
     assert is_dense(matrix) == (" " in name)
-    np.testing.assert_array_equal(local_dense(matrix), a[slice(*matrix.getOwnershipRange())])
+    np.testing.assert_array_equal(local_dense(matrix, a.dtype), a[slice(*layout.row_range)])
     matrix.destroy()
 
 
 @pytest.mark.parametrize(
     ("write", "types"),
     [
-        (WRITERS["npy dense"], ["f2", "f4", ">f4", "f8", "i2"]),
+        (WRITERS["npy dense"], ["f2", "f4", ">f4", "f8", "i2", ">c8", "c16"]),
         (WRITERS["npy dense by columns"], ["f4"]),
         (lambda a: make.saved(np.savez, a), ["f2", ">f4", "f8", "i4"]),
-        (WRITERS["npz"], ["f4", "f8", "i1"]),
-        (lambda a: make.petsc(a, value=a.dtype), [">f4", ">f8"]),
+        (WRITERS["npz"], ["f4", "f8", "i1", "c8"]),
+        (lambda a: make.petsc(a, value=a.dtype), [">f4", ">f8", ">c8", ">c16"]),
         (lambda a: make.petsc(sp.csr_matrix(a.astype(float)), value=a.dtype), [">f4", ">f8"]),
-        (lambda a: make.matlab({"a": a}, "4"), ["f4", "f8"]),
-        (lambda a: make.matlab({"S": {"A": a}}, "7"), ["f4", "f8"]),
-        (lambda a: make.matlab({"a": a}, "7.3"), ["f4", "f8"]),
+        (lambda a: make.matlab({"a": a}, "4"), ["f4", "f8", "c8"]),
+        (lambda a: make.matlab({"S": {"A": a}}, "7"), ["f4", "f8", "c8", "c16"]),
+        (lambda a: make.matlab({"a": a}, "7.3"), ["f4", "f8", "c8", "c16"]),
     ],
 )
 def test_the_stored_precision_is_passed_on(files, write, types):
     for name in types:
-        stored = (A / 3).astype(name)
+        stored = ((Z if "c" in name else A) / 3).astype(name)
         matrix = read_matrix(files.put(write(stored)))
-        assert matrix.getAttr("pjbd_eps") == {"f2": 2.0**-10, "f4": 2.0**-23}.get(name[-2:])
-        rows = slice(*matrix.getOwnershipRange())
-        np.testing.assert_array_equal(local_dense(matrix), stored[rows])
+        assert matrix.getAttr("pjbd_eps") == COARSE_EPS.get(name[-2:])
+        rows = slice(*Layout(matrix).row_range)
+        np.testing.assert_array_equal(local_dense(matrix, marked_type(matrix)), stored[rows])
         matrix.destroy()
 
 
-def test_convert_keeps_single_precision_or_says_that_it_cannot(files, comm, capsys):
-    single = (A / 3).astype("f4")
+@pytest.mark.parametrize("single", [(A / 3).astype("f4"), (Z / 3).astype("c8")])
+def test_convert_keeps_single_precision_or_says_that_it_cannot(files, comm, capsys, single):
     source = files.put(WRITERS["npy dense"](single))
     for name, eps in [("a.npz", 2.0**-23), ("a.mtx", None)]:
         assert main(["convert", str(source), str(files.folder / name)]) == 0
@@ -87,9 +91,9 @@ def test_other_communicators(files):
 @pytest.mark.parametrize("name", [name for name in WRITERS if "mtx" not in name])
 def test_what_is_not_finite_is_placed(files, name):
     for value, word in ((np.nan, "NaN"), (-np.inf, "infinite")):
-        a = A.copy()
-        a[5, 3] = value
-        files.refuses(WRITERS[name](a), f"row 6, column 4 .* is {word}")
+        for a, entry in ((A.copy(), value), (Z.copy(), value), (Z.copy(), complex(1, value))):
+            a[5, 3] = entry
+            files.refuses(WRITERS[name](a), f"row 6, column 4 .* is {word}")
 
 
 def test_paths(files):
@@ -123,6 +127,19 @@ def test_a_claim_beyond_memory_allocates_nothing(files, monkeypatch):
         tracemalloc.stop()
 
 
+def test_a_complex_matrix_counts_for_what_petsc_stores(files, comm, monkeypatch):
+    a = np.ones((60, 20))
+    room = 1.5 * bulk(REAL) * capacity.BYTES_PER_DENSE_ENTRY * a.size / comm.size
+    monkeypatch.setattr(capacity, "free_bytes_per_rank", lambda comm: room)
+    monkeypatch.setattr(capacity, "LARGEST_INDEX", 2000)
+    files.gives(WRITERS["npy dense"](a), a)
+    if width(COMPLEX) > 1:
+        tall = sp.coo_matrix(([1j], ([0], [0])), (1001, 1))
+        files.refuses(make.matrix_market(tall), "allow 1000 rows and columns of a complex matrix")
+        monkeypatch.setattr(capacity, "LARGEST_INDEX", 10**6)
+        files.refuses(WRITERS["npy dense"](1j * a), "GB of memory")
+
+
 @pytest.mark.parametrize("name", ["mtx", "petsc", "npy dense", "npy dense by columns"])
 def test_memory_falls_with_the_number_of_ranks(files, comm, monkeypatch, name):
     monkeypatch.setattr(text, "BLOCK", 1 << 13)
@@ -141,8 +158,9 @@ def test_memory_falls_with_the_number_of_ranks(files, comm, monkeypatch, name):
 
 @pytest.mark.parametrize("name", ["mtx", "npy dense", "npy dense by columns", "mat dense"])
 @pytest.mark.parametrize("shape", [(1, 7), (7, 1), (2, 5)])
-def test_vectors_are_flattened_and_split(files, comm, name, shape):
-    a = make.example(*shape)
+@pytest.mark.parametrize("example", [make.example, make.complex_example])
+def test_vectors_are_flattened_and_split(files, comm, name, shape, example):
+    a = example(*shape)
     path = files.put(WRITERS[name](a))
     part, held = read_vector(path, comm)
     assert held == shape
@@ -169,7 +187,7 @@ def _expectations(shared_data):
                 variable = variable.replace("right-hand side", "b").removeprefix("object ")
                 argument = f"{shared_data}/formats/{row['file']}" + f":{variable}" * bool(variable)
                 refusal = row.get("outcome", "").partition("refuse: ")[2]
-                yield argument, row, "complex" if row["sum"] == "complex" else refusal
+                yield argument, row, "" if refusal == "complex" else refusal
 
 
 def test_published_files(files, shared_data):
@@ -184,4 +202,6 @@ def test_published_files(files, shared_data):
         assert a.shape == (int(row["rows"]), int(row["cols"])), argument
         assert np.count_nonzero(a) == int(row["nnz"]), argument
         assert np.linalg.norm(a) == pytest.approx(norm, rel=1e-13), argument
-        assert a.sum() == pytest.approx(float(row["sum"]), abs=1e-12 * norm), argument
+        assert np.iscomplexobj(a) == (row["sum"] == "complex"), argument
+        if np.isrealobj(a):
+            assert a.sum() == pytest.approx(float(row["sum"]), abs=1e-12 * norm), argument

@@ -1,5 +1,6 @@
 """Tables are parsed on one rank, so only the first test needs several."""
 
+import numpy as np
 import pytest
 from support import matrix_files as make
 
@@ -43,6 +44,32 @@ def test_as_people_save_it(files, content):
     files.gives(content, MATRIX)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+def test_complex_cells_as_numpy_writes_them(files, monkeypatch, delimiter):
+    monkeypatch.setattr(text, "BLOCK", 50)
+    z = make.complex_example() / 3
+    files.gives(make.saved(np.savetxt, z, delimiter=delimiter), z)
+    late = make.table(z.real, delimiter) + delimiter.join(["1", "2", "3j", "4", "5"]).encode()
+    files.gives(late, np.vstack([z.real, [1, 2, 3j, 4, 5]]))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1.5+2i,-3i,4\n0+1i,1-2.5e-3i,2-1i\n",
+        "(1.5+2j) (0+-3j) (4+0j)\n(0+1j) (1E+00+-2.5E-03j) (2+-1j)\n",
+        ",0,1,2\n0,(1.5+2j),-3j,(4+0j)\n1,1j,(1-0.0025j),(2-1j)\n",
+        'i,j,k\r\n"1.5+2i","-3i","4"\r\n"i","1-0.0025i","2-i"\r\n',
+        "1,5+2,0i;-3i;4\ni;1-2,5E-03i;2-i\n",
+        "1,5+2i\t-3i\t4\n+i\t1-0,0025i\t2-i\n",
+        "  1.5 + 2.0i   0.0 - 3.0i   4.0 + 0.0i\n  0.0 + 1.0i   1.0 - 0.0025i   2.0 - 1.0i\n",
+    ],
+)
+def test_complex_cells_as_people_save_them(files, content):
+    files.gives(content, [[1.5 + 2j, -3j, 4], [1j, 1 - 2.5e-3j, 2 - 1j]])
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
@@ -80,7 +107,15 @@ def test_narrow_tables(files, content, expected):
         ("#DIV/0!,2,3\n4,5,6\n", "line 1: '#DIV/0!' is not a number"),
         ("1,2,3\ntotal,2,3\n", "line 2: 'total' is not a number"),
         (",a,b\n3,1,2\n7,1,2\n", "line 1: .*row labels"),
-        ("(1+2j),(3+0j)\n", "line 1: .*complex"),
+        ("(1+2j),(3+nanj)\n", r"line 1: '\(3\+nanj\)' is not finite"),
+        ("1,2i\nInf+1i,3\n", r"line 2: 'Inf\+1i' is not finite"),
+        ("1,2i\n1+1e999i,3\n", "line 2: .* is infinite"),
+        ("1,2i\n(3),4\n", r"line 2: '\(3\)' is not a number"),
+        ("1,2i\n3,1+2+3i\n", r"line 2: '1\+2\+3i' is not a number"),
+        ("1.5,2i\n3+4i\n", "line 2: 1 field where there should be 2"),
+        ("i,i,2\n1,2i,3\n", "line 1: 'i' may be a name or a number; write 1i"),
+        ("i,1,2\n1,2,3\n", "line 1: 'i' may be a name or a number"),
+        ("1,25+2i\n0,5i\n", "line 1: .*two columns or one number"),
         ('1,2,3\n4,"5,6\n', "line 2: a quotation mark"),
         ("just some words\n", "line 1: 'just' is not a number"),
         ("# nothing\n\n", "no numbers"),

@@ -13,7 +13,8 @@ from pjbd.io.reader import read_share
 from pjbd.io.writer import write_matrix
 from pjbd.parallel.assembly import local_dense
 from pjbd.parallel.layout import owned_range
-from pjbd.parallel.runtime import PETSc
+from pjbd.parallel.runtime import INDEX, PETSc
+from pjbd.parallel.scalars import NATIVE
 
 pytestmark = pytest.mark.parallel
 
@@ -28,7 +29,7 @@ def read_independently(path, dense):
         viewer = PETSc.Viewer().createBinary(str(path), "r", comm=PETSc.COMM_SELF)
         matrix = PETSc.Mat().create(PETSc.COMM_SELF)
         matrix.setType("dense" if dense else "aij")
-        return local_dense(matrix.load(viewer)).copy()
+        return local_dense(matrix.load(viewer), NATIVE).copy()
     found = sp.load_npz(path) if path.suffix == ".npz" else scipy.io.mmread(str(path))
     return found.toarray() if sp.issparse(found) else found
 
@@ -36,12 +37,17 @@ def read_independently(path, dense):
 @pytest.mark.parametrize("suffix", [".petsc", ".mtx", ".npz"])
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("shape", [(7, 5), (1, 4)])
-def test_others_read_it_back_exactly(files, comm, suffix, dense, shape):
-    a = make.example(*shape) / 3 * np.logspace(-300, 300, shape[1])
+@pytest.mark.parametrize("example", [make.example, make.complex_example])
+def test_others_read_it_back_exactly(files, comm, suffix, dense, shape, example):
+    a = example(*shape) / 3 * np.logspace(-300, 300, shape[1])
     path = files.folder / f"a{suffix}"
     write_matrix(path, share_of(a, comm, dense), comm)
-    np.testing.assert_array_equal(read_independently(path, dense), a)
-    np.testing.assert_array_equal(files.load(path), a)
+    if suffix != ".petsc" or a.dtype == NATIVE:
+        np.testing.assert_array_equal(read_independently(path, dense), a)
+    else:  # PETSc loads only its own type of scalar.
+        types = {"index": INDEX.newbyteorder(">"), "value": a.dtype.newbyteorder(">")}
+        assert path.read_bytes() == make.petsc(a if dense else sp.csr_matrix(a), **types)
+    np.testing.assert_array_equal(files.load(path), a, strict=True)
     assert os.listdir(files.folder) == [path.name]
 
 

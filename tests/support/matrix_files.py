@@ -15,6 +15,19 @@ def example(rows=7, cols=5, seed=0):
     return rng.integers(-99, 99, (rows, cols)) / 8 * (rng.random((rows, cols)) < 0.5) + 0.0
 
 
+def complex_example(rows=7, cols=5):
+    """Zeros, and real, imaginary and full entries."""
+    return example(rows, cols) + 1j * example(rows, cols, seed=9)
+
+
+def with_symmetry(a, symmetry):
+    return {"symmetric": a + a.T, "hermitian": a + a.conj().T, "skew-symmetric": a - a.T}[symmetry]
+
+
+def as_records(a, names=("real", "imag")):
+    return np.ascontiguousarray(a).view([(name, a.real.dtype) for name in names])
+
+
 def saved(save, *args, **options):
     """What `save(file, ...)` writes."""
     file = io.BytesIO()
@@ -45,6 +58,8 @@ def petsc(*objects, index=">i4", value=">f8"):
 
 
 def _cards(values, spelling, per_line):
+    if np.iscomplexobj(values):
+        values = np.column_stack([values.real, values.imag]).ravel()
     fields = [spelling % value for value in values]
     return ["".join(fields[n : n + per_line]) for n in range(0, len(fields), per_line)]
 
@@ -76,6 +91,9 @@ def matlab(variables, version):
         return saved(scipy.io.savemat, variables, do_compression=version == "7")
     h5py = pytest.importorskip("h5py")
 
+    def stored(values):
+        return as_records(values) if np.iscomplexobj(values) else values
+
     def store(group, name, value):
         if isinstance(value, dict):
             node, kind = group.create_group(name), "struct"
@@ -86,14 +104,12 @@ def matlab(variables, version):
             node.attrs["MATLAB_sparse"] = np.uint64(csc.shape[0])
             node["jc"] = csc.indptr.astype("u8")
             if csc.nnz:
-                node["data"], node["ir"] = csc.data, csc.indices.astype("u8")
+                node["data"], node["ir"] = stored(csc.data), csc.indices.astype("u8")
         elif isinstance(value, str):
             node, kind = group.create_dataset(name, data=[[ord(c)] for c in value]), "char"
         else:
-            pairs = np.iscomplexobj(value)
-            stored = value.view([("real", "f8"), ("imag", "f8")]) if pairs else value
-            node, kind = group.create_dataset(name, data=np.atleast_2d(stored).T), "double"
-            kind = "single" if np.asarray(value).dtype == np.float32 else kind
+            node, kind = group.create_dataset(name, data=np.atleast_2d(stored(value)).T), "double"
+            kind = "single" if np.asarray(value).real.dtype == np.float32 else kind
         node.attrs["MATLAB_class"] = np.bytes_(kind)
 
     content = io.BytesIO()
@@ -131,20 +147,21 @@ class Files:
         """What `read_matrix` gives, as a whole array on every rank."""
         from pjbd import read_matrix
         from pjbd.parallel.assembly import local_dense
+        from pjbd.parallel.scalars import marked_type
 
         matrix = read_matrix(path, self.comm)
-        whole = np.vstack(self.comm.allgather(local_dense(matrix).copy()))
+        parts = self.comm.allgather(local_dense(matrix, marked_type(matrix)).copy())
         matrix.destroy()
-        return whole
+        assert len({part.dtype for part in parts}) == 1
+        return np.vstack(parts)
 
     def read(self, content, variable=None, name="matrix"):
         path = self.put(content, name)
         return self.load(path if variable is None else f"{path}:{variable}")
 
     def gives(self, content, expected, variable=None):
-        np.testing.assert_array_equal(
-            self.read(content, variable), np.asarray(expected, float), strict=True
-        )
+        expected = np.asarray(expected, complex if np.iscomplexobj(expected) else float)
+        np.testing.assert_array_equal(self.read(content, variable), expected, strict=True)
 
     def refuses(self, content, message, variable=None, name="matrix"):
         """Every rank gets the same one line, which names the file and matches `message`."""
