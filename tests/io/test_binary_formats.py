@@ -61,6 +61,7 @@ def test_complex_petsc_values_are_told_by_their_bits(files, value):
     for values in (
         *(noise, A + 1j * np.eye(7, 5), 1j * A, late),
         *(noise.real + 0j, noise.real + 1e-8j * noise.imag, (0.3 + 0.7j) * np.eye(3)),
+        *(np.exp(0.3j) * np.diag([1, 3]), noise * np.logspace(-30, 30, 5)),
     ):
         files.gives(make.petsc(sp.csr_matrix(values), value=value), values.astype(value))
 
@@ -83,8 +84,9 @@ def test_petsc_values_whose_type_is_in_doubt(files):
         body = b"".join(quadruple(Fraction(value)) for value in values)
         header = np.array([1211214, len(values)], ">i4").tobytes()
         files.refuses(header + body, "may be complex doubles or reals of quadruple precision")
-    few = make.petsc(noise[:10].view(complex), value=">c8")
-    files.refuses(few, "may be real doubles or complex singles")
+    for stencil in ([-1, 4, -1], [-1, 4 - np.exp(0.3j), -1]):
+        content = make.petsc(np.array(stencil), value=">c8")
+        files.refuses(content, "may be real doubles or complex singles")
 
 
 def test_doubles_are_not_taken_for_complex_singles(files):

@@ -10,15 +10,20 @@ from pjbd.io.formats.source import Source
 from pjbd.parallel.runtime import Array
 
 _BIAS = 127
-# Binades from the real parts within which an imaginary part is of like size. A random word is so
-# 1 time in 8: this many different ones that are leave doubt, and this many leave none.
-_LIKE, _DOUBTFUL, _CONVINCING = 16, 4, 7
-# The exponents of singles from 1e-19 to 1e10. It takes twice as many words to tell by these.
-_MODERATE = (_BIAS - 64, _BIAS + 32)
+_EXPONENTS = 256
+# The chance that doubles look so much like complex singles: below the first there is doubt, and
+# below the second none.
+_DOUBTFUL, _CONVINCING = 3e-4, 1e-6
+# Binades between numbers of nearly one size, and of like size; and the reach of usual sizes.
+_NEAR, _LIKE, _USUAL = 4, 16, 48
+# The single 1, which is common in matrices, is the double 1/128, which is about this rare.
+_ONE, _RARITY_OF_ONE = 0x3F800000, 1e-3
 # The share of the words that must pass.
 _MOST = 0.9
 # Doubles on a fixed grid end at the high half's last bit in one binade only, and not in this many.
 _BINADES = 4
+# Values that are examined one by one; more of them tell by their sizes alone.
+_EXAMINED = 8
 # A single that has no more decimal digits than this was typed as one.
 _TYPED_DIGITS = 3
 # Read as a double, the high half of a quadruple from 1e-77 to 1e77 is within this factor of 1.
@@ -61,24 +66,50 @@ def _halves(sample: bytes, width: int) -> Array:
 
 def _are_complex_singles(high: Array, low: Array) -> bool | None:
     """Whether what seem to be doubles are real and imaginary parts; None if there is doubt."""
+    has_one = bool(np.any((high == _ONE) & (low == 0)))
     if not low.any():
+        whole = has_one and np.any(high > _ONE) and np.all(high < 2 * _ONE)
+        if whole and not np.any(_singles(high) % 1):
+            return None
         return len(np.unique(high[high & 1 == 1] >> 20)) >= _BINADES
     typical = np.median(high[high != 0] >> 23) if high.any() else _BIAS
     high, low = high[low != 0], low[low != 0]
-    distinct, firsts = np.unique(low, return_index=True)  # To repeat a word is no more evidence.
-    exponents = distinct >> 23
-    if np.mean(np.abs(exponents - typical) <= _LIKE) < _MOST:
-        moderate = np.mean(exponents == exponents.clip(*_MODERATE)) >= _MOST
-        return _verdict(len(distinct) // 2) if moderate else False
+    firsts = np.unique(low, return_index=True)[1]  # To repeat a word is no more evidence.
+    own, exponents = high[firsts] >> 23, low[firsts] >> 23
+    windows = (own, _NEAR), (own, _LIKE), (typical, _LIKE)
+    chance = min(_chance(exponents - centre, reach) for centre, reach in windows)
+    if chance < 1 and _show_two_parts(high, low, firsts):
+        return True
+    if chance < 1 and has_one:
+        chance *= _RARITY_OF_ONE
+    chance = min(chance, _chance(exponents - (_BIAS - _LIKE), _USUAL))
+    return None if _CONVINCING <= chance < _DOUBTFUL else chance < _CONVINCING
+
+
+def _chance(binades: Array, reach: int) -> float:
+    """That random exponents are as often within `reach` of a given one; 1 unless most are."""
+    inside = np.abs(binades) <= reach
+    return ((2 * reach + 1) / _EXPONENTS) ** int(inside.sum()) if inside.mean() >= _MOST else 1.0
+
+
+def _show_two_parts(high: Array, low: Array, firsts: Array) -> bool:
+    """Whether some value is imaginary, has two short parts, or has the phase of another."""
     # A single that was widened to a double has 29 low zero bits, and proves nothing.
     telling = low & 0x1FFFFFFF != 0
-    round_pair = ((high | low) & 0xFFF == 0) & telling
-    typed = (telling[n] and _is_typed(high[n]) and _is_typed(low[n]) for n in firsts[:_CONVINCING])
-    return bool(np.any(round_pair | (high == 0))) or any(typed) or _verdict(len(distinct))
+    if np.any((high == 0) | (((high | low) & 0xFFF == 0) & telling)):
+        return True
+    few = firsts[telling[firsts]][:_EXAMINED]
+    if any(_is_typed(high[n]) and _is_typed(low[n]) for n in few):
+        return True
+    with np.errstate(all="ignore"):
+        sizes = _singles(high[few]).astype(float)
+        slopes = _singles(low[few]) / sizes
+        same_phase = np.abs(slopes / slopes[:, None] - 1) < 4 * np.finfo(np.float32).eps
+        return bool(np.any(same_phase & (sizes > 1.1 * sizes[:, None])))
 
 
-def _verdict(witnesses: int) -> bool | None:
-    return None if _DOUBTFUL <= witnesses < _CONVINCING else witnesses >= _CONVINCING
+def _singles(words: Array) -> Array:
+    return words.astype(np.uint32).view(np.float32)
 
 
 def _is_typed(word: int) -> bool:
