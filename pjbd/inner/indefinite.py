@@ -74,7 +74,9 @@ class SparseFactor:
         if not (self._cholesky or self._package):
             return None
         pc = self._pc
-        declare_hermitian(self.matrix, self._cholesky)
+        declare_hermitian(
+            self.matrix, self._cholesky, "cholmod" if self._cholesky else self._package
+        )
         try:
             pc.setOperators(self.matrix)
             with default_options(self._options):

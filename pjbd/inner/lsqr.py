@@ -14,6 +14,7 @@ from pjbd.parallel.control import Cause, Control, Stop
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
 from pjbd.parallel.runtime import Array, PETSc
+from pjbd.parallel.scalars import from_petsc
 from pjbd.parallel.stacked import Stacked
 
 Reason = PETSc.KSP.ConvergedReason
@@ -105,7 +106,7 @@ class Lsqr:
             if iteration == 0:
                 start = residual
                 return Reason.CONVERGED_ATOL if residual == 0 else Reason.ITERATING
-            normal = read() if read else self._recomputed(b, z, start)
+            normal = read() if read else self._recomputed(b, start)
             if not normal >= 0:
                 # An exact solution leaves 0/0 in the recurrence.
                 return Reason.DIVERGED_BREAKDOWN
@@ -120,9 +121,9 @@ class Lsqr:
             raise Stop(Cause.INTERRUPTED)
         return z, ksp.getIterationNumber(), ksp.getConvergedReason()
 
-    def _recomputed(self, b: Array, z: Array, start: float) -> float:
+    def _recomputed(self, b: Array, start: float) -> float:
         """‖Cᵀr‖ from the iterate, for builds that do not give up LSQR's own value."""
-        y = self.C.apply_t(b - self.C.apply(z))
+        y = self.C.apply_t(b - self.C.apply(from_petsc(self._z.array_r, self.C.dtype)))
         if self.preconditioner.inverse is None and self.pc.getType() != "none":
             # LSQR is at work in `_z`.
             solution = self._z.duplicate()

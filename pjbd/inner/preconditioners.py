@@ -111,21 +111,23 @@ def mumps_ordering(fill: float, n: int) -> dict[str, object]:
     return {"mat_mumps_icntl_7": 0} if fill < THIN_FACTOR * n else {}
 
 
-def declare_hermitian(matrix: Mat, definite: bool) -> bool:
+def declare_hermitian(matrix: Mat, definite: bool, package: str | None) -> bool:
     """Collective. Tell PETSc so, and return whether the matrix is symmetric as well."""
     symmetric, option = not has_imaginary_part(matrix), PETSc.Mat.Option
     matrix.setOption(option.SPD, definite and symmetric)
     matrix.setOption(option.SYMMETRIC, symmetric)
-    matrix.setOption(option.HERMITIAN, True)
+    if package != "mumps":  # In complex scalars it refuses that, even of a symmetric matrix.
+        matrix.setOption(option.HERMITIAN, True)
     return symmetric
 
 
 def cholesky(gram: Mat, fill: float) -> Preconditioner:
     """A sparse factorization of `gram`, whose factor should have about `fill` entries."""
-    ranks, symmetric = gram.getComm().getSize(), declare_hermitian(gram, definite=True)
+    ranks = gram.getComm().getSize()
+    package = distributed_package(ranks, fill)
     # Of these packages, only CHOLMOD takes a matrix that is Hermitian and not symmetric.
-    either = "cholesky" if symmetric else "lu"
-    if package := distributed_package(ranks, fill):
+    either = "cholesky" if declare_hermitian(gram, True, package) else "lu"
+    if package:
         options = _prefixed(pc_factor_mat_solver_type=package)
         if package == "mumps":
             options |= _prefixed(

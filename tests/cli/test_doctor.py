@@ -90,7 +90,7 @@ def test_each_fault_has_its_own_remedy(install, monkeypatch, tmp_path):
     install("3.18", "real", ".cpython-27-x86_64-linux-gnu.so")
     assert remedy().startswith("/usr/bin/python3 -m venv --system-site-packages")
     install("3.22", "real")
-    assert remedy("this PETSc computes with complex128") == "export PJBD_PETSC=real"
+    assert remedy("this PETSc computes with float32") == "export PJBD_PETSC=real"
     assert "pip install 'numpy<2'" in remedy("numpy.dtype size changed", numpy="2.1.0")
     (tmp_path / "conda-meta").mkdir()
     assert remedy().startswith("conda install")

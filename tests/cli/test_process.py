@@ -211,10 +211,10 @@ assert PETSc.Options().getString("greeting") == "two words"
     assert (done.returncode, json.loads(done.stdout)["status"]) == (0, "converged")
 
 
-COMPLEX_PETSC = """
+SINGLE_PETSC = """
 import types
 def init(arguments): pass
-PETSc = types.SimpleNamespace(ScalarType=complex)
+PETSc = types.SimpleNamespace(ScalarType='float32')
 """
 
 
@@ -223,9 +223,9 @@ PETSc = types.SimpleNamespace(ScalarType=complex)
     [
         ("mpi4py", "raise ImportError('gone')", "mpi4py cannot be loaded (gone)"),
         ("petsc4py", "raise ImportError('gone')", "petsc4py cannot be loaded (gone)"),
-        ("petsc4py", COMPLEX_PETSC, "computes with complex128 scalars"),
+        ("petsc4py", SINGLE_PETSC, "computes with float32 scalars"),
     ],
-    ids=["no mpi4py", "no petsc4py", "complex"],
+    ids=["no mpi4py", "no petsc4py", "single"],
 )
 def test_unusable_installation(run_cli, tmp_path, package, source, message):
     (tmp_path / f"{package}.py").write_text(source)

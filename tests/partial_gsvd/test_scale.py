@@ -20,7 +20,7 @@ def test_the_memory_formula(comm, name, which, k, basis, monkeypatch):
 
     def allocate(self, capacity, original=Basis._allocate):
         rows = original(self, capacity)
-        stores.append(rows.nbytes)
+        stores.append(rows.nbytes if self._stores else 0)
         return rows
 
     stores = []
