@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner import dense_factor, gram, preconditioners
+from pjbd.inner import complex_factor, dense_factor, gram, preconditioners
 from pjbd.inner.choice import Candidate
 from pjbd.inner.common_null import CommonNull
 from pjbd.inner.fill import Fill, predict_fill
@@ -25,7 +25,7 @@ from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI, Array, Mat
-from pjbd.parallel.scalars import bulk, width
+from pjbd.parallel.scalars import bulk
 from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
 
@@ -182,8 +182,7 @@ class Candidates:
         """Correct the predicted fill by a factor's true size."""
         if built.factor_entries:
             lumped = LUMPED in built.method
-            entries = built.factor_entries / width(self.A.dtype) ** 2
-            self._fills[lumped] = self._fill(lumped).corrected(entries)
+            self._fills[lumped] = self._fill(lumped).corrected(built.factor_entries)
 
     def _jacobi_hope(self, C: Stacked) -> float:
         """Where differences dominate, the iterations have to cross the graph."""
@@ -335,12 +334,16 @@ class Candidates:
 
     def _sparse_one(
         self, C: Stacked, scales: Array, lumped: bool, fill: Fill, kind: str, shift: float
-    ) -> Preconditioner:
+    ) -> Preconditioner | None:
         rows = [C.gamma * self.lower.dense_rows] + ([] if lumped else [self.upper.dense_rows])
         dense_rows = np.vstack(rows)
         matrix = self._gram(C, scales, lumped, shift)
+        base: Preconditioner | None
         if kind == "amg":
             base = preconditioners.multigrid(matrix)
+        elif complex_factor.suits(C, fill.entries):
+            if (base := complex_factor.factor(C, matrix)) is None:
+                return None
         else:
             base = preconditioners.cholesky(matrix, fill.entries)
         shifted = kind != "amg" and shift > SHIFTS[0][0]

@@ -42,16 +42,11 @@ class Preconditioner:
     owned: list[Any] = field(default_factory=list)
     # On a null vector of C, M is not so small that removing that vector loses all digits.
     survives_null: bool = True
-    factor: Mat = None  # Once it is built, if M is one factored matrix.
+    factor_entries: float = 0.0  # In one triangle, once M is built and if it is one factor.
 
     @property
     def diagonal(self) -> bool:
         return self.pc_type in ("none", "jacobi")
-
-    @property
-    def factor_entries(self) -> float:
-        """Collective. 0 if that is not known."""
-        return float(self.factor.getInfo()["nz_used"]) if self.factor else 0.0
 
     def configure(self, pc: Any, dtype: np.dtype) -> None:
         pc.setType(self.pc_type)
@@ -250,8 +245,9 @@ def built(C: Stacked, base: Preconditioner) -> Preconditioner:
     if pc.getType() != base.pc_type or not base.method:
         result.kind, result.method = "user", pc.getType()
     elif base.pc_type == "cholesky":
-        result.factor = pc.getFactorMatrix()
-        result.owned.insert(0, result.factor)
+        factor = pc.getFactorMatrix()
+        result.factor_entries = factor.getInfo()["nz_used"] / width(C.dtype) ** 2
+        factor.destroy()
     return result
 
 
