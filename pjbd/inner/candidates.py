@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner import complex_factor, dense_factor, gram, preconditioners
+from pjbd.inner import dense_factor, gram, preconditioners, scipy_factor
 from pjbd.inner.choice import Candidate
 from pjbd.inner.common_null import CommonNull
 from pjbd.inner.fill import Fill, predict_fill
@@ -341,8 +341,8 @@ class Candidates:
         base: Preconditioner | None
         if kind == "amg":
             base = preconditioners.multigrid(matrix)
-        elif complex_factor.suits(C, fill.entries):
-            if (base := complex_factor.factor(C, matrix)) is None:
+        elif scipy_factor.suits(C, fill.entries):
+            if (base := scipy_factor.factor(C, matrix)) is None:
                 return None
         else:
             base = preconditioners.cholesky(matrix, fill.entries)

@@ -131,7 +131,8 @@ def cholesky(gram: Mat, fill: float) -> Preconditioner:
         pc_type = either if package == "mumps" else "lu"
         return Preconditioner("cholesky", package, pc_type, gram, options)
     prefix = "" if ranks == 1 else "redundant_"
-    package = "cholmod" if has_package("cholmod") else "petsc"
+    # In complex scalars CHOLMOD wants to be told of a Hermitian matrix, and a rank's copy is not.
+    package = "cholmod" if has_package("cholmod") and (ranks == 1 or NATIVE == REAL) else "petsc"
     pc_type = "cholesky" if package == "cholmod" else either
     options = _prefixed(prefix, pc_type=pc_type, pc_factor_mat_solver_type=package)
     if package == "cholmod":

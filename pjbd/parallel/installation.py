@@ -19,7 +19,7 @@ from pjbd.parallel.threads import blas
 # The packages of PETSc among which the inner solver chooses.
 EXTERNAL = ("cholmod", "mumps", "hypre", "superlu_dist")
 
-_CONDA = "conda install -c conda-forge mpi4py petsc4py slepc4py 'petsc=*=*real*'"
+_CONDA = "conda install -c conda-forge mpi4py petsc4py slepc4py"
 _MPI_PACKAGES = "python3-mpi4py openmpi-bin"
 
 

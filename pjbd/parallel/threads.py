@@ -1,4 +1,4 @@
-"""One thread a rank in BLAS and OpenMP, unless the user has chosen a number. Imports nothing heavy."""
+"""One thread a rank in BLAS and OpenMP, unless the user has chosen. Imports nothing heavy."""
 
 import os
 from collections.abc import Iterator

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import real_form
 
 # Vectors whose images have a Cholesky pivot below this are too dependent to be combined.
 DEPENDENT = 1e-6
@@ -28,13 +29,15 @@ def rayleigh_ritz(sigma: Array, gram_u: Array, gram_v: Array) -> Array:
 
 
 def _left_vectors(graded: Array) -> Array:
-    """The singular vectors of a matrix with falling columns, each as accurate as its value."""
-    if np.iscomplexobj(graded):
-        # SciPy has no complex Jacobi SVD. After a pivoted QR factorization, the QR iteration does
-        # as well (Drmač, doi 10.1145/3061709), where divide and conquer does not.
-        R, pivots = la.qr(graded.conj().T, mode="r", pivoting=True)
-        return la.svd(R, lapack_driver="gesvd")[2].conj().T[np.argsort(pivots)]
-    _, vectors, _, _, _, failed = la.lapack.dgejsv(graded, joba=2, jobr=0, jobt=0, jobp=0)
+    """By Jacobi's SVD, which keeps the relative accuracy of values that lie many decades apart."""
+    paired = np.iscomplexobj(graded)
+    real = real_form(graded) if paired else graded
+    _, vectors, _, _, _, failed = la.lapack.dgejsv(real, joba=2, jobr=0, jobt=0, jobp=0)
     if failed:
         raise la.LinAlgError
-    return vectors
+    if paired:
+        # SciPy has no complex one. The real form has two vectors for each, and pivoting picks one.
+        vectors = vectors[::2] + 1j * vectors[1::2]
+        vectors = vectors[:, np.sort(la.qr(vectors, mode="r", pivoting=True)[1][: len(graded)])]
+    # This makes the tiny entries accurate too, where Householder's method would not.
+    return la.solve_triangular(la.cholesky(vectors.conj().T @ vectors), vectors.T, trans="T").T

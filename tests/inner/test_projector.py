@@ -10,7 +10,7 @@ import scipy.sparse.linalg as sla
 from support.gsvd_checks import built_in, shared_pair
 from support.random_pairs import difference
 
-from pjbd.inner import candidates, preconditioners
+from pjbd.inner import candidates, preconditioners, scipy_factor
 from pjbd.inner.fill import Fill, predict_fill
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
@@ -131,6 +131,7 @@ def test_whatever_the_build_offers(packages, precond, monkeypatch, comm):
         pytest.skip(f"PETSc lacks {packages}")
     monkeypatch.setattr(preconditioners, "has_package", lambda name: name in packages)
     monkeypatch.setattr(preconditioners, "SMALL_FACTOR", 0)
+    monkeypatch.setattr(scipy_factor, "THIN_FACTOR", 0)
     monkeypatch.setattr(candidates, "REPLICATED", 0)
     with built_in("grid:20x15", comm) as pair, projector_of(pair.A, pair.L, precond, 8.0) as found:
         assert found.kind == precond
@@ -139,6 +140,8 @@ def test_whatever_the_build_offers(packages, precond, monkeypatch, comm):
 
 
 def test_a_failing_factorization_gives_way(monkeypatch):
+    monkeypatch.setattr(scipy_factor, "THIN_FACTOR", 0)
+
     def indefinite(matrix, fill, build=preconditioners.cholesky):
         matrix.shift(-0.5)
         return build(matrix, fill)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support.grids import grid_pair
+from support.grids import grid_pair, with_phases
 from support.gsvd_checks import assert_lists
 from support.random_pairs import pair_with_values
 
@@ -23,6 +23,7 @@ FORMS = {
     "diagonal": (*WITH_MASS[:2], WITH_MASS[2][:4], {"precond": "jacobi"}),
     "shifted": (A, L, SIGMA[(SIGMA > 1) & (SIGMA < 1.3)], {"interval": (1, 1.3)}),
 }
+FORMS |= {f"complex {form}": (*with_phases(*row[:2]), *row[2:]) for form, row in FORMS.items()}
 
 
 def options_of(form):
@@ -33,7 +34,8 @@ def options_of(form):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_finds_both_copies(form):
     pair, expected, options = options_of(form)
-    assert form in assert_lists(expected, *pair, **options).settings["method"].split("+")
+    used = assert_lists(expected, *pair, **options).settings["method"].split("+")
+    assert form.removeprefix("complex ") in used
 
 
 @pytest.mark.parametrize("form", FORMS)

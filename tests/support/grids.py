@@ -17,3 +17,15 @@ def grid_pair(*shape):
     along = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
     values = np.sort(reduce(np.add.outer, along), axis=None)[1:]
     return (sp.eye(L.shape[1]) - L.T @ L / 20).tocsr(), L, (1 - values / 20) / np.sqrt(values)
+
+
+def with_phases(A, L, real_l=False):
+    """A complex pair with the same values: {D₁ A D, D₂ L D} for unitary diagonals."""
+
+    def diagonal(count, step):
+        return sp.diags(np.exp(1j * step * np.arange(count) ** 2))
+
+    if real_l:
+        return diagonal(A.shape[0], 1.0) @ A, L
+    D = diagonal(A.shape[1], 0.7)
+    return diagonal(A.shape[0], 1.0) @ A @ D, diagonal(L.shape[0], 1.3) @ L @ D

@@ -1,7 +1,8 @@
-"""A thin factor of a complex matrix on a real PETSc, by SciPy's SuperLU. Every rank holds it.
+"""A thin factor by SciPy's SuperLU, in the pair's own arithmetic. Every rank holds it.
 
-A factor of the real form has four numbers for each entry, and a thin one is read at the speed of
-memory: this one takes half the time to build, and a third to apply.
+A thin factor is read at the speed of memory, and PETSc's has two or four numbers for each entry
+if its scalars are of the other kind. Beside that of a real form, this one takes half the time to
+build, and a third to apply.
 """
 
 import numpy as np
@@ -19,10 +20,10 @@ from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.runtime import Array, Mat
-from pjbd.parallel.scalars import width
+from pjbd.parallel.scalars import NATIVE, REAL
 from pjbd.parallel.stacked import Stacked
 
-# Beyond so many entries, the dense kernels of CHOLMOD make up for the real form.
+# Beyond so many entries, the dense kernels of CHOLMOD make up for that.
 LARGEST_FACTOR = 2e7
 # Columns that SuperLU updates together. Its default suits wider supernodes.
 PANEL = 4
@@ -30,7 +31,9 @@ PANEL = 4
 
 def suits(C: Stacked, fill: float) -> bool:
     most = min(LARGEST_FACTOR if C.comm.size == 1 else SMALL_FACTOR, THIN_FACTOR * C.cols)
-    return width(C.dtype) > 1 and fill <= most and not user_options(PREFIX)
+    # A complex PETSc cannot give each rank a factor by CHOLMOD.
+    needed = C.dtype != NATIVE or (NATIVE != REAL and C.comm.size > 1)
+    return needed and fill <= most and not user_options(PREFIX)
 
 
 def factor(C: Stacked, gram: Mat) -> Preconditioner | None:
