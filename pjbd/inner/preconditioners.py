@@ -195,7 +195,9 @@ class Solver:
     def block(self, Y: Array) -> Array:
         """For each row. A factor is read once for all of them."""
         layout = self._layout
-        if len(Y) < 2 or self._pc.getType() != "cholesky":
+        factored = self._pc.getType() in ("cholesky", "lu")
+        # SuperLU_DIST overruns its buffers when the number of vectors changes.
+        if len(Y) < 2 or not factored or self._pc.getFactorSolverType() == "superlu_dist":
             return np.array([self(y) for y in Y]).reshape(Y.shape)
         sizes = (self._views[0].getSizes(), (None, len(Y)))
         X = np.empty((len(Y), width(layout.dtype) * layout.local_cols), NATIVE)
