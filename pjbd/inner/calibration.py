@@ -1,5 +1,6 @@
 """What LSQR sees of C under a preconditioner, measured on a problem whose answer is known."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -70,7 +71,8 @@ def calibrate(
     `scales` holds C's column norms, and Cz counts as zero below ‖`level` ∘ z‖. The error left is
     known exactly, so a direction that LSQR has not met cannot go unnoticed. A null vector of C
     shows itself and raises Singular, unless C is known to be `singular`. With `gram`, for CᵀC,
-    the first pass is by conjugate gradients, which take the same steps at less cost.
+    the first two passes are by conjugate gradients, which take the same steps at less cost, and
+    need no copy of C. The second, which a large pair needs for its last digits, goes through C.
     """
     C, comm = lsqr.C, lsqr.C.comm
 
@@ -109,8 +111,9 @@ def calibrate(
             break
         # The right-hand side is consistent only down to the rounding in C·error.
         target = max(REDUCTION * left, norm(comm, level * error) / BELOW_ZERO)
-        if gram and not number:
-            z, norms = _recorded_gradients(lsqr, gram, error, target, budget)
+        if gram and number < 2:
+            product = C.apply_gram if number else lambda z: gram(z[None])[0]
+            z, norms = _recorded_gradients(lsqr, product, error, target, budget)
         else:
             z, norms = _recorded_solve(lsqr, image, (left, slope**0.5), target, budget)
         if len(norms) == 1:
@@ -158,10 +161,10 @@ def _recorded_solve(
 
 
 def _recorded_gradients(
-    lsqr: Lsqr, gram: Product, solution: Array, target: float, budget: int
+    lsqr: Lsqr, gram: Callable[[Array], Array], solution: Array, target: float, budget: int
 ) -> tuple[Array, list[tuple[float, float]]]:
     comm, error = lsqr.C.comm, solution.copy()
-    gradient, direction, before = gram(error[None])[0], np.zeros_like(error), np.inf
+    gradient, direction, before = gram(error), np.zeros_like(error), np.inf
     norms: list[tuple[float, float]] = []
     while True:
         step = lsqr.precondition(gradient)
@@ -172,7 +175,7 @@ def _recorded_gradients(
         if lsqr.control.halted():
             raise Stop(Cause.INTERRUPTED)
         direction, before = step + slope / before * direction, slope
-        image = gram(direction[None])[0]
+        image = gram(direction)
         length = slope / dot(comm, direction, image)
         error -= length * direction
         gradient -= length * image

@@ -11,6 +11,7 @@ from support.gsvd_checks import built_in, shared_pair
 from support.random_pairs import difference
 
 from pjbd.inner import candidates, preconditioners, scipy_factor
+from pjbd.inner.choice import Demand
 from pjbd.inner.fill import Fill, predict_fill
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
@@ -201,3 +202,14 @@ def test_rows_move_to_their_columns_without_changing_c(comm):
         b = C.stack(u[slice(*C.A.row_range)], v[slice(*C.L.row_range)])
         z = gather_rows(comm, found.solve(b, 1e-12))
     np.testing.assert_allclose((A.T @ A + 16 * L.T @ L) @ z, A.T @ u + 4 * L.T @ v, atol=1e-8)
+
+
+def test_a_second_pass_of_calibration_makes_no_copy_of_the_pair(comm):
+    """So far out, the first leaves the constant unresolved, as it does on a large grid."""
+    with built_in("grid:40x30", comm) as pair:
+        projector = Projector(pair.A, pair.L, "amg")
+        projector.demand = Demand(cross=True)
+        start_projector(projector, 2.0**21, fixed=True)
+        copied, known = "mat" in vars(projector.C), projector.calibration
+        projector.destroy()
+    assert known.complete and known.kappa < 5 and not copied
