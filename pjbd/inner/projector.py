@@ -1,8 +1,8 @@
-"""Projections onto range(C): the pair, its present γ, and a preconditioner that works."""
+"""Projections onto range(C), under a preconditioner that is known to work."""
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -10,27 +10,21 @@ from pjbd.errors import InputError
 from pjbd.inner.calibration import FAILED, Calibration, Singular, calibrate
 from pjbd.inner.candidates import Candidates
 from pjbd.inner.choice import BUDGET, Builder, Candidate, Demand, choose
-from pjbd.inner.common_null import CommonNull
 from pjbd.inner.lsqr import Lsqr, iteration_limit
 from pjbd.inner.normal import Normal, Product
 from pjbd.inner.preconditioners import PREFIX, Preconditioner, built, identity
 from pjbd.inner.recovery import recovered
+from pjbd.inner.scaled_pair import ScaledPair
 from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.agree import norm, total
-from pjbd.parallel.balance import balance, balance_on
 from pjbd.parallel.control import Control, Stop
-from pjbd.parallel.operator import Operator, scalar_type
+from pjbd.parallel.operator import Operator
 from pjbd.parallel.petsc_features import forget_hypre_errors, user_options
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import as_reals
-from pjbd.parallel.stacked import Stacked
 from pjbd.parallel.survey import Surveyed
 
-T = TypeVar("T")
-
-# Within this factor, two values of γ weigh A and L alike.
-NEAR = 8
 # Beyond this factor from balance, a new γ may make a run at most so many times dearer.
 FAR, DEARER = 1e4, 10
 # A margin on what one random vector shows of a worst case.
@@ -41,7 +35,7 @@ LOOSEST_TAU = 0.1
 POLISHING_STEPS = 2
 
 
-class Projector:
+class Projector(ScaledPair):
     """Solves min ‖Cz − b‖ for C = [A; γL]. Every method is collective.
 
     Call `start_projector` first. A solve ends when ‖Cᵀr‖ ≤ τ‖C‖₂‖r‖ or, as that never happens on a
@@ -61,10 +55,7 @@ class Projector:
         self.control = control or Control()
         self.demand = Demand()
         self.shortcuts = True  # An inner problem need not go through KSPLSQR.
-        self.settled = False  # The common null space is known.
-        self._owned: list[Any] = []
         self._lsqr: Lsqr | None = None
-        self._stacked: Stacked | None = None
         self._chosen: str | None = None
         self._drift: float | None = None
         self._seconds = 0.0  # What a run with it is expected to take.
@@ -73,19 +64,8 @@ class Projector:
         self.error = 0.0  # A bound on the last projection's error, rounding aside.
         self.calibration = FAILED
         self.kind = self.method = "none"
-        self.dtype = scalar_type(A, L)
-        try:
-            for mat, name in zip((A, L), names, strict=True):
-                self._owned.append(Surveyed(mat, name, rank_tol, self.dtype))
-            self.A: Surveyed = self._owned[0]
-            self.L: Surveyed = self._owned[1]
-            self.null = CommonNull(self.A, self.L)
-        except InputError:
-            self.destroy()
-            raise
         self._precond, self._watched = precond, bool(user_options(PREFIX + "ksp_"))
-        self.comm = self.A.comm
-        self.balanced = balance(self.A, self.L)
+        super().__init__(A, L, names, rank_tol)
 
     @cached_property
     def candidates(self) -> Candidates:
@@ -107,42 +87,8 @@ class Projector:
         return self.candidates.L.explicit
 
     @property
-    def C(self) -> Stacked:
-        assert self._stacked is not None
-        return self._stacked
-
-    @property
-    def dimension(self) -> int:
-        """The rank of C; an upper bound if the common null space is `unlisted`."""
-        return self.null.rank
-
-    @property
-    def gamma(self) -> float:
-        return self.C.gamma
-
-    @property
-    def noise(self) -> float:
-        """The relative error of the noisier matrix's products."""
-        return max(self.A.eps, self.L.eps)
-
-    @property
     def kappa(self) -> float:
         return self.calibration.kappa
-
-    def adopt(self, item: T) -> T:
-        """Have `item` destroyed together with this projector."""
-        self._owned.append(item)
-        return item
-
-    def column_norms(self, gamma: float) -> Array:
-        """Those of [A; γL], with 1 for a zero column."""
-        squares = self.A.column_norms**2 + (gamma * self.L.column_norms) ** 2
-        return np.sqrt(np.where(self.null.used, squares, np.maximum(squares, 1.0)))
-
-    def random_vector(self, seed: int, stream: int) -> Array:
-        """A vector in which every column of C has the same expected weight."""
-        entries = self.A.random_right(seed, stream) * self.null.used
-        return self.null.remove(entries / self.scales)
 
     def set_scale(self, gamma: float, need_kappa: bool = True, euclidean: bool = False) -> None:
         """Set γ, and choose, build and calibrate the preconditioner.
@@ -182,35 +128,24 @@ class Projector:
         self._release()
         self._rejected.clear()
         self.calibration = FAILED
-        self._stacked = Stacked(self.A, self.L, gamma)
-        self.scales, self._euclidean = self.column_norms(gamma), False
+        self._set_gamma(gamma)
+        self._euclidean = False
 
     def _offered(self) -> list[Candidate]:
         # In M, what counts as zero sets a null vector apart within a step or two.
         # It also keeps M⁻¹ from magnifying what is left of an inexact one.
-        needed = self._coarse and (self.null.in_the_way or not self.settled)
+        needed = self.coarse and (self.null.in_the_way or not self.settled)
         floor = np.hypot(self.A.zero_level, self.gamma * self.L.zero_level) * needed
         self.candidates.cross = self.demand.cross
         return self.candidates.for_scale(self.C, self.scales, floor, self._euclidean)
 
-    @property
-    def _coarse(self) -> bool:
-        return self.A.coarse or self.L.coarse
-
-    def zero_level(self) -> Array:
-        """Below this, Cz counts as zero. Beside a listed null space, only rounding does."""
-        A, L = self.A, self.L
-        if self.settled and not self.null.unlisted:
-            return np.hypot(A.rounding_level, self.gamma * L.rounding_level)
-        return np.hypot(A.zero_level, self.gamma * L.zero_level)
-
     def rescale(self, gamma: float, known: Calibration) -> None:
         """Change γ and keep the preconditioner; `known` must hold for the new C under it."""
         assert self._lsqr is not None
-        earlier, self._stacked = self.C, Stacked(self.A, self.L, gamma)
+        earlier = self.C
+        self._set_gamma(gamma)
         self._lsqr.set_operator(self.C)
         earlier.destroy()
-        self.scales = self.column_norms(gamma)
         self.calibration, self._lsqr.operator_norm = known, known.norm
 
     def _try(self, build: Builder, budget: float) -> Calibration:
@@ -247,7 +182,7 @@ class Projector:
         if not null.in_the_way and (native or user_options(PREFIX)):
             return preconditioner
         # A diagonal magnifies nothing, but lets LSQR resolve directions that only count as zero.
-        damp = null.unlisted and (self._coarse or not preconditioner.diagonal)
+        damp = null.unlisted and (self.coarse or not preconditioner.diagonal)
         preconditioner = built(self.C, preconditioner)
         assert preconditioner.inverse is not None
         gram = (lambda z: self.C.apply_gram(z)) if damp else None
@@ -267,7 +202,7 @@ class Projector:
                 return calibrate(lsqr, self.scales, level, start, limit, null.unlisted, gram)
             except Singular as failure:
                 x = self._polished(lsqr, failure.vector)
-                if self.settled or not self._is_common(x):
+                if self.settled or not self.is_common(x):
                     raise
             weights = np.ones(len(x)) if self.A.rank_tol else self.column_norms(self.balanced)
             null.add(x, weights)
@@ -287,14 +222,6 @@ class Projector:
                 break
             x = z
         return x
-
-    def _is_common(self, x: Array) -> bool:
-        """Whether both matrices annihilate a null vector of C, or γ is only out of balance."""
-        A, L = self.A, self.L
-        weighed_alike = near(self.gamma, balance_on(A, L, x, self.balanced))
-        if not (weighed_alike or (A.vanishes_on(x) and L.vanishes_on(x))):
-            return False
-        return not any(M.faint_rows_see(x, self.scales) for M in (A, L))
 
     def tau_for(self, error: float) -> float:
         """The τ that keeps the projection of a unit vector within `error`."""
@@ -357,7 +284,7 @@ class Projector:
     def gradients(self, U: Array, V: Array, factors: Array) -> Array:
         """Aᵀu + factor Lᵀv for each row, with A and L exactly zero on the common null space."""
         Y = self.A.apply_t_block(U) + factors[:, None] * self.L.apply_t_block(V)
-        if self.null.unlisted and self._coarse and self.calibration.complete:
+        if self.null.unlisted and self.coarse and self.calibration.complete:
             with suppress(Stop):
                 for y, u, v, factor in zip(Y, U, V, factors / self.gamma, strict=True):
                     y[:] = self.C.apply_gram(self.solve(self.C.stack(u, factor * v), EPS))
@@ -425,20 +352,11 @@ class Projector:
         return next((each.iteration for each in self._offered() if each.name == self._chosen), 1.0)
 
     def _release(self) -> None:
-        for item in (self._lsqr, self._stacked):
-            if item is not None:
-                item.destroy()
-        self._lsqr = self._stacked = None
-
-    def destroy(self) -> None:
-        self._release()
-        while self._owned:
-            self._owned.pop().destroy()
+        if self._lsqr is not None:
+            self._lsqr.destroy()
+        self._lsqr = None
+        super()._release()
 
 
 class _Outgrown(Exception):
     """The preconditioner was not built for the common null space that has been found."""
-
-
-def near(first: float, second: float) -> bool:
-    return 1 / NEAR <= first / second <= NEAR

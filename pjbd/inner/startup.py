@@ -5,7 +5,8 @@ import numpy as np
 
 from pjbd.errors import InputError
 from pjbd.inner.calibration import Singular
-from pjbd.inner.projector import Projector, near
+from pjbd.inner.projector import Projector
+from pjbd.inner.scaled_pair import near
 from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.balance import balance_on, power_of_two
 from pjbd.parallel.control import Cause, Stop
@@ -28,7 +29,7 @@ def start_projector(
     if not projector.dimension:
         raise InputError("A and L are both zero")
     # Far from balance, one matrix is lost in what counts as zero of the other.
-    if not projector.settled and (projector.A.coarse or projector.L.coarse):
+    if not projector.settled and projector.coarse:
         _settle(projector, power_of_two(projector.balanced), need_kappa)
     if projector.null.unlisted and not fixed:
         gamma = power_of_two(projector.balanced)

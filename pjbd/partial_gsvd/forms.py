@@ -50,7 +50,7 @@ def has_fast_forms(projector: Projector, options: GsvdOptions) -> bool:
 
 def has_shifts(projector: Projector, options: GsvdOptions) -> bool:
     """Only the recurrence copes with noisy products, and with an unlisted or inexact null space."""
-    null, coarse = projector.null, projector.A.coarse or projector.L.coarse
+    null, coarse = projector.null, projector.coarse
     plain = projector.noise == EPS and not (null.unlisted or (null.in_the_way and coarse))
     return plain and not (options.as_printed or projector.always_lsqr)
 

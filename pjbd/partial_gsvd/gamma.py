@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pjbd.inner.projector import near
 from pjbd.inner.scale import Scale
+from pjbd.inner.scaled_pair import near
 from pjbd.parallel.balance import power_of_two, ratio_range
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS

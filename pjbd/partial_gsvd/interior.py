@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pjbd.inner.choice import Demand
-from pjbd.inner.projector import near
+from pjbd.inner.scaled_pair import near
 from pjbd.parallel.balance import power_of_two
 from pjbd.parallel.control import Cause, Stop
 from pjbd.partial_gsvd import forms, slices
