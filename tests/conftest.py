@@ -27,7 +27,7 @@ def _world():
 
 def pytest_addoption(parser):
     parser.addoption("--tally", type=Path, help="write the counts and the reasons for skips here")
-    parser.addoption("--first-cases", action="store_true", help="on several ranks, one case a test")
+    parser.addoption("--case", choices=["first", "last"], help="on several ranks, one case a test")
 
 
 def pytest_configure(config):

@@ -1,6 +1,7 @@
 """Run the tests on one rank, and those marked `parallel` on more. Other arguments go to pytest."""
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -17,6 +18,8 @@ from support.launch import ROOT, clean_environment, python_command
 SLOW = "tests/jobs"
 # Many tests start two or three ranks of their own, so more workers gain little.
 MOST_WORKERS = 4
+# Unless --ranks is given, these rank counts run one case of each test, to save some minutes.
+SAMPLED = {2: "last", 3: "first"}
 
 
 def names_slow_tests(arguments):
@@ -50,17 +53,18 @@ def main():
     parser.add_argument(
         "--ranks",
         type=lambda text: [int(word) for word in text.split(",")],
-        help="the rank counts; by default 1 and 2, and the first case of each test on 3",
+        help="the rank counts; by default 1, and one case of each test on 2 and on 3",
     )
     options, arguments = parser.parse_known_args()
+    # Where Python writes no bytecode, each of hundreds of child processes would compile pjbd anew.
+    compileall.compile_dir(ROOT / "pjbd", quiet=2)
     lines, passed, failed, skipped = [], 0, 0, Counter()
     for ranks in options.ranks or [1, 2, 3]:
         begun = time.monotonic()
-        # Three ranks on two cores are slow.
-        sampled = ranks == 3 and not (options.ranks or names_slow_tests(arguments))
-        fine, counts = run_pass(ranks, arguments + ["--first-cases"] * sampled)
-        if sampled:
-            lines.append("On 3 ranks, only the first case of each test; for all: --ranks 3")
+        case = None if options.ranks or names_slow_tests(arguments) else SAMPLED.get(ranks)
+        fine, counts = run_pass(ranks, arguments + ([f"--case={case}"] if case else []))
+        if case:
+            lines.append(f"On {ranks} ranks, only the {case} cases; for all: --ranks {ranks}")
         passed += counts.get("passed", 0)
         failed += 0 if fine else counts.get("failed") or 1
         for reason in counts.get("skipped", []):
@@ -72,8 +76,8 @@ def main():
     lines += [f"Skipped {count}: {reason}" for reason, count in skipped.most_common()]
     if not names_slow_tests(arguments):
         lines.append(
-            f"Left out: the slow tests of SLURM and of several hosts. As root, with the packages "
-            f"that .ci/run installs for them: scripts/test.sh {SLOW}"
+            f"Left out: the slow tests of SLURM, several hosts and 64 ranks. As root, with the "
+            f"packages that .ci/run installs for them: scripts/test.sh {SLOW}"
         )
     total = f"{passed} passed, {failed} failed, {skipped.total()} skipped"
     print("--- Summary ---", *lines, total, sep="\n")

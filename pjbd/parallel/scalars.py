@@ -75,7 +75,9 @@ def complex_form(rows: Any) -> Any:
     if not sp.issparse(rows):
         return rows.T[::2].view(COMPLEX).T
     upper = rows[::2]
-    values = upper.data * np.where(upper.indices & 1, -1j, 1)
+    # Not by a product with i, which would turn an infinity into NaN.
+    values, odd = np.zeros(len(upper.data), COMPLEX), upper.indices & 1 == 1
+    values.real, values.imag = np.where(odd, 0, upper.data), np.where(odd, -upper.data, 0)
     shape = (upper.shape[0], upper.shape[1] // 2)
     matrix = sp.csr_matrix((values, upper.indices >> 1, upper.indptr), shape)
     matrix.sum_duplicates()

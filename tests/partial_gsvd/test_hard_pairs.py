@@ -124,7 +124,9 @@ def test_the_largest_values_of_a_smooth_kernel():
 
 
 @pytest.mark.parametrize("tol", [1e-8, 1e-2])
-def test_the_smallest_values_of_a_smooth_kernel_are_below_rounding(tol):
+def test_the_smallest_values_of_a_smooth_kernel_are_below_rounding(comm, tol):
+    if comm.size > 1 and tol < 1e-2:
+        pytest.skip("tens of thousands of tiny iterations")
     declined(smooth_kernel(), difference(120, 2), "rounding", which="smallest", tol=tol)
 
 

@@ -1,11 +1,9 @@
-"""Memory, and more ranks than there are rows."""
+"""The memory that a solve takes, and gives back."""
 
 import gc
-import json
 import resource
 import tracemalloc
 
-import numpy as np
 import pytest
 from support.gsvd_checks import built_in, solve_mats
 
@@ -54,17 +52,3 @@ def test_two_hundred_sparse_solves_leave_nothing_behind(comm, precond):
         before = resident_bytes_after(20)
         # One matrix left behind by each solve would add over ten megabytes.
         assert resident_bytes_after(200) - before < 1e6
-
-
-def test_sixty_four_ranks_of_which_some_own_nothing(run_cli, tmp_path):
-    done = run_cli(
-        "run", "--problem", "grid:8x7", "--json", "--out", tmp_path, ranks=64, timeout=280
-    )
-    assert done.returncode == 0, done.stderr
-    report = json.loads(done.stdout)
-    first, second = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in (8, 7))
-    values = np.sort(np.add.outer(first, second), axis=None)[1:6]
-    assert report["ranks"] == 64
-    np.testing.assert_allclose(report["sigma"], (1 - values / 20) / np.sqrt(values), rtol=1e-8)
-    u = np.load(tmp_path / "u.npy")
-    np.testing.assert_allclose(u.T @ u, np.eye(5), atol=1e-10)

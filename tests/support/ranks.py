@@ -23,11 +23,11 @@ class SeveralRanks:
             session.config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115
 
     def pytest_collection_modifyitems(self, config, items):
-        kept = {}
+        case, kept = config.getoption("case"), {}
         for item in items:
-            if item.get_closest_marker("parallel"):
-                test = item.nodeid.partition("[")[0]
-                kept.setdefault(test if config.getoption("first_cases") else item.nodeid, item)
+            test = item.nodeid.partition("[")[0] if case else item.nodeid
+            if item.get_closest_marker("parallel") and (case == "last" or test not in kept):
+                kept[test] = item
         config.hook.pytest_deselected(items=list(set(items) - set(kept.values())))
         items[:] = kept.values()
 
