@@ -8,6 +8,7 @@ import pytest
 from support.gsvd_checks import built_in, solve_mats
 
 from pjbd.jbd.basis import Basis
+from pjbd.parallel.scalars import NATIVE, REAL
 
 
 @pytest.mark.parallel
@@ -31,7 +32,8 @@ def test_the_memory_formula(comm, name, which, k, basis, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1] + max(stores)
         tracemalloc.stop()
     assert result.status == "converged"
-    formula = 8 * ((basis + 4 * k + 55) * n + (2 * k + 8) * (m + p) + 4 * entries) / comm.size
+    work = 55 if NATIVE == REAL else 67
+    formula = 8 * ((basis + 4 * k + work) * n + (2 * k + 8) * (m + p) + 4 * entries) / comm.size
     assert formula / 2 < peak <= formula + 500_000
 
 
