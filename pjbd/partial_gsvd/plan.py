@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from math import inf
 
 import numpy as np
@@ -90,9 +89,8 @@ class Plan:
             above = np.flatnonzero(longer.sigma >= level)[: last.k - len(below)]
             self.listings[1:] = [longer.take(above), below]
 
-    def adjust_pairs(self, adjust: Callable[[Listing, Listing], tuple[Listing, Listing]]) -> None:
-        for i, j in combinations([i for i, each in enumerate(self.listings) if len(each)], 2):
-            self.listings[i], self.listings[j] = adjust(self.listings[i], self.listings[j])
+    def adjust(self, adjusted: Callable[[list[Listing]], list[Listing]]) -> None:
+        self.listings = adjusted(self.listings)
 
     def listing(self, options: GsvdOptions) -> Listing:
         whole = joined(self.listings)

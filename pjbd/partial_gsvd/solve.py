@@ -63,7 +63,7 @@ def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
                 interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
         work = driver.work
         settings = _settings(work.projector, options, tally) | {"retries": retries}
-        plan.adjust_pairs(partial(decoupled, work.projector, work.selection.swapped, options.tol))
+        plan.adjust(partial(decoupled, work.projector, work.selection.swapped, options.tol))
         del driver, outcome, work
     setup = upper.comm.bcast([*begun, perf_counter()][0] - started)
     listing = plan.listing(options)

@@ -1,5 +1,7 @@
 """Targets, intervals, both ends and clustered ends, against closed forms and dense LAPACK."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,15 +9,15 @@ from scipy.sparse.linalg import aslinearoperator
 from support.grids import grid_pair
 from support.gsvd_checks import assert_lists, declined, noted
 from support.oracle import dense_gsvd
-from support.random_pairs import pair_with_values
-from support.user_pairs import incidence
+from support.random_pairs import method_of, pair_with_values, run_case
+from support.user_pairs import case_of, incidence
 
 import pjbd
 from pjbd.inner import indefinite, shifted
 from pjbd.inner.projector import Projector
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair
-from pjbd.partial_gsvd import memory, slices
+from pjbd.partial_gsvd import finishing, memory, slices
 
 pytestmark = pytest.mark.parallel
 
@@ -129,6 +131,37 @@ def test_many_values_are_announced_and_cut_into_slices(monkeypatch, caplog, comm
         result = assert_lists(expected, A, L, interval=(0.5, 1.0))
     assert result.settings["basis_size"] < len(expected)
     assert comm.bcast(f"the interval holds {len(expected)} values" in caplog.text)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-7, 3e-8])
+def test_close_vectors_from_two_slices_are_made_orthogonal(gap, kind, monkeypatch):
+    """Each vector is tilted towards the other slice by as much as the tolerance allows."""
+
+    def tilted(projector, swapped, tol, listings):
+        lists, (first, second) = [], listings[1:]
+        for own, other in ((first, second), (second, first)):
+            gains = 1e-9 * phase / np.subtract.outer(own.sigma, other.sigma)
+            gains *= np.random.default_rng(len(lists)).uniform(-1, 1, gains.shape)
+            tilts = np.eye(len(own)) + gains @ gains.conj().T
+            back = np.linalg.inv(np.linalg.cholesky(tilts))
+            x = back @ (own.x + gains @ other.x)
+            u = back @ (own.c[:, None] * own.u + gains * other.c @ other.u) / own.c[:, None]
+            v = back @ (own.s[:, None] * own.v + gains * other.s @ other.v) / own.s[:, None]
+            lists.append(replace(own, x=x, u=u, v=v))
+        return finishing.decoupled(projector, swapped, tol, lists)
+
+    monkeypatch.setattr("pjbd.partial_gsvd.solve.decoupled", tilted)
+    sigma, phase = 1 + gap * np.arange(6)[::-1], 1j if kind is complex else 1
+    A, L = diagonal(sigma)
+    assert_lists(sigma, phase * A, L, which="both", k=3)
+
+
+def test_a_cluster_that_is_cut_into_many_slices(monkeypatch):
+    for name, value in {"SLICE": 7, "MOST_AT_ONCE": 10, "NARROWEST": 1e-7}.items():
+        monkeypatch.setattr(slices, name, value)
+    with method_of("fast") as method:
+        assert run_case(case_of("inside", 32787), method=method)[0] == "right"
 
 
 def test_k_caps_an_interval():
