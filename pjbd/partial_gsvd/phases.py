@@ -14,6 +14,7 @@ from pjbd.jbd.bidiagonal import Bidiagonal
 from pjbd.jbd.lanczos import Inverted
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd import shift
 from pjbd.partial_gsvd.clusters import shift_up
 from pjbd.partial_gsvd.completeness import MOST_STALLS, Trailing
@@ -174,8 +175,22 @@ def _pursue(work: Work, state: State, hidden: Purified) -> Outcome:
     return state, Converge(Goal.FIND, gamma, missing(work), start, needed=True)
 
 
+def _phantoms(work: Work, state: State) -> Array:
+    """New values below all that the sweep could see, as when cross products lift a zero value.
+
+    They are of no use as a start either: a process breaks down on a null vector of A.
+    """
+    found = work.found
+    if state.shift or state.care is Care.RECURRENCE or work.sweeper.form.name == Bidiagonal.name:
+        return np.zeros(len(found), bool)
+    return np.isnan(found.error) & (found.sigma < state.depth * work.projector.balanced)
+
+
 def certify(work: Work, state: State, phase: Certify) -> Outcome:
     found, tol, gamma = work.found, work.options.tol, work.projector.gamma
+    if (phantoms := _phantoms(work, state)).any():
+        found.keep(np.flatnonzero(~phantoms))
+        state, phase = replace(state, care=Care.RECURRENCE), replace(phase, trailing=None)
     found.certify()
     k = max(work.places + bool(work.selection.window), work.selection.k)
     places = np.arange(len(found))

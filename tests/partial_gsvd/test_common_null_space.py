@@ -20,6 +20,17 @@ def normal(*shape):
     return np.random.default_rng(shape).standard_normal(shape)
 
 
+@pytest.mark.parametrize("seed", [1006, 1021, 1085, 1095])
+def test_rounding_in_the_cross_products_makes_no_value(seed):
+    """Between the classes there is nothing but infinite values, and the rest are zero."""
+    rng = np.random.default_rng(seed)
+    features, samples, groups = rng.integers(201, 900), rng.integers(20, 200), rng.integers(2, 7)
+    classes = np.arange(samples) % groups
+    X = rng.standard_normal((samples, features)) + rng.standard_normal((groups, features))[classes]
+    result = pjbd.gsvd(*scatter(X, classes))
+    assert not len(result.sigma) and noted(result, "only nonzero values are infinite")
+
+
 def test_a_cycle_against_a_path():
     ring = np.eye(50) - np.roll(np.eye(50), 1, 1)
     result = pjbd.gsvd(ring, ring[:-1], k=2)
