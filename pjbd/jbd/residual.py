@@ -17,8 +17,9 @@ from pjbd.parallel.gram_schmidt import PASSES, orthonormalize
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, hermitian
 
-# A new vector that keeps less than this of its squared norm is orthogonalized once more.
-REPEAT_BELOW = 1e-2
+# A new vector that keeps less than this of its squared norm is orthogonalized once more. With
+# less, its row of H would magnify the errors of the earlier rows, step after step.
+REPEAT_BELOW = 0.5
 # At a restart, an earlier iterate that adds less than this to the kept vectors is rounding.
 LEAST_MOMENTUM = 1e-13
 

@@ -60,7 +60,7 @@ class Verdict:
     factor: float = 1.0  # For RESCALE the new γ over the old, for SHIFT its margin beyond the top.
     infinite: Array = field(default_factory=lambda: np.empty(0, int))  # Converged, at c = 1.
     spurious: int = 0  # Ritz values at c = 1 or on their way there.
-    focus: int = 0  # The first that has yet to converge.
+    focus: int = 0  # The one to work on next.
     digits_left: float = 0.0
 
 
@@ -123,7 +123,7 @@ def judge(ritz: Ritz, sweep: Sweep, freedom: Freedom) -> Verdict:
         factor,
         np.flatnonzero(settled),
         int(spurious.sum()),
-        int(waiting[0]) if len(waiting) else 0,
+        focus_of(c, residual, waiting),
         float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting]), 1)).sum()),
     )
 
@@ -136,6 +136,14 @@ def _weights(c: Array) -> Array:
 def excess_of(c: Array, residual: Array, sweep: Sweep) -> Array:
     """The residuals, as multiples of those that suffice."""
     return residual / (OUTER_SHARE * sweep.tol * _weights(c))
+
+
+def focus_of(c: Array, residual: Array, waiting: Array) -> int:
+    """The first that waits, or its worst copy, whose error would keep leaking into the others."""
+    if not len(waiting):
+        return 0
+    copies = waiting[np.abs(c[waiting] / c[waiting[0]] - 1) < TIED]
+    return int(copies[np.argmax(residual[copies])])
 
 
 def progress_of(excess: Array, sweep: Sweep) -> float:

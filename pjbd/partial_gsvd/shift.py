@@ -40,6 +40,9 @@ GOOD_FOR_ACCURACY, GOOD_FOR_SEARCH = (0.1, 4.0), (LEAST_COSINE, 8.0)
 CLUSTERED, LEAST_VECTORS = 0.04, 12
 # In a cluster the next gap is within this factor of the first; two close values are none.
 NEXT_GAP = 3
+# The residual form sees the copies of a value together, and is not slowed by them. So a cluster
+# must go on for more values than this, which is the most that the symmetry of a cube gives.
+MOST_COPIES = 6
 # Further down the list, only a gap this much narrower is worth locking what lies before it.
 LATER_CLUSTER = 0.025
 # The end lies a quarter of the first gap beyond the first Ritz value, or less: this is safer.
@@ -118,6 +121,9 @@ def first_shift(
     if leading >= len(excess) or len(three) < 3 or sweep.steps * stride < LEAST_VECTORS:
         return 0.0, 0
     gap = max(1 - three[1] / three[0], (1 - three[2] / three[1]) / NEXT_GAP)
+    if sweep.form == Residual.name:
+        run = c[leading : leading + MOST_COPIES + 1]
+        gap = max(gap, (1 - run[-1] / run[0]) / (len(run) - 1) / NEXT_GAP)
     in_cluster = c[leading] > (1 - CLUSTERED) * c[0]
     if gap > CLUSTERED * (1 if in_cluster else LATER_CLUSTER):
         return 0.0, 0

@@ -1,5 +1,7 @@
 """Every form of the process gives the same values, is named in the report, and can be resumed."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,6 +12,7 @@ from support.random_pairs import pair_with_values
 import pjbd
 from pjbd.api.job_control import JobControl
 from pjbd.inner.lsqr import Lsqr
+from pjbd.partial_gsvd.shift import Freedom, first_shift
 
 pytestmark = pytest.mark.parallel
 
@@ -67,3 +70,25 @@ def test_a_fast_form_that_falls_short_hands_over():
     result = pjbd.gsvd(*pair, k=3, tol=1e-9)
     np.testing.assert_allclose(result.sigma, sigma[:3], rtol=1e-9)
     assert "+" in result.settings["method"]
+
+
+def test_copies_do_not_hold_up_the_residual_form():
+    """Double values on a square take about the steps of simple ones on an oblong."""
+    steps = []
+    for sides in (60, 60), (67, 54):
+        *pair, sigma = grid_pair(*sides)
+        steps.append(assert_lists(sigma[:5], *pair, precond="amg").steps)
+    assert steps[0] < 1.3 * steps[1]
+
+
+@pytest.mark.parametrize(
+    ("c", "shifts"),
+    [
+        (0.1 * np.array([1, 0.9999, 0.9998, 0.8, 0.7, 0.6, 0.5]), False),
+        (0.1 * (1 - 1e-4 * np.arange(7)), True),
+    ],
+)
+def test_a_threefold_value_is_no_cluster(c, shifts):
+    sweep = SimpleNamespace(form="residual", block=6, steps=30)
+    margin, _ = first_shift(c, c / 10, np.full(5, 1e6), sweep, Freedom(1, 1, True, 100))
+    assert bool(margin) is shifts
