@@ -38,7 +38,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--ranks", type=int, default=2, help="(2)")
     add("--precond", default="amg", help="the same at every size, so that memory is linear (amg)")
-    add("--gigabytes", type=float, help="to fill (nine tenths of what is free)")
+    add("--gigabytes", type=float, help="to fill (four fifths of what is free)")
     add("--timeout", type=float, default=3600, help="seconds for each solve (3600)")
     arguments = parser.parse_args()
     if min(arguments.ranks, arguments.timeout, arguments.gigabytes or 1) <= 0:
@@ -88,7 +88,7 @@ def row(report: dict[str, Any]) -> list[object]:
 
 def main() -> None:
     arguments = parse_arguments()
-    room = 1e9 * (arguments.gigabytes or 0) or 0.9 * float(run_ranks(1, ["-c", FREE], 120)[1])
+    room = 1e9 * (arguments.gigabytes or 0) or 0.8 * float(run_ranks(1, ["-c", FREE], 120)[1])
     # At some 2 kB a point, these two fill about a fortieth and a twentieth of the room.
     small, large = (solve(room / part, arguments) for part in (8e4, 4e4))
     if not (small and large and large["peak"] > small["peak"]):
