@@ -111,6 +111,8 @@ class Residual(Form):
         """False if nothing is left of t beside the basis."""
         Z, comm = self._Z.vectors, self.projector.comm
         for _ in range(PASSES):
+            # Orthogonalization is blind to the common null space, and so magnifies a part there.
+            t = self.projector.null.remove(t)
             images = np.vstack(self._normal.both(t[None]))
             summed = total(comm, np.vstack([along(Z, images).conj(), along(images, t)]))
             (upper, h), (own, before) = summed[:-1].T, summed[-1].real

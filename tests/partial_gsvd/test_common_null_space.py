@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.gsvd_checks import assert_right, noted
 from support.oracle import dense_gsvd
-from support.user_pairs import incidence, scatter
+from support.random_pairs import method_of, run_case
+from support.user_pairs import case_of, incidence, scatter
 
 import pjbd
 from pjbd.inner import common_null
@@ -18,6 +19,11 @@ ends = pytest.mark.parametrize("which", ["largest", "smallest"])
 
 def normal(*shape):
     return np.random.default_rng(shape).standard_normal(shape)
+
+
+def test_the_residual_form_stays_out_of_it_as_the_space_runs_out():
+    with method_of("fast") as method:
+        assert run_case(case_of("inside", 11542), method=method, max_steps=2000)[0] == "right"
 
 
 @pytest.mark.parametrize("seed", [1006, 1021, 1085, 1095])
