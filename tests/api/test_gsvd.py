@@ -1,6 +1,5 @@
 """`pjbd.gsvd`: what goes in, what comes out, and what is raised."""
 
-import gc
 import inspect
 import os
 from dataclasses import fields
@@ -11,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.full_disk import files_limited_to
+from support.heap import bytes_in_use
 from support.launch import run_python
 
 import pjbd
@@ -166,19 +166,17 @@ def test_keywords_are_the_options_of_run():
 
 @pytest.mark.parallel
 def test_nothing_is_left_behind_by_200_solves(comm):
-    def resident_bytes_after(count):
+    def bytes_after(count):
         for _ in range(count):
             pjbd.gsvd(small, "diff1", k=1)
-        gc.collect()
-        with open("/proc/self/statm") as file:
-            return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        return bytes_in_use()
 
-    if comm.size > 2 or not os.path.exists("/proc/self/statm"):
-        pytest.skip("needs Linux, and a core for each rank")
+    if comm.size > 2:
+        pytest.skip("needs a core for each rank")
     small = sp.csr_matrix(A[:4, :3])
-    before = resident_bytes_after(20)
+    before = bytes_after(20)
     # One matrix left behind by each solve would add over a megabyte.
-    assert resident_bytes_after(200) - before < 500_000
+    assert bytes_after(200) - before < 500_000
 
 
 def test_blas_has_one_thread_during_a_call_unless_the_user_chose(monkeypatch):

@@ -1,11 +1,10 @@
 """The memory that a solve takes, and gives back."""
 
-import gc
-import resource
 import tracemalloc
 
 import pytest
 from support.gsvd_checks import built_in, solve_mats
+from support.heap import bytes_in_use
 
 from pjbd.jbd.basis import Basis
 from pjbd.parallel.scalars import NATIVE, REAL
@@ -43,14 +42,12 @@ def test_two_hundred_sparse_solves_leave_nothing_behind(comm, precond):
     if comm.size != 2:
         pytest.skip("on two ranks a dropped PETSc object stays; on three this is slow")
 
-    def resident_bytes_after(count):
+    def bytes_after(count):
         for _ in range(count):
             assert solve_mats(pair.A, pair.L, k=1, tol=1e-3, precond=precond).status == "converged"
-        gc.collect()
-        with open("/proc/self/statm") as file:
-            return int(file.read().split()[1]) * resource.getpagesize()
+        return bytes_in_use()
 
     with built_in("grid:40x30", comm) as pair:
-        before = resident_bytes_after(20)
+        before = bytes_after(20)
         # One matrix left behind by each solve would add over ten megabytes.
-        assert resident_bytes_after(200) - before < 1e6
+        assert bytes_after(200) - before < 1e6
