@@ -176,10 +176,7 @@ def _pursue(work: Work, state: State, hidden: Purified) -> Outcome:
 
 
 def _phantoms(work: Work, state: State) -> Array:
-    """New values below all that the sweep could see, as when cross products lift a zero value.
-
-    They are of no use as a start either: a process breaks down on a null vector of A.
-    """
+    """New values below all that the sweep could see, as when cross products lift a zero value."""
     found = work.found
     if state.shift or state.care is Care.RECURRENCE or work.sweeper.form.name == Bidiagonal.name:
         return np.zeros(len(found), bool)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+from support.grids import grid_pair
 
 
 def test_sixty_four_ranks_of_which_some_own_nothing(run_cli, tmp_path):
@@ -11,9 +12,7 @@ def test_sixty_four_ranks_of_which_some_own_nothing(run_cli, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
-    first, second = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in (8, 7))
-    values = np.sort(np.add.outer(first, second), axis=None)[1:6]
     assert report["ranks"] == 64
-    np.testing.assert_allclose(report["sigma"], (1 - values / 20) / np.sqrt(values), rtol=1e-8)
+    np.testing.assert_allclose(report["sigma"], grid_pair(8, 7)[2][:5], rtol=1e-8)
     u = np.load(tmp_path / "u.npy")
     np.testing.assert_allclose(u.T @ u, np.eye(5), atol=1e-10)
