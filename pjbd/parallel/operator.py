@@ -29,6 +29,11 @@ def call_on_arrays(action: Callable[[Vec, Vec], None], x: Vec, y: Vec, a: Array,
     y.placeArray(placed)
     try:
         action(x, y)
+    except PETSc.Error as error:
+        # Newer petsc4py wraps what an operator or preconditioner in Python has raised.
+        if error.__cause__ is None:
+            raise
+        raise error.__cause__ from error.__cause__.__cause__
     finally:
         x.resetArray()
         y.resetArray()

@@ -1,5 +1,6 @@
 """Data and operators of less than double precision, and rows of very different size."""
 
+import itertools
 import json
 import re
 
@@ -133,6 +134,20 @@ def test_badly_scaled_matrices_of_the_collection(shared_data, comm, name):
     assert np.all(abs(result.sigma / expected - 1) <= result.error_estimate + 1e-12)
     for item in (A, *result.x, *result.u, *result.v):
         item.destroy()
+
+
+@pytest.mark.parametrize("calls", [0, 40, 120])
+def test_an_operators_own_error_reaches_the_caller(calls):
+    count = itertools.count()
+
+    def forward(x):
+        if next(count) == calls:
+            raise ZeroDivisionError("in the operator")
+        return B @ x
+
+    A = LinearOperator(B.shape, forward, lambda y: B.T @ y, dtype=float)
+    with pytest.raises(ZeroDivisionError, match="in the operator"):
+        pjbd.gsvd(A, difference(80, 0), precond="none")
 
 
 def test_an_imaginary_part_is_never_dropped():
