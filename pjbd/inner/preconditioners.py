@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.parallel.agree import total
+from pjbd.parallel.agree import dots, total
 from pjbd.parallel.assembly import from_local_rows
-from pjbd.parallel.layout import Layout
+from pjbd.parallel.layout import Layout, random_entries
 from pjbd.parallel.operator import array_view, call_on_arrays, has_imaginary_part
 from pjbd.parallel.petsc_features import default_options, has_package
 from pjbd.parallel.precision import EPS
@@ -25,6 +25,8 @@ SMALL_FACTOR = 1_500_000
 THIN_FACTOR = 150
 # Flops for each entry of a factor, below which its solves are faster without supernodes.
 THIN_SUPERNODES = 150
+# xᵀM⁻¹y and yᵀM⁻¹x that differ by this share of their bound do so by more than rounding.
+LOPSIDED = 1e-7
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Preconditioner:
     pc_type: str
     matrix: Mat = None
     options: dict[str, object] = field(default_factory=dict)
+    if_lopsided: dict[str, object] = field(default_factory=dict)  # Options that make M symmetric.
     inverse: Callable[[Array], Array] | None = None  # Applies M⁻¹ if `pc_type` is "python".
     inverse_block: Callable[[Array], Array] | None = None  # The same for rows, if that is faster.
     approximation: Mat = None  # M itself, once its inverse is a function.
@@ -161,8 +164,9 @@ def multigrid(gram: Mat) -> Preconditioner:
     # The default coarsening makes dense coarse levels in 3-D; an aggressive first level halves
     # the time there. Of the coarsenings, this one loses least as ranks are added. One forward
     # sweep down and one backward sweep up keep the cycle symmetric at half the usual cost.
+    prefix, both_ways = "pc_hypre_boomeramg_", "symmetric-SOR/Jacobi"
     options = _prefixed(
-        "pc_hypre_boomeramg_",
+        prefix,
         coarsen_type="modifiedRuge-Stueben",
         interp_type="ext+i",
         P_max=8,
@@ -172,7 +176,9 @@ def multigrid(gram: Mat) -> Preconditioner:
         relax_type_up="backward-l1-Gauss-Seidel",
         no_CF=True,
     )
-    return Preconditioner("amg", "boomeramg", "hypre", gram, options)
+    # Where there is nothing to coarsen, newer PETSc makes the sweep down alone.
+    symmetric = _prefixed(prefix, relax_type_down=both_ways, relax_type_up=both_ways)
+    return Preconditioner("amg", "boomeramg", "hypre", gram, options, symmetric)
 
 
 class Solver:
@@ -225,6 +231,22 @@ def applied_pc(C: Stacked, pc: Any, kind: str, method: str) -> Preconditioner:
     return result
 
 
+def _set_up(pc: Any, base: Preconditioner, dtype: np.dtype, options: dict[str, object]) -> None:
+    pc.setOptionsPrefix(PREFIX)
+    pc.setOperators(base.matrix)
+    base.configure(pc, dtype)
+    with default_options(options):
+        pc.setFromOptions()
+        pc.setUp()
+
+
+def _is_lopsided(C: Stacked, inverse: Callable[[Array], Array]) -> bool:
+    x, y = (random_entries(C.col_range, 0, stream, C.dtype) for stream in range(2))
+    u, v = inverse(x), inverse(y)
+    xu, yv, xv, yu = dots(C.comm, (x, u), (y, v), (x, v), (y, u))
+    return bool(abs(xv - yu) > LOPSIDED * abs(xu) ** 0.5 * abs(yv) ** 0.5)
+
+
 def built(C: Stacked, base: Preconditioner) -> Preconditioner:
     """`base` as a function, set up in a PC of its own. May raise PETSc.Error."""
     if base.inverse is not None:
@@ -235,13 +257,12 @@ def built(C: Stacked, base: Preconditioner) -> Preconditioner:
     result = applied_pc(C, pc, base.kind, base.method)
     result.owned += [pc, base]
     result.approximation = base.matrix
+    assert result.inverse is not None
     try:
-        pc.setOptionsPrefix(PREFIX)
-        pc.setOperators(base.matrix)
-        base.configure(pc, C.dtype)
-        with default_options(base.options):
-            pc.setFromOptions()
-            pc.setUp()
+        _set_up(pc, base, C.dtype, base.options)
+        if base.if_lopsided and _is_lopsided(C, result.inverse):
+            pc.setType("none")  # Drops what was built.
+            _set_up(pc, base, C.dtype, base.options | base.if_lopsided)
     except PETSc.Error:
         result.destroy()
         raise

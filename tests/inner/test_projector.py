@@ -164,6 +164,23 @@ def test_a_failure_of_multigrid_does_not_outlast_it(comm):
         assert projector.kappa < 3
 
 
+@pytest.mark.parametrize("coarsens", [False, True])
+def test_multigrid_is_symmetric(coarsens, monkeypatch, comm):
+    def forward_only(gram, build=preconditioners.multigrid):
+        result = build(gram)
+        result.options["pjbd_pc_hypre_boomeramg_relax_type_up"] = "l1-Gauss-Seidel"
+        return result
+
+    # With no negative entry in CᵀC, there is nothing to coarsen.
+    A, L = graded_pair(60)
+    if coarsens:
+        monkeypatch.setattr(preconditioners, "multigrid", forward_only)
+    with projector_of(A, L if coarsens else abs(L), "amg", 10.0) as projector:
+        columns = np.eye(60)[:, slice(*projector.A.col_range)]
+        inverse = gather_rows(comm, projector.precondition_block(columns).T)
+    assert la.norm(inverse - inverse.T) < 1e-10 * la.norm(inverse)
+
+
 def test_a_factor_that_does_not_fit_is_not_tried(monkeypatch, comm):
     monkeypatch.setattr(candidates, "free_bytes_per_rank", lambda comm: 1e8)
     monkeypatch.setattr(candidates, "predict_fill", lambda *_: Fill(1e4, 1e9, 1.0))
