@@ -10,6 +10,7 @@ from pjbd.parallel.petsc_features import (
     default_options,
     gives_superlu_pivots,
     has_package,
+    set_up_now,
     superlu_pivots,
 )
 from pjbd.parallel.runtime import Array, Mat, PETSc
@@ -82,7 +83,7 @@ class SparseFactor:
             with default_options(self._options):
                 if self._fresh:
                     pc.setFromOptions()
-                pc.setUp()
+                set_up_now(pc)
             self._fresh = False
             if self._cholesky:
                 return 0

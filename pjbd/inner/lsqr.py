@@ -74,6 +74,7 @@ class Lsqr:
             # Multigrid would otherwise take the rectangular C for its finest level.
             self.pc.setUseAmat(False)
             ksp.setUp()
+            petsc_features.set_up_now(self.pc)
         if preconditioner.pc_type != self.pc.getType() or not preconditioner.method:
             preconditioner.kind, preconditioner.method = "user", self.pc.getType()
         self.max_iterations = ksp.getTolerances()[3]

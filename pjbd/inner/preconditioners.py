@@ -11,7 +11,7 @@ from pjbd.parallel.agree import dots, total
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import Layout, random_entries
 from pjbd.parallel.operator import array_view, call_on_arrays, has_imaginary_part
-from pjbd.parallel.petsc_features import default_options, has_package
+from pjbd.parallel.petsc_features import default_options, has_package, set_up_now
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Mat, PETSc, Vec
 from pjbd.parallel.scalars import NATIVE, REAL, as_reals, from_petsc, to_petsc, width
@@ -237,7 +237,7 @@ def _set_up(pc: Any, base: Preconditioner, dtype: np.dtype, options: dict[str, o
     base.configure(pc, dtype)
     with default_options(options):
         pc.setFromOptions()
-        pc.setUp()
+        set_up_now(pc)
 
 
 def _is_lopsided(C: Stacked, inverse: Callable[[Array], Array]) -> bool:

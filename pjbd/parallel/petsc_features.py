@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -34,6 +34,21 @@ def default_options(values: Mapping[str, object]) -> Iterator[None]:
     finally:
         for name in added:
             database.delValue(name)
+
+
+def set_up_now(pc: Any) -> None:
+    """Collective. Build all of `pc` while its options are in the database.
+
+    Newer PETSc leaves a KSP's PC, and so each rank's copy of a factor, to the first solve.
+    """
+    pc.setUp()
+    if pc.getType() == "redundant":
+        with ExitStack() as stack:
+            operators = pc.getOperators()
+            vectors = operators[1].createVecs()
+            for item in (*operators, *vectors):
+                stack.callback(item.destroy)
+            pc.apply(*vectors)
 
 
 @cache
