@@ -17,6 +17,7 @@ from pjbd.api.task import Task
 from pjbd.errors import InputError, Interrupted, NotConverged
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import type_of
+from pjbd.parallel.launch import abort
 from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, Vec, comm_of
 from pjbd.parallel.scalars import COMPLEX, to_petsc, width
 from pjbd.spelling import as_keywords
@@ -108,7 +109,7 @@ def _abort_if_uncaught(error: BaseException) -> None:
             value = value.__context__
         if value is not None:
             sys.stderr.flush()
-            MPI.COMM_WORLD.Abort(1)
+            abort(1)
 
     hook.pjbd_previous = previous  # type: ignore[attr-defined]
     sys.excepthook = hook

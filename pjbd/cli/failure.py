@@ -8,7 +8,7 @@ from typing import Any
 
 from pjbd.cli.output import tell
 from pjbd.errors import InputError, SetupError
-from pjbd.parallel.launch import launch, start_mpi
+from pjbd.parallel.launch import abort, launch, start_mpi
 
 DEFECT, BAD_INPUT, INTERRUPTED = 1, 2, 4
 EXIT_CODES = {"converged": 0, "not_converged": 3, "interrupted": INTERRUPTED}
@@ -92,7 +92,7 @@ class Failures:
             time.sleep(ABORT_SECONDS)
         tell(text)
         time.sleep(0.1)  # The launcher forwards the text before it sees the abort.
-        start_mpi().COMM_WORLD.Abort(self.code)
+        abort(self.code)
 
 
 def _within(seconds: float, happened: Callable[[], bool]) -> bool:

@@ -1,8 +1,9 @@
 """What is known before MPI starts: how this process was launched. Imports nothing heavy."""
 
 import os
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from pjbd.errors import SetupError
 
@@ -44,11 +45,20 @@ def launch() -> Launch:
 def start_mpi() -> Any:
     """The module mpi4py.MPI, initialized."""
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():
+            # `launcher_mismatch` says the same, and what to do.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # mpi4py 4 looks for libmpi at run time.
         cause = str(error).partition("\n")[0]
         raise SetupError(f"mpi4py cannot be loaded ({cause}). {INSTALL_HINT}") from None
     return MPI
+
+
+def abort(code: int) -> NoReturn:
+    """End every rank. MPICH's call only asks the launcher to, and may return."""
+    start_mpi().COMM_WORLD.Abort(code)
+    os._exit(code)
 
 
 def launcher_mismatch() -> str | None:

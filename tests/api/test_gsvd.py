@@ -14,6 +14,7 @@ from support.heap import bytes_in_use
 from support.launch import run_python
 
 import pjbd
+from pjbd.api import job_control
 from pjbd.api.job_options import JobOptions
 from pjbd.api.operands import built_in_pair, split_factor
 from pjbd.parallel import threads
@@ -99,7 +100,9 @@ def test_exceptions_carry_the_result_and_the_run_goes_on(shared_tmp):
 
 
 @pytest.mark.parallel
-def test_resumed_run_costs_at_most_a_tenth_more_steps(comm, shared_tmp):
+def test_resumed_run_costs_at_most_a_tenth_more_steps(comm, shared_tmp, monkeypatch):
+    monkeypatch.setattr(job_control, "GRACE_SECONDS", 1e3)  # A step is made, however slowly.
+
     def solve(comm, **more):
         with built_in_pair("a1:300", comm) as pair:
             try:

@@ -31,12 +31,21 @@ def wait_for(condition, process):
         time.sleep(0.0005)
 
 
+def children_of(pid):
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
 def ranks_of(process, count):
+    def started():
+        children = children_of(process.pid)
+        # MPICH has a proxy between the launcher and the ranks.
+        proxy = len(children) == 1 and "hydra" in Path(f"/proc/{children[0]}/comm").read_text()
+        return children_of(children[0]) if proxy else children
+
     if count == 1:
         return [process.pid]
-    children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
-    wait_for(lambda: len(children.read_text().split()) == count, process)
-    return [int(pid) for pid in children.read_text().split()]
+    wait_for(lambda: len(started()) == count, process)
+    return started()
 
 
 def start_short(out, ranks=1):

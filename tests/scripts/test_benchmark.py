@@ -17,8 +17,10 @@ from bench.report import markdown, ratio
 from bench.runner import run
 from pjbd.parallel.assembly import local_dense, local_rows
 from pjbd.parallel.runtime import MPI, PETSc
+from pjbd.parallel.scalars import NATIVE, REAL
 
 SCRIPT = ROOT / "scripts" / "dev" / "benchmark.py"
+with_peers = pytest.mark.skipif(NATIVE != REAL, reason="the benchmark's peers need a real PETSc")
 
 
 def small(name, cache, scale=0.005):
@@ -60,6 +62,7 @@ def test_a_missing_or_undefined_value_is_an_error(tmp_path):
     assert problem.error(problem.known[:4]) == problem.error(problem.known * np.nan) == np.inf
 
 
+@with_peers
 @pytest.mark.parametrize(
     "peer, package, name",
     [
@@ -142,6 +145,7 @@ def test_the_mean_is_over_its_own_cases_and_counts_them():
     assert "(2 of 12 cases): 0.25. The largest is 0.50, on korn." in markdown(results)
 
 
+@with_peers
 def test_a_run_is_prepared_and_then_continued(tmp_path):
     def benchmark(*more):
         common = ("--cases", "fiedler-mesh", "--scale", 0.01, "--repeat", 1, "--out", tmp_path)

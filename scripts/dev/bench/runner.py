@@ -40,7 +40,7 @@ def run(job: Job) -> Record:
             return record
         if answer.exists():
             record = Record(**json.loads(answer.read_text()))
-        elif status in (-signal.SIGALRM, 128 + signal.SIGALRM):
+        elif status in (-signal.SIGALRM, 128 + signal.SIGALRM, signal.SIGALRM):  # The last: MPICH.
             record.status = "timed out"
     if record.status == "failed":
         # Libraries print their reason and return a bare code.
