@@ -3,6 +3,7 @@
 import argparse
 import compileall
 import json
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
 
+import mpi4py
 import pytest
 from support.launch import ROOT, clean_environment, python_command
 
@@ -24,6 +26,14 @@ SAMPLED = {2: "last", 3: "first"}
 
 def names_slow_tests(arguments):
     return any((ROOT / word.partition("::")[0]).is_relative_to(ROOT / SLOW) for word in arguments)
+
+
+def most_ranks():
+    """Only Open MPI is told to yield. Ranks that spin wait a time slice in every collective."""
+    mpi4py.rc.initialize = False
+    from mpi4py import MPI
+
+    return math.inf if MPI.get_vendor()[0] == "Open MPI" else os.cpu_count() or 1
 
 
 def run_pass(ranks, arguments):
@@ -60,6 +70,12 @@ def main():
     compileall.compile_dir(ROOT / "pjbd", quiet=2)
     lines, passed, failed, skipped = [], 0, 0, Counter()
     for ranks in options.ranks or [1, 2, 3]:
+        if not options.ranks and ranks > most_ranks():
+            lines.append(
+                f"Left out: {ranks} ranks, as this MPI crawls on fewer cores; to wait for them: "
+                f"--ranks {ranks}"
+            )
+            continue
         begun = time.monotonic()
         case = None if options.ranks or names_slow_tests(arguments) else SAMPLED.get(ranks)
         fine, counts = run_pass(ranks, arguments + ([f"--case={case}"] if case else []))
