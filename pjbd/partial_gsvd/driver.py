@@ -1,6 +1,7 @@
 """One run of the phases: their loop, and the only writer of the state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
@@ -9,7 +10,7 @@ from pjbd.partial_gsvd import ends, interior, phases, stored
 from pjbd.partial_gsvd.converge import Converge, Sweeper
 from pjbd.partial_gsvd.found import Found
 from pjbd.partial_gsvd.gamma import Gamma
-from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.options import TIGHTEST_TOL, GsvdOptions
 from pjbd.partial_gsvd.plan import Plan
 from pjbd.partial_gsvd.report import Report, build_report
 from pjbd.partial_gsvd.state import Goal, State, Tally
@@ -34,6 +35,7 @@ class Driver:
         self, scale: Scale, shifted: Shifted, plan: Plan, options: GsvdOptions, tally: Tally
     ) -> None:
         projector, selection = scale.projector, plan.queue[0]
+        options = replace(options, tol=max(selection.tol_share * options.tol, TIGHTEST_TOL))
         self.plan, self.control = plan, projector.control
         self.state = State((projector.A.rank_bound, projector.L.rank_bound))
         found = Found(projector, selection, options.tol)

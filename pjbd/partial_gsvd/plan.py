@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from pjbd.parallel.control import Cause
+from pjbd.partial_gsvd.both_ends import untangled
 from pjbd.partial_gsvd.listing import Listing, joined
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.report import Report
@@ -58,8 +59,11 @@ class Plan:
             self._take_window(selection, report.listing.descending(), options)
         else:
             self.listings.append(report.listing)
-        if options.which == "both" and not self.queue and not self.message:
-            self._untangle_ends(selection, options)
+        if options.which == "both" and not self.queue:
+            assert options.k is not None
+            self.listings[1:], self.queue = untangled(
+                self.listings[1:], selection, options.k, options.tol, bool(self.message)
+            )
 
     def _take_window(self, selection: Selection, listing: Listing, options: GsvdOptions) -> None:
         assert options.interval
@@ -74,20 +78,6 @@ class Plan:
             self.counted += int(kept.sum())
         if options.k and self.listed >= options.k and (self.counted or 0) > options.k:
             self.queue = [each for each in self.queue if not each.counted]
-
-    def _untangle_ends(self, last: Selection, options: GsvdOptions) -> None:
-        """If the two ends meet, one longer list from the top tells the copies apart."""
-        top, bottom = self.listings[1:3]
-        if not (len(top) and len(bottom)):
-            return
-        level = top.sigma[-1] * (1 - 2 * options.tol)
-        below = bottom.take(np.flatnonzero(bottom.sigma < level))
-        if len(self.listings) == 3 and len(below) < len(bottom):
-            self.queue.append(Selection(2 * last.k, False, last.with_trivial))
-        elif len(self.listings) > 3:
-            longer = self.listings[3]
-            above = np.flatnonzero(longer.sigma >= level)[: last.k - len(below)]
-            self.listings[1:] = [longer.take(above), below]
 
     def adjust(self, adjusted: Callable[[list[Listing]], list[Listing]]) -> None:
         self.listings = adjusted(self.listings)

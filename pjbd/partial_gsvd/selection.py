@@ -35,6 +35,7 @@ class Selection:
     inside: bool = False
     counted: bool = False  # The window's values have been counted as a part of a larger one's.
     last_resort: bool = True  # If this fails, the other end is not tried.
+    tol_share: float = 1.0  # Of the user's tolerance.
 
     @property
     def plain(self) -> bool:

@@ -24,7 +24,7 @@ from pjbd.partial_gsvd.work import Work
 
 SCHEMA = 2
 PLAN = "counted message notes floor"
-SELECTION = "k swapped with_trivial target window inside counted last_resort"
+SELECTION = "k swapped with_trivial target window inside counted last_resort tol_share"
 STATE = """ranks met_infinite cleared enclosed tied all_found floor depth stalls retries tightening
     care barred shift settled_shift ceiling unlocked_infinite"""
 TALLY = """steps sweeps restarts streams earlier_iterations tau kappa scales shifts forms basis_size

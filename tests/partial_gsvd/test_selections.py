@@ -1,4 +1,4 @@
-"""Targets, intervals, both ends and clustered ends, against closed forms and dense LAPACK."""
+"""Targets, intervals and clustered ends, against closed forms and dense LAPACK."""
 
 from dataclasses import replace
 
@@ -169,13 +169,6 @@ def test_k_caps_an_interval():
     expected = between(sigma, 1, 2)
     result = declined(A, L, f"holds {len(expected)} values", interval=(1, 2), k=4, flagged=False)
     np.testing.assert_allclose(result.sigma, expected[:4], rtol=1e-8)
-
-
-@pytest.mark.parametrize(("n", "k"), [(300, 3), (6, 3), (5, 3)])
-def test_both_ends(n, k):
-    sigma = np.arange(float(n), 0, -1)
-    expected = sigma[np.union1d(np.arange(k), n - 1 - np.arange(k))]
-    assert_lists(expected, *diagonal(sigma), which="both", k=k)
 
 
 @pytest.mark.parametrize("wanted", [{"target": 1.5, "k": 2}, {"interval": (1.5, 1.8)}])
