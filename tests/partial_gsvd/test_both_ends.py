@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from support.gsvd_checks import assert_lists
-from support.random_pairs import Case, method_of, pair_with_values, run_case
+from support.random_pairs import Case, diagonal_pair, method_of, pair_with_values, run_case
 from support.user_pairs import case_of
 
 import pjbd
@@ -15,10 +14,6 @@ pytestmark = pytest.mark.parallel
 NARROW = 1 + 1.9e-8 * np.linspace(1, 0, 30)
 
 
-def diagonal(sigma):
-    return sp.diags(sigma).tocsr(), sp.eye(len(sigma)).tocsr()
-
-
 def ends(sigma, k):
     places = np.arange(len(sigma))
     return sigma[np.union1d(places[:k], places[::-1][:k])]
@@ -27,7 +22,7 @@ def ends(sigma, k):
 @pytest.mark.parametrize(("n", "k"), [(300, 3), (7, 3), (6, 3), (5, 3)])
 def test_no_value_is_listed_twice(n, k):
     sigma = np.arange(float(n), 0, -1)
-    assert_lists(ends(sigma, k), *diagonal(sigma), which="both", k=k)
+    assert_lists(ends(sigma, k), *diagonal_pair(sigma), which="both", k=k)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +31,7 @@ def test_no_value_is_listed_twice(n, k):
     ids=["narrow", "outliers", "few", "copies", "copies and outliers"],
 )
 def test_ends_that_meet_keep_their_estimates(sigma):
-    assert_lists(ends(sigma, 3), *diagonal(sigma), which="both", k=3)
+    assert_lists(ends(sigma, 3), *diagonal_pair(sigma), which="both", k=3)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -63,7 +58,7 @@ def test_ends_that_meet_among_trivial_values(infinite, zero):
 
 
 def test_a_stop_at_any_stage_lists_nothing_twice_and_is_resumed(shared_tmp):
-    pair, options = diagonal(NARROW), {"which": "both", "k": 3}
+    pair, options = diagonal_pair(NARROW), {"which": "both", "k": 3}
     steps = pjbd.gsvd(*pair, **options).steps
     options |= {"out": shared_tmp, "resume": True}
     for limit in np.linspace(1, steps - 2, 12).astype(int).tolist():

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support.grids import grid_pair
 from support.gsvd_checks import assert_lists, declined, noted
 from support.oracle import dense_gsvd
-from support.random_pairs import method_of, pair_with_values, run_case
+from support.random_pairs import diagonal_pair, method_of, pair_with_values, run_case
 from support.user_pairs import case_of, incidence
 
 import pjbd
@@ -30,10 +30,6 @@ def nearest(sigma, target, k):
 
 def between(sigma, low, high):
     return sigma[(sigma >= low) & (sigma <= high)]
-
-
-def diagonal(sigma):
-    return sp.diags(sigma).tocsr(), sp.eye(len(sigma)).tocsr()
 
 
 @pytest.fixture(params=["dense", "sparse", "no-mumps"])
@@ -68,26 +64,26 @@ def test_a_target_beyond_the_values(target):
 
 
 def test_a_tie_for_the_last_place_is_noted():
-    result = pjbd.gsvd(*diagonal(np.arange(1.0, 301)), target=100, k=2)
+    result = pjbd.gsvd(*diagonal_pair(np.arange(1.0, 301)), target=100, k=2)
     assert result.sigma[0] == pytest.approx(100)
     assert abs(result.sigma[1] - 100) == pytest.approx(1)
     assert noted(result, "tied with the last")
 
 
 def test_values_at_the_edges_are_listed_and_noted():
-    result = assert_lists([12, 11, 10], *diagonal(np.arange(1.0, 301)), interval=(10, 12))
+    result = assert_lists([12, 11, 10], *diagonal_pair(np.arange(1.0, 301)), interval=(10, 12))
     assert noted(result, "edge 10,") and noted(result, "edge 12,")
 
 
 @pytest.mark.parametrize("interval", [(10.2, 10.8), (400, np.inf), (0, 0.5), (0, 0)])
 def test_an_empty_interval(interval):
-    result = pjbd.gsvd(*diagonal(np.arange(1.0, 301)), interval=interval)
+    result = pjbd.gsvd(*diagonal_pair(np.arange(1.0, 301)), interval=interval)
     assert result.status == "converged" and result.x.shape == (300, 0)
     assert noted(result, "holds no finite nonzero values")
 
 
 def test_the_interval_from_zero_to_zero_holds_the_zero_values():
-    result = pjbd.gsvd(*diagonal(np.arange(300.0)), interval=(0, 0), include_trivial=True)
+    result = pjbd.gsvd(*diagonal_pair(np.arange(300.0)), interval=(0, 0), include_trivial=True)
     assert list(result.sigma) == [0]
 
 
@@ -102,7 +98,7 @@ def test_all_values_above_a_bound():
 @pytest.mark.parametrize("wanted", [{"interval": (1.99, 2.01)}, {"target": 2.0, "k": 100}])
 def test_a_hundredfold_value(wanted):
     sigma = np.concatenate([np.linspace(0.1, 1.9, 100), np.full(100, 2.0), np.linspace(2.1, 9, 60)])
-    assert_lists(np.full(100, 2.0), *diagonal(sigma), **wanted)
+    assert_lists(np.full(100, 2.0), *diagonal_pair(sigma), **wanted)
 
 
 def test_trivial_values_and_a_common_null_space_beside_the_wanted_ones():
@@ -153,7 +149,7 @@ def test_close_vectors_from_two_slices_are_made_orthogonal(gap, kind, monkeypatc
 
     monkeypatch.setattr("pjbd.partial_gsvd.solve.decoupled", tilted)
     sigma, phase = 1 + gap * np.arange(6)[::-1], 1j if kind is complex else 1
-    A, L = diagonal(sigma)
+    A, L = diagonal_pair(sigma)
     assert_lists(sigma, phase * A, L, which="both", k=3)
 
 
@@ -244,4 +240,4 @@ def test_too_many_values_for_the_memory_are_refused_with_what_would_fit(monkeypa
     monkeypatch.setattr(memory, "SURELY_FREE", 0)
     monkeypatch.setattr(memory, "free_bytes_per_rank", lambda comm: 1e5)
     with pytest.raises(pjbd.InputError, match="the interval's 101 values need"):
-        pjbd.gsvd(*diagonal(np.arange(1.0, 301)), interval=(99.5, 200.5))
+        pjbd.gsvd(*diagonal_pair(np.arange(1.0, 301)), interval=(99.5, 200.5))

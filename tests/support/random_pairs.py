@@ -43,6 +43,10 @@ def pair_with_values(rng, sigma, infinite=0, zero=0, extra=(0, 0), condition=10.
     return U * c @ Y[: infinite + count], V * s @ Y[infinite:]
 
 
+def diagonal_pair(sigma):
+    return sp.diags(sigma).tocsr(), sp.eye(len(sigma)).tocsr()
+
+
 def difference(n, order):
     weights = {0: [1.0], 1: [1.0, -1.0], 2: [1.0, -2.0, 1.0]}[order]
     return sp.diags(weights, range(order + 1), (n - order, n), format="csr")
