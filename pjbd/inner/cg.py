@@ -1,0 +1,55 @@
+"""The method of conjugate gradients on distributed vectors, one step at a time.
+
+PETSc's own cannot serve: the callers stop on quantities of their own, store the iteration in
+checkpoints, or are after the direction on which it breaks down.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pjbd.parallel.agree import dot
+from pjbd.parallel.runtime import Array, Comm
+
+Map = Callable[[Array], Array]
+# Gives Sp and the curvature pᵀSp, which some callers have more cheaply or more accurately.
+CurvedMap = Callable[[Array], tuple[Array, float]]
+
+
+def with_curvature(comm: Comm, apply: Map) -> CurvedMap:
+    def curved(p: Array) -> tuple[Array, float]:
+        image = apply(p)
+        return image, dot(comm, p, image)
+
+    return curved
+
+
+class ConjugateGradients:
+    """Solves Sx = y from x = 0 under a preconditioner M. Methods are collective.
+
+    `residual` is y − Sx, and `rho` is its squared norm under M⁻¹. The caller decides when to stop.
+    `precondition` must return a new array.
+    """
+
+    def __init__(self, comm: Comm, apply: CurvedMap, precondition: Map, y: Array) -> None:
+        self.comm, self._apply, self._precondition = comm, apply, precondition
+        self.x, self.residual = np.zeros_like(y), np.array(y)
+        self.direction = precondition(self.residual)
+        self.rho = dot(comm, self.residual, self.direction)
+        # The last step's length along the direction, and the factor by which it changed `rho`.
+        self.length = self.ratio = 0.0
+
+    def step(self) -> bool:
+        """Returns False, and changes nothing, if S has no positive curvature along `direction`."""
+        image, curvature = self._apply(self.direction)
+        if not (curvature > 0 and self.rho):
+            return False
+        self.length = self.rho / curvature
+        self.x += self.length * self.direction
+        self.residual -= self.length * image
+        preconditioned = self._precondition(self.residual)
+        rho = dot(self.comm, self.residual, preconditioned)
+        self.rho, self.ratio = rho, rho / self.rho
+        self.direction *= self.ratio
+        self.direction += preconditioned
+        return True
