@@ -1,0 +1,65 @@
+"""Checkpoints of schema 2 must resume in every later version, whatever was under way.
+
+Release 6630d10 wrote them on one rank of a real PETSc. A signal stopped those between two
+sweeps, and `max_steps` the others.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.oracle import vector_defects
+from support.stored_runs import RUNS
+
+import pjbd
+
+STORED = Path(__file__).parents[1] / "fixtures"
+TOL = 1e-8  # The default, with which the samples were written.
+
+
+def folder_of(name):
+    return STORED / f"run-checkpoint-1-schema2-{name}"
+
+
+def manifest_of(name):
+    (path,) = folder_of(name).glob("checkpoint-*/manifest.json")
+    return json.loads(path.read_text("utf-8"))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", RUNS)
+def test_a_sample_resumes_with_the_work_that_it_holds(name, shared_tmp, comm):
+    run, stored_steps = RUNS[name], manifest_of(name)["step"]
+    A, L, _ = run.pair
+    if comm.rank == 0:
+        for copy in ("capped", "free"):
+            shutil.copytree(folder_of(name), shared_tmp / copy)
+    comm.Barrier()
+
+    # The cap counts across resumes, so only a run that began anew could stop at step 1.
+    with pytest.raises(pjbd.NotConverged) as capped:
+        pjbd.gsvd(A, L, **run.options, out=shared_tmp / "capped", resume=True, max_steps=1)
+    assert capped.value.result.steps == stored_steps > 1
+
+    result = pjbd.gsvd(A, L, **run.options, out=shared_tmp / "free", resume=True)
+    np.testing.assert_allclose(result.sigma, run.expected(), rtol=TOL)
+    assert max(vector_defects(A, L, result).values()) <= TOL
+    assert 0 < result.steps - stored_steps < pjbd.gsvd(A, L, **run.options).steps
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_sample_holds_what_it_is_named_for(name):
+    run, manifest = RUNS[name], manifest_of(name)
+    values = manifest["values"]
+    sweep, selection = values["sweep"] or {}, values["queue"][0]
+    assert values["schema"] == 2
+    assert (sweep.get("form"), sweep.get("goal")) == (run.form, run.goal)
+    assert (selection["inside"], selection["swapped"]) == (run.inside, run.swapped)
+    assert (len(values["queue"]) > 1, sum(values["listed"]) > 0) == (run.queued, run.listed)
+    # There is work to lose: steps of the sweep, or the vectors that the last one left.
+    if sweep:
+        assert sweep["steps"] > 0
+    else:
+        assert manifest["vectors"][name.removeprefix("between-sweeps-")]["shape"][1] > 0
