@@ -18,12 +18,12 @@ from pjbd.api.job_options import JobOptions
 from pjbd.api.pair_size import check_pair
 from pjbd.api.task import Task
 from pjbd.errors import InputError
-from pjbd.io.checkpoint import Checkpoints
 from pjbd.io.figures import Drawing, render, require_matplotlib
-from pjbd.io.identity import ADJUSTABLE, differences
-from pjbd.io.out_directory import OutDirectory
 from pjbd.io.results import REPORT, load_result
-from pjbd.io.shared_npy import read_rows
+from pjbd.io.storage.checkpoint import Checkpoints
+from pjbd.io.storage.identity import ADJUSTABLE, differences
+from pjbd.io.storage.out_directory import OutDirectory
+from pjbd.io.storage.shared_npy import read_rows
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Comm

@@ -10,7 +10,7 @@ import numpy as np
 from pjbd.api import signals
 from pjbd.api.job_options import JobOptions
 from pjbd.errors import InputError
-from pjbd.io.checkpoint import Checkpoints
+from pjbd.io.storage.checkpoint import Checkpoints
 from pjbd.parallel.control import Control, Progress, Snapshot
 from pjbd.parallel.runtime import MPI, Comm
 

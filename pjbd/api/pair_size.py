@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.io.formats import capacity
+from pjbd.io.reading import capacity
 from pjbd.parallel.assembly import has_entries, is_dense
 from pjbd.parallel.convert import Pair, as_pair
 from pjbd.parallel.layout import owned_range

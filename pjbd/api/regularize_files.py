@@ -13,11 +13,11 @@ from pjbd.api.operands import NamedPair, caller_pair, load_pair, owned, split_fa
 from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.arrays import Spread, has_channels, read_array
-from pjbd.io.durable import fresh_path, os_errors
-from pjbd.io.images import image_file, image_name
+from pjbd.io.formats.images import image_file, image_name
 from pjbd.io.reader import read_matrix
 from pjbd.io.results import REPORT, load_result, read_report
-from pjbd.io.shared_file import write_alone
+from pjbd.io.storage.durable import fresh_path, os_errors
+from pjbd.io.storage.shared_file import write_alone
 from pjbd.io.tikhonov_figures import visible
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.layout import Layout

@@ -14,9 +14,9 @@ import scipy
 from pjbd import __version__
 from pjbd.api.operands import NamedPair
 from pjbd.io.figures import Drawing
-from pjbd.io.identity import matrix_fingerprint, vector_fingerprint
 from pjbd.io.results import FORMAT, report_value, to_strict
-from pjbd.io.shared_npy import Share
+from pjbd.io.storage.identity import matrix_fingerprint, vector_fingerprint
+from pjbd.io.storage.shared_npy import Share
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type

@@ -50,8 +50,8 @@ def execute(args: argparse.Namespace) -> int:
     from pjbd.api.job_options import JobOptions
     from pjbd.cli.job_command import open_display, open_pair
     from pjbd.io.figures import require_matplotlib
-    from pjbd.io.out_directory import OutDirectory
     from pjbd.io.results import report_text
+    from pjbd.io.storage.out_directory import OutDirectory
     from pjbd.parallel.agree import on_root
     from pjbd.parallel.runtime import MPI
     from pjbd.study import paper, storage

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.io.formats import npy, share
-from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.loaded import held_as, joined, number_type, require_numbers
-from pjbd.io.formats.source import Source
-from pjbd.io.images import image_kind, load_image
+from pjbd.io.formats import npy
+from pjbd.io.formats.images import image_kind, load_image
 from pjbd.io.reader import read_share
+from pjbd.io.reading import share
+from pjbd.io.reading.capacity import Capacity
+from pjbd.io.reading.source import Source
+from pjbd.io.reading.validation import held_as, joined, number_type, require_numbers
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import Array, Comm

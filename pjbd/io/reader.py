@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from pjbd.io.formats import detect, share
-from pjbd.io.formats.capacity import LARGEST_INDEX, Capacity
-from pjbd.io.formats.fields import first_true
-from pjbd.io.formats.source import Source
+from pjbd.io.formats import detect
+from pjbd.io.reading import share
+from pjbd.io.reading.capacity import LARGEST_INDEX, Capacity
+from pjbd.io.reading.source import Source
+from pjbd.io.text.fields import first_true
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pjbd.errors import InputError
-from pjbd.io.checksum import combine, rows_sum
-from pjbd.io.durable import os_errors
+from pjbd.io.storage.checksum import combine, rows_sum
+from pjbd.io.storage.durable import os_errors
 from pjbd.spelling import as_keywords
 from pjbd.text_table import summary
 

@@ -6,10 +6,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pjbd.errors import InputError
-from pjbd.io.durable import fresh_path, os_errors, sync_directory
-from pjbd.io.formats import matrix_market_output, npz, petsc_binary_output
-from pjbd.io.formats.share import Share
-from pjbd.io.shared_file import Part, write_shared
+from pjbd.io.formats import npz
+from pjbd.io.formats.matrix_market import writer as matrix_market_output
+from pjbd.io.formats.petsc import writer as petsc_binary_output
+from pjbd.io.reading.share import Share
+from pjbd.io.storage.durable import fresh_path, os_errors, sync_directory
+from pjbd.io.storage.shared_file import Part, write_shared
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.runtime import Comm
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from pjbd.errors import InputError
-from pjbd.io.formats import capacity
+from pjbd.io.reading import capacity
 from pjbd.parallel.runtime import INDEX, Comm
 
 # During assembly a sparse entry exists in SciPy's arrays, in PETSc's, and in index temporaries;

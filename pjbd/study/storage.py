@@ -7,8 +7,8 @@ from typing import Any
 
 from pjbd.api.task import versions
 from pjbd.errors import InputError
-from pjbd.io.out_directory import OutDirectory
 from pjbd.io.results import FORMAT, REPORT
+from pjbd.io.storage.out_directory import OutDirectory
 from pjbd.study.findings import Findings, all_held
 from pjbd.study.options import StudyOptions
 from pjbd.study.page import PAGE, page

@@ -151,7 +151,7 @@ def fuzz(name: str, cases: int, seed: int, folder: Path, comm: Any) -> Counter[s
     content, suffix = comm.bcast(samples()[name])
     path, rng, outcomes = folder / name, random.Random(f"{name} {seed}"), Counter[str]()
     # On a small machine, a damaged size is refused where it would otherwise take a long time.
-    with mock.patch("pjbd.io.formats.capacity.free_bytes_per_rank", lambda comm: 1e7):
+    with mock.patch("pjbd.io.reading.capacity.free_bytes_per_rank", lambda comm: 1e7):
         for case in range(cases + 1):
             damaged = damage(content, rng) if case else content
             comm.Barrier()

@@ -11,7 +11,7 @@ from pjbd.api.job import Job
 from pjbd.api.job_control import Listener
 from pjbd.api.job_options import JobOptions
 from pjbd.api.operands import built_in_pair, load_pair
-from pjbd.io.formats import capacity
+from pjbd.io.reading import capacity
 from pjbd.parallel.agree import on_root
 from pjbd.partial_gsvd.options import GsvdOptions
 

@@ -14,8 +14,8 @@ from support.launch import finish, python_command, run_python, start
 
 import pjbd
 from pjbd.cli.main import main
-from pjbd.io.checkpoint import STAGING, list_checkpoints
-from pjbd.io.durable import paths_like
+from pjbd.io.storage.checkpoint import STAGING, list_checkpoints
+from pjbd.io.storage.durable import paths_like
 from pjbd.parallel import launch, threads
 from pjbd.parallel.runtime import PETSc
 
@@ -146,7 +146,7 @@ sys.exit({call})
     ("module", "name", "ranks", "error", "code"),
     [
         ("api.operands", "build_pair", (1, 2), "MemoryError", 2),
-        ("io.out_directory", "report_text", (0,), "KeyError", 1),
+        ("io.storage.out_directory", "report_text", (0,), "KeyError", 1),
     ],
 )
 def test_failure_on_some_ranks_ends_all(tmp_path, module, name, ranks, error, code):

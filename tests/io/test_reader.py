@@ -9,8 +9,9 @@ from support import matrix_files as make
 import fuzz_readers
 from pjbd import InputError, read_matrix
 from pjbd.cli.main import main
-from pjbd.io.formats import capacity, share, text
 from pjbd.io.reader import read_share, read_vector
+from pjbd.io.reading import capacity, share
+from pjbd.io.text import blocks
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.layout import Layout, owned_range
 from pjbd.parallel.runtime import MPI, PETSc
@@ -142,7 +143,7 @@ def test_a_complex_matrix_counts_for_what_petsc_stores(files, comm, monkeypatch)
 
 @pytest.mark.parametrize("name", ["mtx", "petsc", "npy dense", "npy dense by columns"])
 def test_memory_falls_with_the_number_of_ranks(files, comm, monkeypatch, name):
-    monkeypatch.setattr(text, "BLOCK", 1 << 13)
+    monkeypatch.setattr(blocks, "BLOCK", 1 << 13)
     monkeypatch.setattr(share, "ROUND", 1 << 10)
     a = make.example(300, 200) + 20
     path = files.put(WRITERS[name](a) if comm.rank == 0 else b"")

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from support import matrix_files as make
 
 from pjbd import InputError
-from pjbd.io.formats.share import Share
 from pjbd.io.reader import read_share
+from pjbd.io.reading.share import Share
 from pjbd.io.writer import write_matrix
 from pjbd.parallel.assembly import local_dense
 from pjbd.parallel.layout import owned_range

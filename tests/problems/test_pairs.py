@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pjbd.errors import InputError
-from pjbd.io.formats import capacity
+from pjbd.io.reading import capacity
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.problems.operators import grid_shape, is_named, named_operator
 from pjbd.problems.pairs import build_pair

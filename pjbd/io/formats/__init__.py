@@ -1,1 +1,1 @@
-"""One module a file format, and the decoding and distribution that they share."""
+"""One module or folder for each file format. `detect.py` tells them apart."""

@@ -4,7 +4,7 @@ import tarfile
 from dataclasses import replace
 from pathlib import PurePosixPath
 
-from pjbd.io.formats.source import Source
+from pjbd.io.reading.source import Source
 
 
 def choose_member(source: Source) -> Source:

@@ -4,20 +4,15 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from pjbd.io.formats import (
-    archive,
-    harwell_boeing,
-    matlab,
-    matrix_market,
-    npy,
-    npz,
-    petsc_binary,
-    table,
-    text,
-)
-from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.share import Share
-from pjbd.io.formats.source import Source
+from pjbd.io.formats import archive, harwell_boeing, npy, npz
+from pjbd.io.formats.matlab import reader as matlab
+from pjbd.io.formats.matrix_market import reader as matrix_market
+from pjbd.io.formats.petsc import reader as petsc_binary
+from pjbd.io.formats.table import reader as table
+from pjbd.io.reading.capacity import Capacity
+from pjbd.io.reading.share import Share
+from pjbd.io.reading.source import Source
+from pjbd.io.text import blocks
 from pjbd.parallel.runtime import Comm
 
 READ_BY_ALL: dict[str, Callable[[Source, Comm, Capacity], Share]] = {
@@ -70,7 +65,7 @@ def identify(source: Source) -> tuple[Source, str]:
 
 
 def _text_format(source: Source) -> str:
-    start = text.tidy(next(text.raw_blocks(source), b""))
+    start = blocks.tidy(next(blocks.raw_blocks(source), b""))
     if matrix_market.BANNER.search(start):
         return "matrix-market"
     if harwell_boeing.HEADER.match(start):

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.io.formats import text
-from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.fields import BadLine, bad_index, first_true
-from pjbd.io.formats.fortran_cards import Layout
-from pjbd.io.formats.source import Source
-from pjbd.io.formats.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleWatch
+from pjbd.io.reading.capacity import Capacity
+from pjbd.io.reading.source import Source
+from pjbd.io.reading.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleWatch
+from pjbd.io.text import blocks
+from pjbd.io.text.fields import BadLine, bad_index, first_true
+from pjbd.io.text.fortran_cards import Layout
 from pjbd.parallel.runtime import INDEX, Array
 from pjbd.parallel.scalars import COMPLEX, REAL
 
@@ -94,7 +94,7 @@ class _Cards:
 
 
 def load(source: Source, capacity: Capacity) -> Any:
-    content = text.whole(source, capacity)
+    content = blocks.whole(source, capacity)
     if not (header := HEADER.match(content)):
         raise source.error("the Harwell-Boeing header is damaged")
     type_line, format_line = (
@@ -160,7 +160,7 @@ def _read_formats(source: Source, line: bytes, needed: int, number: int) -> list
     layouts = []
     for spelling in spellings[:needed]:
         if (layout := Layout.parse(spelling)) is None:
-            raise source.error(f"the Fortran format {text.shown(spelling)} is not known", number)
+            raise source.error(f"the Fortran format {blocks.shown(spelling)} is not known", number)
         layouts.append(layout)
     return layouts
 

@@ -8,11 +8,11 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from pjbd.io.formats import share
-from pjbd.io.formats.binary import read_run
-from pjbd.io.formats.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Capacity
-from pjbd.io.formats.loaded import held_as, matrix_shape, require_numbers
-from pjbd.io.formats.source import Source
+from pjbd.io.reading import share
+from pjbd.io.reading.binary import read_run
+from pjbd.io.reading.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Capacity
+from pjbd.io.reading.source import Source
+from pjbd.io.reading.validation import held_as, matrix_shape, require_numbers
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import Comm

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.io.formats import npy
-from pjbd.io.formats.capacity import Capacity
-from pjbd.io.formats.loaded import checked_sparse, dense_matrix, matrix_shape, require_numbers
-from pjbd.io.formats.share import Sections, Share, to_root
-from pjbd.io.formats.source import Source
+from pjbd.io.reading.capacity import Capacity
+from pjbd.io.reading.share import Sections, Share, to_root
+from pjbd.io.reading.source import Source
+from pjbd.io.reading.validation import checked_sparse, dense_matrix, matrix_shape, require_numbers
 from pjbd.parallel.runtime import Comm
 
 

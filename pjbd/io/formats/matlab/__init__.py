@@ -1,0 +1,1 @@
+"""MATLAB's .mat files, with one module for each family of versions."""

@@ -1,0 +1,165 @@
+"""A dense matrix as delimited text, the way spreadsheets and people write it."""
+
+import re
+from itertools import islice
+
+import numpy as np
+
+from pjbd.io.formats.table.dialect import EMPTY_CELL, Rows, find_delimiter, to_plain
+from pjbd.io.reading.capacity import BYTES_PER_DENSE_ENTRY, Capacity
+from pjbd.io.reading.source import Source
+from pjbd.io.text import blocks
+from pjbd.io.text.complex_cells import UNITS, close_up, parse_cells
+from pjbd.io.text.fields import COMPLEX_NUMBER, NOT_FINITE, NUMBER, BadLine, as_records
+from pjbd.parallel.runtime import Array
+
+_DECLARATION = re.compile(rb'(?im)\A\n*"?sep=([,;|\t ])"?[,; \t]*$')
+# "#N/A" and "#DIV/0!" are a spreadsheet's failed cells, not comments.
+_FAILED_CELL = rb"#N/A|#[A-Z/0]+[!?]"
+_COMMENT = re.compile(rb'(?m)^[ \t"]*(?:%%|//|(?!%s)#).*|[ \t]# .*' % _FAILED_CELL)
+_EMPTY_ROW = re.compile(rb'(?m)^(?!""$)[ \t,;|"]+$')
+_VALUE = re.compile(
+    b"|".join([NUMBER, NOT_FINITE, COMPLEX_NUMBER, _FAILED_CELL, b"(?i:n/?a|null|none)"])
+)
+_LINE = re.compile(rb".+")
+_WORD = re.compile(rb'[^\s,;|"]+')
+# The whole part of an imaginary part with a decimal comma, which would cut 1,5+2,5i into words.
+_BEFORE_COMMA = re.compile(rb"(?<=[+-])\d+,(?=\d+(?:[eE][+-]?\d+)?[ij])")
+# Lines that may stand above the numbers.
+_MAX_HEADINGS = 1000
+
+
+def load(source: Source, capacity: Capacity) -> Array:
+    source.refuse_variable("a table")
+    content, declared = blocks.whole(source, capacity), None
+    if found := _DECLARATION.match(content):
+        content, declared = b"\n" * found[0].count(b"\n") + content[found.end() :], found[1]
+    if any(mark in content for mark in (b"#", b"%", b"//")):
+        content = _COMMENT.sub(b"", content)
+    rows = Rows(source, close_up(_EMPTY_ROW.sub(b"", content)))
+    del content
+    header = _drop_row_labels(rows)
+    headings = _take_headings(rows)
+    delimiter = declared or find_delimiter(rows, headings[-1][1] if headings else header)
+    _check_headings(rows, headings, delimiter)
+    to_plain(rows, delimiter)
+    matrix = _parse(rows)
+    if np.iscomplexobj(matrix):
+        _refuse_units_as_headings(source, headings)
+    capacity.check(
+        source,
+        (len(matrix), matrix.shape[1]),
+        matrix.size,
+        matrix.dtype,
+        on_root=True,
+        entry_bytes=BYTES_PER_DENSE_ENTRY,
+    )
+    return matrix
+
+
+def _cells(line: bytes, delimiter: bytes) -> list[bytes]:
+    """The cells that are not empty, without their quotes."""
+    others = rb"\s" if delimiter == b" " else re.escape(delimiter)
+    cells = (cell.strip(b' \t"') for cell in re.findall(rb'(?:"[^"]*"|[^%s])+' % others, line))
+    return [cell for cell in cells if cell]
+
+
+def _words(line: bytes) -> list[bytes]:
+    return _WORD.findall(_BEFORE_COMMA.sub(b"", line))
+
+
+def _all_values(line: bytes) -> bool:
+    return all(map(_VALUE.fullmatch, _words(line)))
+
+
+def _drop_row_labels(rows: Rows) -> bytes | None:
+    """pandas and R write a first column of labels, under a header that has no name for it.
+
+    If there is one, remove it and the header, and return the names in the header.
+    """
+    lines = list(islice(_LINE.finditer(rows.content), 3))
+    if len(lines) < 2:
+        return None
+    header, first = lines[0][0], lines[1][0]
+    if corner := re.match(rb'(?:"")?([,;\t])', header):
+        delimiter = corner[1]
+        if header.count(delimiter) != first.count(delimiter) or first.startswith(delimiter):
+            return None
+    elif (quoted := re.fullmatch(rb'"[^",]*"([,;\t ])[^"]+', first)) and header.startswith(b'"'):
+        delimiter = quoted[1]
+        if len(_cells(header, delimiter)) != len(_cells(first, delimiter)) - 1:
+            return None
+    else:
+        return None
+    names = _cells(header, delimiter)
+    labels = [b"".join(_cells(line[0], delimiter)[:1]) for line in lines[1:]]
+    if _all_values(header) and names != [b"%d" % n for n in range(len(names))]:
+        return None  # a row of numbers that lacks its first
+    if _VALUE.fullmatch(labels[0]) and labels not in ([b"0", b"1"], [b"1", b"2"], [b"0"], [b"1"]):
+        cause = "the first column has no name, so it may hold row labels; name it or remove it"
+        raise rows.error_at(lines[0].start(), cause)
+    rows.skip(lines[0].end())
+    rows.rewrite(rb'^(?:"[^"\n]*"|[^\n%s]*)%s' % (delimiter, delimiter))
+    return delimiter.join(names)
+
+
+def _take_headings(rows: Rows) -> list[tuple[int, bytes]]:
+    """Remove the lines above the first that has only numbers, and return them, numbered."""
+    headings: list[tuple[int, bytes]] = []
+    for line in islice(_LINE.finditer(rows.content), _MAX_HEADINGS):
+        if _all_values(line[0]):
+            rows.skip(line.start())
+            return headings
+        headings.append((rows.line_at(line.start()), line[0]))
+    if not headings:
+        raise rows.source.error("the file holds no numbers")
+    number, heading = headings[min(1, len(headings) - 1)]
+    word = next(word for word in _words(heading) if not _VALUE.fullmatch(word))
+    cause = "this is no matrix format, and no table with a row of numbers only"
+    raise rows.source.error(f"{blocks.shown(word)} is not a number: {cause}", number)
+
+
+def _check_headings(rows: Rows, headings: list[tuple[int, bytes]], delimiter: bytes) -> None:
+    """A row with a mistyped number must not be passed over as a heading."""
+    first = rows.content[: rows.content.index(b"\n")]
+    width = len(_cells(first, delimiter))
+    if headings and (separator := b"\t" if delimiter == b" " else delimiter) in first:
+        header = headings[-1][1]
+        if first.count(separator) + 1 == len(_cells(header, separator)) > width:
+            raise rows.error_at(0, EMPTY_CELL)
+    for number, line in headings:
+        cells = _cells(line, delimiter)
+        words = [cell for cell in cells if not _VALUE.fullmatch(cell.replace(b",", b"."))]
+        if len(cells) == 1 == width:
+            suspect = bool(re.fullmatch(r"\W*\d\S*", cells[0].decode(errors="replace")))
+        else:
+            suspect = 2 * (len(cells) - len(words)) >= max(width, len(cells))
+        if suspect:
+            _refuse_units_as_headings(rows.source, [(number, line)])
+            cause = f"{blocks.shown((words or cells)[0])} is not a number"
+            raise rows.source.error(f"{cause}; if this line is a heading, start it with #", number)
+
+
+def _refuse_units_as_headings(source: Source, headings: list[tuple[int, bytes]]) -> None:
+    """A spreadsheet writes the imaginary unit as i or j, which are names of columns too."""
+    for number, line in headings:
+        names = {word for word in _words(line) if not _VALUE.fullmatch(word)}
+        if len(names) == 1 and (unit := names.pop()) in UNITS:
+            cause = f"{blocks.shown(unit)} may be a name or a number; write 1{unit.decode()}"
+            raise source.error(f"{cause}, or if this line is a heading, start it with #", number)
+
+
+def _parse(rows: Rows) -> Array:
+    content, line = rows.content, rows.first_line
+    width = len(content[: content.index(b"\n")].split())
+    expected = f"as on line {line}"
+    parts, start = [], 0
+    while start < len(content):
+        stop = content.find(b"\n", start + blocks.BLOCK) + 1 or len(content)
+        try:
+            values, counts = parse_cells(content[start:stop])
+            parts.append(as_records(values, counts, max(width, 1), expected))
+        except BadLine as bad:
+            raise rows.source.error(bad.cause, line + bad.line) from None
+        start, line = stop, line + len(counts)
+    return np.concatenate(parts)

@@ -1,0 +1,1 @@
+"""Text files: their encodings and line ends, and the numbers in them."""
