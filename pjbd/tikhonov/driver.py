@@ -14,13 +14,13 @@ from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI, Array, Mat, comm_of
-from pjbd.tikhonov import batch
+from pjbd.tikhonov import batch, verdict
 from pjbd.tikhonov.nonquadratic import Nonquadratic, NonquadraticSetup
 from pjbd.tikhonov.options import GUARDED, TikhonovOptions
 from pjbd.tikhonov.quadratic import Quadratic
 from pjbd.tikhonov.real_problem import Data, RealProblem
 from pjbd.tikhonov.result import TikhonovResult
-from pjbd.tikhonov.side import Answer, Side, length
+from pjbd.tikhonov.side import DISCREPANCY_FACTOR, Answer, Side, length
 from pjbd.tikhonov.weights import weighted
 from pjbd.tikhonov.workspace import Workspace
 
@@ -226,13 +226,22 @@ class _Run:
             return ["x may have a part in a common null space of A and L"]
         return projector.null.notes(self.work.parts["n"])
 
+    def _failure(self, answer: Answer, residual: float) -> str:
+        """Whatever found x, its recomputed residual must be the one that the noise asks for."""
+        if answer.failure or answer.noise is None or not residual:
+            return answer.failure
+        goal = DISCREPANCY_FACTOR * answer.noise
+        allowed = max(DISCREPANCY_FACTOR - 1, 2 * self.options.tolerance) * goal
+        # An iteration stops at the first residual below the goal.
+        miss = residual - goal if self.options.rule == "iteration" else abs(residual - goal)
+        return verdict.unreachable(goal, residual, "any λ") if miss > allowed else ""
+
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
         A, L, options = self.projector.A, self.projector.L, self.options
         zero = np.zeros(A.local_cols)
         priors = [zero if (x0 := self._prior(i)) is None else x0 for i in range(len(self.columns))]
         unreached = Answer(zero, options.lambda_ or 0.0, failure="the run ended before it")
         answers = [self.answers.get(i) or replace(unreached, x=x0) for i, x0 in enumerate(priors)]
-        failures = list(_remarks([(each.failure,) for each in answers], several))
         rule = options.chosen_rule
         if rule == GUARDED:
             rule = "quasi-optimality" if any(each.overruled for each in answers) else "gcv"
@@ -245,13 +254,16 @@ class _Run:
         solutions = [each.x for each in answers]
         shared = [] if interrupted else self._shorten(solutions)
         misfits = (A.apply(x) - b for x, b in zip(solutions, self.columns, strict=True))
+        residuals = [length(self.comm, misfit) for misfit in misfits]
+        causes = map(self._failure, answers, residuals)
+        failures = list(_remarks([(cause,) for cause in causes], several))
         changes = (x - x0 for x, x0 in zip(solutions, priors, strict=True))
         return TikhonovResult(
             status="interrupted" if interrupted else "not_converged" if failures else "converged",
             rule=rule,
             lambda_=joined([float(each.lam) for each in answers]),
             x=np.column_stack(solutions) if several else solutions[0],
-            residual_norm=joined([length(self.comm, misfit) for misfit in misfits]),
+            residual_norm=joined(residuals),
             seminorm=joined([length(self.comm, L.apply(change)) for change in changes]),
             noise_norm=joined([each.noise for each in answers]),
             error_estimate=joined([each.error for each in answers]),

@@ -39,6 +39,38 @@ def test_a_discrepancy_that_the_null_space_meets():
         pjbd.regularize(A, L, B, noise_level=0.9, rule="iteration")
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"rule": "iteration"},
+        {"penalty": "l1"},
+        {"penalty": "tv", "nonneg": True},
+        {"nonneg": True},
+        {"nonneg": True, "x0": [-1.0, 0, 0]},
+        {"weights": [1, 2, 1]},
+    ],
+    ids=str,
+)
+def test_a_discrepancy_where_a_fits_nothing(options):
+    model, b = np.diag([1.0, 1, 0]), np.array([options.get("x0", [0])[0], 0, 1.0])
+    with pytest.raises(pjbd.NotConverged, match="cannot be reached.*not go below"):
+        pjbd.regularize(model, "diff1", b, noise_norm=0.1, **options)
+    if "rule" not in options:
+        with pytest.raises(pjbd.NotConverged, match="cannot be reached.*not go above"):
+            pjbd.regularize(model, "diff1", b, noise_norm=5.0, **options)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("options", [{}, {"penalty": "l1"}, {"nonneg": True}], ids=str)
+def test_only_the_column_that_is_out_of_reach_fails(options):
+    b = np.array([[1, 2, 0.05], [0, 0, 1], [0, 0, 0.101]]).T
+    with pytest.raises(pjbd.NotConverged, match="^column 2: the discrepancy[^:]*:[^:]*$") as caught:
+        pjbd.regularize(np.diag([1.0, 1, 0]), "identity", b, noise_norm=0.1, **options)
+    np.testing.assert_allclose(caught.value.result.residual_norm, [0.101, 1, 0.101], rtol=1e-4)
+
+
 def test_gcv_at_either_edge():
     tall, exact, e = well_posed()
     result = pjbd.regularize(tall, "identity", exact)
