@@ -1,8 +1,8 @@
 """An array of any shape from a file: an image, an HDF5 data set, or any format of matrix."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.io.formats import npy
+from pjbd.io.formats import archive, hdf5, npy
 from pjbd.io.formats.images import image_kind, load_image
+from pjbd.io.formats.matlab import reader as matlab
 from pjbd.io.reader import read_share
 from pjbd.io.reading import share
 from pjbd.io.reading.capacity import Capacity
 from pjbd.io.reading.source import Source
-from pjbd.io.reading.validation import held_as, joined, number_type, require_numbers
+from pjbd.io.reading.validation import held_as, joined, require_numbers
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import Array, Comm
@@ -37,6 +38,7 @@ class Spread:
     local: Array
     colour: bool = False  # The last axis holds the channels of an image.
     depth: Any = None  # The type of the pixels, if it came from an image file.
+    masked: Array | None = None  # Which of the local entries a NumPy mask hides.
 
     @property
     def size(self) -> int:
@@ -63,16 +65,13 @@ def read_array(argument: str, comm: Comm) -> Spread:
         values = found.values if found.dense else found.rows.toarray().reshape(-1)
         return Spread(source.name, found.shape, values)
     if kind in ("hdf5", "npy"):
-        return _read_slabs(source, _data_set if kind == "hdf5" else _mapped, capacity, comm)
+        return _read_slabs(source, hdf5.data_set if kind == "hdf5" else _mapped, capacity, comm)
     about: list[Any] = []
 
     def load() -> Array:
-        pixels, colour = load_image(source, kind)
-        dtype = require_numbers(source, pixels.dtype)
+        pixels, colour = load_image(source, kind, capacity)
         about.extend((pixels.shape, colour, pixels.dtype.newbyteorder("=")))
-        flat = pixels.reshape(len(pixels), -1)
-        capacity.check_array(source, (len(flat), flat.shape[1]), dtype, on_root=True)
-        return flat
+        return pixels.reshape(len(pixels), -1)
 
     values = share.from_root(load, comm).values
     shape, colour, depth = comm.bcast(about)
@@ -81,14 +80,16 @@ def read_array(argument: str, comm: Comm) -> Spread:
 
 def _identify(argument: str) -> tuple[Source, str]:
     source = Source.find(os.fspath(argument))
-    head = source.head(8)
-    if head.startswith(b"\x89HDF"):
-        return source, "hdf5"
+    head = source.head(512)
     if head.startswith(b"\x93NUMPY") and source.plain:
         with source.open() as stream:
             if len(npy.read_header(source, stream, source.length()).shape) > 2:
                 return source, "npy"
-    return source, image_kind(head) or "matrix"
+    if kind := image_kind(head):
+        return source, kind
+    # A MATLAB v7.3 file is HDF5 too, and a tar archive may have an HDF5 file as its first member.
+    of_matrices = matlab.version(head) or archive.is_tar(head)
+    return source, "hdf5" if not of_matrices and hdf5.has_signature(source) else "matrix"
 
 
 def _read_slabs(
@@ -114,23 +115,3 @@ def _mapped(source: Source) -> AbstractContextManager[Any]:
     source.refuse_variable("a .npy file")
     with source.library_errors("NumPy array"):
         return nullcontext(np.load(source.path, mmap_mode="r", allow_pickle=False))
-
-
-@contextmanager
-def _data_set(source: Source) -> Iterator[Any]:
-    import h5py
-
-    found = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and number_type(item.dtype) is not None and item.shape:
-            found[name] = item
-
-    with source.open() as stream, source.library_errors("HDF5 file"), h5py.File(stream) as file:
-        file.visititems(note)
-        chosen = file.get(source.variable) if source.variable else None
-        if source.variable is None and len(found) == 1:
-            (chosen,) = found.values()
-        if not isinstance(chosen, h5py.Dataset):
-            raise source.unchosen(list(found))
-        yield chosen

@@ -14,7 +14,7 @@ from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.precision import note_precision
-from pjbd.parallel.runtime import MPI, Array, Comm, Mat
+from pjbd.parallel.runtime import MPI, Comm, Mat
 from pjbd.parallel.scalars import kind_of, width
 
 Path = str | os.PathLike[str]
@@ -60,29 +60,6 @@ def read_matrix(path: Path, comm: Comm = None) -> Mat:
     matrix = from_local_rows(found.rows, found.shape, comm)
     note_precision(matrix, found.precision)
     return matrix
-
-
-def read_vector(
-    path: Path, comm: Comm, local_size: int | None = None
-) -> tuple[Array, tuple[int, int]]:
-    """Collective. This rank's part of a row, a column or an image in C order, and its shape.
-
-    The parts are those of `owned_range`, or have each rank's `local_size`.
-    """
-    comm = _as_mpi4py(comm)
-    _, found = read_share(path, comm)
-    rows, cols = found.shape
-    source = Source(os.fspath(path))
-    if local_size is None:
-        start, stop = owned_range(rows * cols, comm)
-        local_size = stop - start
-    sizes = comm.allgather(local_size)
-    if sum(sizes) != rows * cols:
-        cause = f"it has {rows * cols} entries ({rows} x {cols}) where {sum(sizes)} are needed"
-        raise source.error(cause)
-    Capacity.of(comm).check_array(source, found.shape, kind_of(found.rows), on_root=False)
-    values = found.values if found.dense else found.rows.toarray().reshape(-1)
-    return share.resplit(values, sizes, comm), found.shape
 
 
 def read_share(path: Path, comm: Comm) -> tuple[str, share.Share]:

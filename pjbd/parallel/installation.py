@@ -73,7 +73,7 @@ def remedy(facts: dict[str, Any]) -> str:
         return f"{pip} mpi4py"
     if "numpy" in fault.lower() and int(facts["numpy"].split(".")[0]) > 1:
         # Naming the others makes pip step back to versions of them that allow this NumPy.
-        return f"{pip} 'numpy<2' scipy matplotlib h5py tifffile"
+        return f"{pip} 'numpy<2' scipy matplotlib h5py tifffile imagecodecs"
     if not shutil.which("apt-get"):
         return f"{pip} mpi4py petsc slepc petsc4py slepc4py"
     flavour = named or "real"

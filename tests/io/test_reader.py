@@ -9,7 +9,8 @@ from support import matrix_files as make
 import fuzz_readers
 from pjbd import InputError, read_matrix
 from pjbd.cli.main import main
-from pjbd.io.reader import read_share, read_vector
+from pjbd.io.arrays import read_array
+from pjbd.io.reader import read_share
 from pjbd.io.reading import capacity, share
 from pjbd.io.text import blocks
 from pjbd.parallel.assembly import is_dense, local_dense
@@ -163,13 +164,10 @@ def test_memory_falls_with_the_number_of_ranks(files, comm, monkeypatch, name):
 def test_vectors_are_flattened_and_split(files, comm, name, shape, example):
     a = example(*shape)
     path = files.put(WRITERS[name](a))
-    part, held = read_vector(path, comm)
-    assert held == shape
-    np.testing.assert_array_equal(part, a.ravel()[slice(*owned_range(a.size, comm))])
+    found = read_array(str(path), comm)
+    assert found.shape == shape
     size = a.size if comm.rank == comm.size - 1 else 0
-    np.testing.assert_array_equal(read_vector(path, comm, size)[0], a.ravel()[:size])
-    with pytest.raises(InputError, match=f"it has {a.size} entries"):
-        read_vector(path, comm, size + 1)
+    np.testing.assert_array_equal(found.rows(size, 1, comm).ravel(), a.ravel()[:size])
 
 
 def test_a_short_fuzz(shared_tmp, comm):

@@ -159,6 +159,20 @@ class Files:
         path = self.put(content, name)
         return self.load(path if variable is None else f"{path}:{variable}")
 
+    def write(self, writer):
+        """Let rank 0 call `writer` with the folder."""
+        self.comm.Barrier()
+        if self.comm.rank == 0:
+            writer(self.folder)
+        self.comm.Barrier()
+
+    def array(self, argument):
+        """What `read_array` gives for a name in the folder, whole on every rank."""
+        from pjbd.io.arrays import read_array
+
+        found = read_array(f"{self.folder}/{argument}", self.comm)
+        return np.concatenate(self.comm.allgather(found.local)).reshape(found.shape)
+
     def gives(self, content, expected, variable=None):
         expected = np.asarray(expected, complex if np.iscomplexobj(expected) else float)
         np.testing.assert_array_equal(self.read(content, variable), expected, strict=True)

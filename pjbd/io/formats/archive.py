@@ -7,6 +7,10 @@ from pathlib import PurePosixPath
 from pjbd.io.reading.source import Source
 
 
+def is_tar(head: bytes) -> bool:
+    return head[257:262] == b"ustar"
+
+
 def choose_member(source: Source) -> Source:
     """The archive's matrix, or the member that the variable names. Nothing is unpacked."""
     with source.open() as stream, tarfile.open(fileobj=stream, mode="r:") as archive:

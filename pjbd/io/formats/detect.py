@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from pjbd.io.formats import archive, harwell_boeing, npy, npz
+from pjbd.io.formats import archive, harwell_boeing, hdf5, npy, npz
 from pjbd.io.formats.matlab import reader as matlab
 from pjbd.io.formats.matrix_market import reader as matrix_market
 from pjbd.io.formats.petsc import reader as petsc_binary
@@ -29,7 +29,6 @@ READ_BY_ROOT: dict[str, Callable[[Source, Capacity], Any]] = {
 }
 
 _NOT_READ = {
-    b"\x89HDF": "an HDF5 file but not a MATLAB v7.3 one; save the matrix as .npy or .npz",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it, or use gzip, bzip2 or xz",
     b"\x80\x04\x95": "a Python pickle, which pjbd never loads; save it as .npy or .npz",
@@ -46,7 +45,7 @@ _NEEDS_HEADER = re.compile(r"(?i)\.(mtx|mm|rb|hb|[rcpi][ushrz]a)(\.(gz|bz2|xz))?
 def identify(source: Source) -> tuple[Source, str]:
     """The source that holds the matrix, which for an archive is a member, and its format."""
     head = source.head(512)
-    if source.member is None and head[257:262] == b"ustar":
+    if source.member is None and archive.is_tar(head):
         return identify(archive.choose_member(source))
     if not head:
         raise source.error("the file is empty")
@@ -61,6 +60,10 @@ def identify(source: Source) -> tuple[Source, str]:
         return source, "petsc"
     if matlab.version(head):
         return source, "matlab"
+    if hdf5.has_signature(source):
+        raise source.error(
+            "this is an HDF5 file but not a MATLAB v7.3 one; save the matrix as .npy or .npz"
+        )
     return source, _text_format(source)
 
 

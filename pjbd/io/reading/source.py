@@ -102,6 +102,9 @@ class Source:
             yield
         except (InputError, MemoryError):
             raise
+        except ImportError as error:
+            cause = f"this {kind} needs {error.name}, which does not load ({error})"
+            raise self.error(cause) from None
         except Exception as error:
             cause = " ".join(str(error).split()) or type(error).__name__
             raise self.error(f"this {kind} is truncated or damaged ({cause})") from None

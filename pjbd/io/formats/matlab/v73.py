@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
+from pjbd.io.formats import hdf5
 from pjbd.io.formats.matlab.v5 import Matrices
 from pjbd.io.reading.capacity import Capacity
 from pjbd.io.reading.source import Source
@@ -22,22 +23,19 @@ from pjbd.io.reading.validation import (
 )
 
 _NUMERIC = re.compile("double|single|logical|u?int(8|16|32|64)")
+# The values, their rows, and the pointers to the columns.
+_SPARSE_PARTS = ("data", "ir", "jc")
 
 
 @contextmanager
 def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[Matrices]:
-    try:
-        import h5py
-    except ImportError:
-        cause = "reading MATLAB v7.3 needs h5py: install it, or save the file with 'save -v7'"
-        raise source.error(cause) from None
     found: Matrices = {}
     structs = {""}  # What lies in any other group is part of an object.
 
     def visit(path: str, node: Any) -> None:
         kind = node.attrs.get("MATLAB_class", b"")
         kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if path.startswith("#") or path.rpartition("/")[0] not in structs:
+        if path.rpartition("/")[0] not in structs:
             return
         if kind in ("struct", ""):
             structs.add(path)
@@ -53,8 +51,11 @@ def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[
         else:
             found[name] = node.shape[::-1], partial(_dense, source, node, capacity)
 
-    with h5py.File(stream, "r") as file:
-        file.visititems(visit)
+    with hdf5.open_file(source) as file:
+        for path, node in hdf5.walk(source, file):
+            if node is None:
+                raise hdf5.broken_link(source, file, path)
+            visit(path, node)
         yield found
 
 
@@ -67,7 +68,7 @@ def _dense(source: Source, node: Any, capacity: Capacity) -> Any:
     dtype = require_numbers(source, node.dtype)
     shape = matrix_shape(source, node.shape[::-1])
     capacity.check(source, shape, math.prod(shape), dtype, on_root=True)
-    return dense_matrix(source, np.asarray(node[()]).T)
+    return dense_matrix(source, np.asarray(hdf5.complete(source, node)[()]).T)
 
 
 def _sparse(source: Source, node: Any, shape: tuple[int, int], capacity: Capacity) -> Any:
@@ -78,6 +79,6 @@ def _sparse(source: Source, node: Any, shape: tuple[int, int], capacity: Capacit
         return sp.csr_matrix(shape)
     dtype = require_numbers(source, node["data"].dtype)
     capacity.check(source, shape, max(node["data"].size, node["ir"].size), dtype, on_root=True)
-    rows, pointers = (node[part][()].ravel().astype(np.int64) for part in ("ir", "jc"))
-    matrix = sp.csc_matrix((joined(node["data"][()].ravel()), rows, pointers), shape)
+    values, *indices = (hdf5.complete(source, node[part])[()].ravel() for part in _SPARSE_PARTS)
+    matrix = sp.csc_matrix((joined(values), *(each.astype(np.int64) for each in indices)), shape)
     return checked_sparse(source, matrix, shape)
