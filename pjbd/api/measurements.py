@@ -1,6 +1,6 @@
 """b, x₀ and the weights as the user has them, laid out like the pair; and the shape of x."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -12,6 +12,7 @@ from pjbd.api.operands import NamedPair, split_factor
 from pjbd.errors import InputError
 from pjbd.io.arrays import Spread, has_channels
 from pjbd.parallel.agree import shared_errors
+from pjbd.parallel.convert import as_array
 from pjbd.parallel.layout import Layout, owned_range
 from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, comm_of
 from pjbd.parallel.scalars import kind_of
@@ -37,6 +38,9 @@ class Measurements:
             _require(self.x0, x0, np.isfinite(x0), comm)
         if self.weights is not None:
             weights = _weights(self.weights, m, rows, comm)
+        if self.b.masked is not None:
+            weights = _masked_weights(self.b, weights, m, rows, comm)
+        if weights is not None:
             b[weights == 0] = 0  # A missing value is often NaN.
         _require(self.b, b, np.isfinite(b), comm)
         return Data(b, x0, weights)
@@ -93,6 +97,22 @@ def _weights(given: Spread, m: int, rows: int, comm: Comm) -> Array:
     return weights
 
 
+def _masked_weights(b: Spread, weights: Array | None, m: int, rows: int, comm: Comm) -> Array:
+    """The weights, with 0 for each row that the mask of b hides."""
+    assert b.masked is not None
+    flags = replace(b, local=b.masked.astype(float))
+    hidden = _split(flags, m, rows, "rows", comm).reshape(rows, b.size // m) > 0
+    kept = np.where(hidden.all(axis=1), 0.0, 1.0 if weights is None else weights)
+    if comm.allreduce(bool(hidden[kept > 0].any()), MPI.LOR):
+        raise InputError(
+            f"the columns of {b.name} have different masks, but all columns share their weights; "
+            "mask whole rows, or solve for each column on its own"
+        )
+    if not comm.allreduce(bool(kept.any()), MPI.LOR):
+        raise InputError(f"every entry of {b.name} is masked or has the weight 0")
+    return kept
+
+
 def _require(given: Spread, local: Array, good: Array, comm: Comm, rule: str = "") -> None:
     start = comm.scan(local.size) - local.size
     with shared_errors(comm):
@@ -109,9 +129,11 @@ def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spr
     vecs = given if isinstance(given, list | tuple) else [given]
     if not (vecs and all(isinstance(each, PETSc.Vec) for each in vecs)):
         with shared_errors(comm):
-            values = _array(name, given)
-        local = values.ravel()[slice(*owned_range(values.size, comm))].astype(kind_of(values))
-        return Spread(name, values.shape, local, has_channels(values.shape))
+            values, masked = _array(name, given)
+        mine = slice(*owned_range(values.size, comm))
+        local = values.ravel()[mine].astype(kind_of(values))
+        masked = None if masked is None else masked.ravel()[mine]
+        return Spread(name, values.shape, local, has_channels(values.shape), masked=masked)
     with shared_errors(comm):
         for vec in vecs:
             if not (vec and MPI.Comm.Compare(comm, comm_of(vec)) in (MPI.IDENT, MPI.CONGRUENT)):
@@ -122,11 +144,11 @@ def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spr
     return Spread(name, (comm.allreduce(len(local)), len(vecs)), local.ravel())
 
 
-def _array(name: str, given: Any) -> Array:
-    try:
-        values = given.toarray() if sp.issparse(given) else np.asarray(given)
-    except ValueError as error:
-        raise InputError(f"{name} is not an array: {error}") from None
+def _array(name: str, given: Any) -> tuple[Array, Array | None]:
+    values, masked = as_array(name, given.toarray() if sp.issparse(given) else given)
     if values.dtype.kind not in "biufc":
         raise InputError(f"{name} must be a PETSc Vec or an array of numbers")
-    return values
+    if masked is not None and name != "b":
+        place = f"entry {masked.argmax() + 1} (counting from 1)"
+        raise InputError(f"{name} is masked at {place}; only b may have a mask")
+    return values, masked

@@ -109,10 +109,7 @@ def _checked(name: str, matrix: Any) -> Any:
             raise InputError(f"{name} is not assembled")
     else:
         if not sp.issparse(matrix) and not hasattr(matrix, "matvec"):
-            try:
-                matrix = np.asarray(matrix)
-            except ValueError as error:
-                raise InputError(f"{name} is not a matrix: {error}") from None
+            matrix = _without_gaps(name, matrix)
         kind = np.dtype(getattr(matrix, "dtype", None)).kind
         if kind not in "biufc" or len(matrix.shape) != 2:
             raise InputError(
@@ -123,6 +120,54 @@ def _checked(name: str, matrix: Any) -> Any:
     if rows == 0 or cols == 0:
         raise InputError(f"{name} is empty ({rows} × {cols})")
     return matrix
+
+
+def as_array(name: str, given: Any) -> tuple[Array, Array | None]:
+    """The values of an array, a list or a data frame, and which of them a NumPy mask hides.
+
+    The missing values of a data frame become NaN. The mask is None if it hides nothing.
+    """
+    if hasattr(given, "isna") and hasattr(given, "dtypes"):
+        return _frame_values(name, given), None
+    try:
+        rows_masked = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
+        given = np.ma.asarray(given) if rows_masked else given
+        values = np.asarray(given)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array: {error}") from None
+    masked = np.ma.isMaskedArray(given) and not values.dtype.names and np.ma.is_masked(given)
+    return values, np.ma.getmaskarray(given) if masked else None
+
+
+def _frame_values(name: str, frame: Any) -> Array:
+    """pandas would turn its nullable types into Python objects."""
+    frame = frame.infer_objects()
+    columns = frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]
+    types = []
+    for label, dtype in columns:
+        if dtype.kind not in "biufc":
+            column = f" in its column {label!r}" * (frame.ndim == 2)
+            raise InputError(f"{name} has values of type {dtype}{column}, not numbers")
+        types.append(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+    common = np.result_type(*set(types) or [float])
+    return frame.astype(common if common.kind in "fc" else float).to_numpy()
+
+
+def _without_gaps(name: str, given: Any) -> Array:
+    values, masked = as_array(name, given)
+    if masked is not None:
+        place = ", ".join(map(str, np.argwhere(masked)[0]))
+        raise InputError(
+            f"{name}[{place}] is masked, and a matrix needs every entry; "
+            f"if masked entries stand for 0, pass {name}.filled(0)"
+        )
+    if hasattr(given, "columns") and hasattr(given, "isna") and np.isnan(values).any():
+        row, col = np.argwhere(np.isnan(values))[0]
+        raise InputError(
+            f"{name} has a missing value in row '{given.index[row]}', column "
+            f"'{given.columns[col]}'; a matrix needs every entry"
+        )
+    return values
 
 
 def _is_shell(mat: Mat) -> bool:
