@@ -38,6 +38,7 @@ class Outcome:
     result: Any
     report: dict[str, Any]
     unsaved: str = ""  # What could not be written, and why. The values are good nonetheless.
+    stopped_by_ctrl_c: bool = False
 
 
 class Job:
@@ -101,7 +102,7 @@ class Job:
             outcome = self._store(out, checkpoints, task, outcome)
         if control.stopped:
             signals.forget()
-        return outcome
+        return replace(outcome, stopped_by_ctrl_c=control.stopped_by_ctrl_c)
 
     def _earlier_work(
         self, out: OutDirectory, checkpoints: Checkpoints, task: Task, identity: dict[str, Any]

@@ -93,7 +93,9 @@ class JobControl(Control):
     def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
         if not self._ticked:
             self._ticked = True
-            self._scope.enter_context(signals.deferred(signal.SIGINT))
+            # With no checkpoint to write, Python's own KeyboardInterrupt loses nothing.
+            if self._checkpoints or signal.getsignal(signal.SIGINT) == signal.SIG_DFL:
+                self._scope.enter_context(signals.deferred(signal.SIGINT))
         if self._first_step is None:
             self._first_step = progress.steps
         self._moved = progress.steps > self._first_step
@@ -112,6 +114,10 @@ class JobControl(Control):
     @property
     def stopped(self) -> bool:
         return self._stop is not None
+
+    @property
+    def stopped_by_ctrl_c(self) -> bool:
+        return self._stop == signal.SIGINT
 
     @property
     def out_of_time_before_a_step(self) -> bool:

@@ -46,6 +46,9 @@ def call(A: Any, L: Any, comm: Any, options: JobOptions, plan: Callable[[NamedPa
     ):
         task = plan(pair)
         outcome = job.run(task)
+    if outcome.stopped_by_ctrl_c and not outcome.unsaved:
+        # A loop that catches NotConverged must not swallow Ctrl-C.
+        raise KeyboardInterrupt(as_keywords(outcome.result.message))
     export = as_vecs if isinstance(A, PETSc.Mat) or isinstance(L, PETSc.Mat) else gather_rows
     vectors = {name: export(comm, getattr(outcome.result, name)) for name in task.vectors}
     result = replace(outcome.result, **vectors)

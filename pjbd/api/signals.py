@@ -9,12 +9,8 @@ from typing import Any
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 
 _received: list[int] = []
-
-
-def _record(number: int, frame: Any) -> None:
-    _received.append(number)
-    if number == signal.SIGINT:
-        signal.signal(number, signal.SIG_DFL)  # A second Ctrl-C does not wait.
+# A signal with any other handler is the business of the caller's program.
+_DEFAULT_HANDLERS = (signal.SIG_DFL, signal.SIG_IGN, signal.default_int_handler)
 
 
 def pending() -> int:
@@ -32,17 +28,23 @@ def deferred(*numbers: int) -> Iterator[None]:
 
     One that nobody has acted on by the end takes its usual course then.
     """
-    before = {}
+    before: dict[int, Any] = {}
+
+    def record(number: int, frame: Any) -> None:
+        _received.append(number)
+        if number == signal.SIGINT:
+            signal.signal(number, before[number])  # A second Ctrl-C does not wait.
+
     if threading.current_thread() is threading.main_thread():
         for number in numbers:
-            if signal.getsignal(number) in (signal.SIG_DFL, signal.SIG_IGN):
-                before[number] = signal.signal(number, _record)
+            if signal.getsignal(number) in _DEFAULT_HANDLERS:
+                before[number] = signal.signal(number, record)
                 signal.siginterrupt(number, False)  # MPI and PETSc may not expect EINTR.
     try:
         yield
     finally:
         for number, handler in before.items():
-            if signal.getsignal(number) is _record:
+            if signal.getsignal(number) is record:
                 signal.signal(number, handler)
         for number in before.keys() & set(_received):
             _received[:] = [other for other in _received if other != number]

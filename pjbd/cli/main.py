@@ -115,7 +115,7 @@ def _parse(argv: list[str], petsc_arguments: list[str]) -> argparse.Namespace:
 def _petsc_options(arguments: list[str]) -> Iterator[None]:
     """Start PETSc with these options, or lend them to a PETSc that is running."""
     if "pjbd.parallel.runtime" not in sys.modules:
-        launch.petsc_arguments[:] = arguments
+        launch.petsc_arguments = arguments
         import_module("pjbd.parallel.runtime")
         yield
         return

@@ -1,14 +1,19 @@
 """What is known before MPI starts: how this process was launched. Imports nothing heavy."""
 
+import ctypes
 import os
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Any, NoReturn
 
 from pjbd.errors import SetupError
 
-# The command line puts what follows `--` here before PETSc starts.
-petsc_arguments: list[str] = []
+# The command line puts what follows `--` here before PETSc starts. In a library call it is None.
+petsc_arguments: list[str] | None = None
 
 # Size and rank, innermost launcher first: mpiexec may itself run inside a SLURM step.
 _LAUNCHERS = (
@@ -45,7 +50,7 @@ def launch() -> Launch:
 def start_mpi() -> Any:
     """The module mpi4py.MPI, initialized."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _keeping_environment():
             # `launcher_mismatch` says the same, and what to do.
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
             from mpi4py import MPI
@@ -53,6 +58,33 @@ def start_mpi() -> Any:
         cause = str(error).partition("\n")[0]
         raise SetupError(f"mpi4py cannot be loaded ({cause}). {INSTALL_HINT}") from None
     return MPI
+
+
+@contextmanager
+def _keeping_environment() -> Iterator[None]:
+    """Undo what MPI adds to the environment of a process that has no launcher.
+
+    A child would inherit it and take itself for a part of this job, and `mpiexec` would fail.
+    """
+    if launch().variable or "mpi4py.MPI" in sys.modules:
+        yield
+        return
+    before = _c_environment()
+    try:
+        yield
+    finally:
+        for name, _ in _c_environment().items() - before.items():
+            if name in before:
+                os.putenv(name, before[name])
+            else:
+                os.unsetenv(name)
+
+
+def _c_environment() -> dict[bytes, bytes]:
+    """The variables as C has them. `os.environ` is a copy from the start of the process."""
+    entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+    listed = takewhile(bool, map(entries.__getitem__, count())) if entries else ()
+    return dict(entry.partition(b"=")[::2] for entry in listed)
 
 
 def abort(code: int) -> NoReturn:

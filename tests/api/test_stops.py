@@ -11,6 +11,7 @@ from pjbd.api import job_control
 from pjbd.api.job_control import MOST_CALLS, JobControl
 from pjbd.io.storage.checkpoint import list_checkpoints
 from pjbd.parallel.control import Progress, Snapshot, Stop
+from pjbd.parallel.runtime import MPI
 
 pytestmark = pytest.mark.parallel
 
@@ -116,3 +117,36 @@ def test_the_solver_is_stopped_anywhere_and_resumed(comm, shared_tmp, monkeypatc
     # The finite values are the reciprocals of the nonzero singular values of L A⁻¹.
     least = np.linalg.svd(np.diff(np.linalg.inv(pair[0]), axis=0), compute_uv=False)[-1]
     assert pjbd.gsvd(*pair, **options).sigma == pytest.approx([1 / least], rel=1e-8)
+
+
+@pytest.fixture
+def ctrl_c(comm, monkeypatch):
+    """A solve with Python's usual handler, whose last rank gets Ctrl-C at step 3."""
+    tick, before = JobControl.tick, signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def interrupted(presses, **options):
+        def pressed(self, progress, snapshot):
+            for _ in range(presses):
+                signal_at(comm, 3, signal.SIGINT)(progress.steps)
+            return tick(self, progress, snapshot)
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
+            patch.setattr(JobControl, "tick", pressed)
+            pjbd.gsvd(np.diag(np.arange(1.0, 31)), "identity", k=1, **options)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        return str(caught.value)
+
+    yield interrupted
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_in_python_leaves_a_checkpoint_and_is_then_raised(ctrl_c, shared_tmp):
+    assert "step 3; a checkpoint was written, and resume=True" in ctrl_c(1, out=shared_tmp)
+    assert list_checkpoints(shared_tmp)
+    result = pjbd.gsvd(np.diag(np.arange(1.0, 31)), "identity", k=1, out=shared_tmp, resume=True)
+    assert result.sigma == pytest.approx([30], rel=1e-8)
+
+
+def test_ctrl_c_does_not_wait_if_pressed_twice_or_with_no_directory(ctrl_c, comm, tmp_path):
+    if comm.rank == comm.size - 1:
+        assert ctrl_c(2, out=tmp_path, comm=MPI.COMM_SELF) == ctrl_c(1, comm=MPI.COMM_SELF) == ""

@@ -190,6 +190,36 @@ def test_failure_on_one_rank_of_a_library_call_ends_all(module, name, call):
     assert done.returncode == 1 and done.stderr.count("unlucky rank") == 1
 
 
+def test_the_first_call_may_be_on_some_ranks_only():
+    script = """
+from mpi4py import MPI
+import numpy as np, pjbd
+A, world = np.diag([1.0, 2, 3]), MPI.COMM_WORLD
+part = world.Split(world.rank // 2)
+if world.rank < 2:
+    assert np.allclose(pjbd.gsvd(A, "identity", k=1, comm=part).sigma, 3)
+    from petsc4py import PETSc
+    assert PETSc.COMM_WORLD.size == PETSc.Sys.getDefaultComm().size == 3
+world.Barrier()
+if THEN_ALL:
+    assert np.allclose(pjbd.gsvd(2 * A, "identity", k=1).sigma, 6)
+"""
+    for then_all in (False, True):
+        done = run_python("-c", f"THEN_ALL = {then_all}{script}", ranks=3, timeout=60)
+        assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_caller_can_start_mpiexec_after_a_call():
+    script = """
+import subprocess, sys, numpy as np, pjbd
+pjbd.gsvd(np.diag([1.0, 2, 3]), "identity", k=1)
+child = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2"
+subprocess.run(["mpiexec", "-n", "2", sys.executable, "-c", child], check=True)
+"""
+    done = run_python("-c", script, env={"OMPI_MCA_ess_singleton_isolated": None}, timeout=60)
+    assert done.returncode == 0, done.stderr
+
+
 def test_bad_option_under_mpiexec_is_said_once(run_cli):
     done = run_cli("run", "--which", "middle", ranks=2)
     assert done.returncode == 2 and done.stderr.count("pjbd: error: ") == 1
@@ -222,7 +252,7 @@ assert PETSc.Options().getString("greeting") == "two words"
 
 SINGLE_PETSC = """
 import types
-def init(arguments): pass
+def init(arguments, comm): pass
 PETSc = types.SimpleNamespace(ScalarType='float32')
 """
 

@@ -11,6 +11,7 @@ import fcntl
 import hashlib
 import os
 import random
+import signal
 import socket
 import subprocess
 import sys
@@ -57,13 +58,7 @@ class DirectoryLock:
                 # Two runs came at once and both withdrew; one of them will be back first.
                 time.sleep(random.SystemRandom().uniform(0, BEAT_SECONDS))
             held.callback(_withdraw, self._claim)
-            arguments = map(str, (self._claim, os.getpid(), BEAT_SECONDS))
-            beating = subprocess.Popen(
-                [sys.executable, "-I", "-S", heartbeat.__file__, *arguments],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
+            beating = _start_heartbeat(self._claim)
             held.callback(beating.wait)
             held.callback(beating.kill)
             self._held = held.pop_all()
@@ -116,6 +111,22 @@ class DirectoryLock:
     def _refuse_if_late(self, where: str) -> None:
         if time.monotonic() > self._deadline:
             raise InputError(f"{self._directory} is in use by another run of pjbd{where}")
+
+
+def _start_heartbeat(claim: Path) -> subprocess.Popen[bytes]:
+    # Terminals and batch systems signal every process of a job, and this run may well go on.
+    # The child inherits the blocked signals, so that not even its first moments are exposed.
+    arguments = map(str, (claim, os.getpid(), BEAT_SECONDS))
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    try:
+        return subprocess.Popen(
+            [sys.executable, "-I", "-S", heartbeat.__file__, *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _node_key(descriptor: int) -> str:

@@ -1,20 +1,16 @@
 """A program that touches a file for as long as its parent lives: heartbeat.py FILE PID SECONDS.
 
 It is a process because a thread would stand still while PETSc holds the interpreter's lock,
-which in a factorization can be for an hour.
+which in a factorization can be for an hour. It is started with all signals blocked.
 """
 
 import os
-import signal
 import sys
 import time
 from contextlib import suppress
 
 
 def beat(path: str, parent: int, seconds: float) -> None:
-    # A batch system signals every process of a job, and the parent goes on to its checkpoint.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(number, signal.SIG_IGN)
     while os.getppid() == parent:
         with suppress(OSError):  # The server may be back for the next beat.
             os.utime(path)

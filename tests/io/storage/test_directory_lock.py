@@ -1,6 +1,8 @@
 """Claims on a directory, in one process. tests/jobs has runs on different clients."""
 
 import os
+import signal
+import subprocess
 import time
 
 import pytest
@@ -51,6 +53,30 @@ def test_a_claim_made_at_the_same_moment_is_not_missed(elsewhere, monkeypatch):
     with pytest.raises(InputError, match="in use"):
         DirectoryLock(claim.parent, print)
     assert list(claim.parent.iterdir()) == [claim]
+
+
+def test_the_heartbeat_outlives_every_signal_that_the_run_can(tmp_path, monkeypatch):
+    started, popen = [], subprocess.Popen
+
+    def recorded(*args, **options):
+        started.append(popen(*args, **options))
+        return started[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", recorded)
+    monkeypatch.setattr(directory_lock, "BEAT_SECONDS", 0.01)
+    lock = DirectoryLock(tmp_path, print)
+    try:
+        for name in ["HUP", "INT", "QUIT", "TERM", "USR1", "USR2", "ALRM", "XCPU", "TSTP", "RTMIN"]:
+            started[0].send_signal(getattr(signal, f"SIG{name}"))
+        (claim,) = paths_like(tmp_path, CLAIM)
+        os.utime(claim, (1, 1))
+        deadline = time.monotonic() + 30
+        while claim.stat().st_mtime == 1:
+            assert started[0].poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+    finally:
+        lock.release()
+    assert signal.SIGUSR2 not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
 @pytest.mark.parallel
