@@ -9,9 +9,9 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 unset PYTHONPATH PETSC_DIR PETSC_ARCH SLEPC_DIR PJBD_PETSC
-export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-export OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader # Shared memory only.
+# shellcheck source=scripts/any_machine.sh
+source "$root/scripts/any_machine.sh"
+PATH=$root/.venv/bin:$PATH
 
 python=$root/.venv/bin/python
 pip=("$python" -m pip --quiet --disable-pip-version-check)

@@ -79,7 +79,8 @@ def pair_line(report: dict[str, Any]) -> str:
 
 def work_line(report: dict[str, Any]) -> str:
     status, ranks = report["status"].replace("_", " ").capitalize(), report["ranks"]
+    inner = "inner LSQR" if report["options"].get("method") == "rjbd" else "inner"
     return (
-        f"{status} after {report['steps']} steps and {report['inner_iterations']} inner "
+        f"{status} after {report['steps']} steps and {report['inner_iterations']} {inner} "
         f"iterations, in {report['seconds']['solve']:.2f} s on {ranks} rank{'s' * (ranks > 1)}"
     )
