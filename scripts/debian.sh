@@ -8,13 +8,19 @@ DEBIAN_PACKAGES=(
     libopenblas0-pthread # Without it apt picks the slow reference BLAS.
 )
 
-# Install those of the named packages that are missing, as root or through sudo.
-apt_install() {
-    local package missing=() as_root=()
+# Print those of the named packages that are not installed, one a line.
+apt_missing() {
+    local package
     for package; do
         [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) == *"ok installed"* ]] ||
-            missing+=("$package")
+            echo "$package"
     done
+}
+
+# Install those of the named packages that are missing, as root or through sudo.
+apt_install() {
+    local missing as_root=()
+    mapfile -t missing < <(apt_missing "$@")
     ((${#missing[@]})) || return 0
     if ((EUID != 0)); then
         if ! command -v sudo >/dev/null; then

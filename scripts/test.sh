@@ -9,4 +9,5 @@ set -euo pipefail
 [[ -z ${PJBD_TEST_DATA:-} ]] || PJBD_TEST_DATA=$(realpath "$PJBD_TEST_DATA")
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 scripts/setup.sh test
+PATH=$PWD/.venv/bin:$PATH # It may have the mpiexec that belongs to its PETSc.
 exec .venv/bin/python tests/run_suite.py "$@"
