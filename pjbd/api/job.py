@@ -90,7 +90,8 @@ class Job:
         seconds = {**result.seconds, "read": begun - self._entered, "solve": perf_counter() - begun}
         if control.checkpoint_seconds:
             seconds["checkpoint"] = control.checkpoint_seconds
-        result = replace(result, seconds=self._comm.bcast({**seconds, "write": 0.0}))
+        seconds = self._comm.bcast({**seconds, "write": 0.0})
+        result = replace(result, seconds=seconds, notes=(*task.notes, *result.notes))
         idle: dict[str, int] = {}
         if result.status == "interrupted" and control.stopped:
             result = replace(result, message=control.cause(result.steps))

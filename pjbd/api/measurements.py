@@ -11,6 +11,7 @@ from pjbd.api.library_call import from_vec
 from pjbd.api.operands import NamedPair, split_factor
 from pjbd.errors import InputError
 from pjbd.io.arrays import Spread, has_channels
+from pjbd.io.text.fields import first_true
 from pjbd.parallel.agree import shared_errors
 from pjbd.parallel.convert import as_array
 from pjbd.parallel.layout import Layout, owned_range
@@ -37,13 +38,22 @@ class Measurements:
             x0 = _split(self.x0, n, cols, "columns", comm, b.shape[1:])
             _require(self.x0, x0, np.isfinite(x0), comm)
         if self.weights is not None:
-            weights = _weights(self.weights, m, rows, comm)
+            # A size that does not fit may be the fault of b, from which A can take its own.
+            doubts = self.weights.doubts + self.b.doubts
+            weights = _weights(replace(self.weights, doubts=doubts), m, rows, comm)
         if self.b.masked is not None:
             weights = _masked_weights(self.b, weights, m, rows, comm)
         if weights is not None:
             b[weights == 0] = 0  # A missing value is often NaN.
-        _require(self.b, b, np.isfinite(b), comm)
+        _require(self.b, b, np.isfinite(b), comm, "; a missing value needs the weight 0")
         return Data(b, x0, weights)
+
+    def notes(self, pair: NamedPair) -> tuple[str, ...]:
+        """What the reading of tables left to say. A size that fits the pair settles any doubt."""
+        sized_from_b = is_identity(pair.names.get("A", "")) and not _grid(pair.names.get("L", ""))
+        settled = self.b.size == Layout(pair.A).rows and not sized_from_b
+        notes = [note for given in (self.b, self.x0, self.weights) if given for note in given.notes]
+        return tuple(dict.fromkeys([*notes, *(() if settled else self.b.doubts)]))
 
     def x_shape(self, pair: NamedPair) -> tuple[int, ...]:
         """That of one solution: L's grid, or else that of b if it has as many entries."""
@@ -81,7 +91,8 @@ def _split(
     if width and given.size == length * width and (widths is None or width in widths):
         return given.rows(count, width, comm)
     shape = f" ({' x '.join(map(str, given.shape))})" * (given.size not in given.shape)
-    raise InputError(f"{given.name} has {given.size} entries{shape}, but A has {length} {of}")
+    cause = f"{given.name} has {given.size} entries{shape}, but A has {length} {of}"
+    raise InputError(". Note: ".join([cause, *given.doubts]))
 
 
 def _weights(given: Spread, m: int, rows: int, comm: Comm) -> Array:
@@ -114,14 +125,17 @@ def _masked_weights(b: Spread, weights: Array | None, m: int, rows: int, comm: C
 
 
 def _require(given: Spread, local: Array, good: Array, comm: Comm, rule: str = "") -> None:
-    start = comm.scan(local.size) - local.size
-    with shared_errors(comm):
-        if not good.all():
-            at = int(good.argmin())
-            value = local.flat[at]
-            text = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
-            place = f"entry {start + at + 1} (counting from 1)"
-            raise InputError(f"{given.name} has {text} at {place}{rule}")
+    """Collective. Name the first entry that is not good."""
+    start, at = comm.scan(local.size) - local.size, first_true(~good.ravel())
+    faults = comm.allgather(None if at is None else (start + at, local.flat[at]))
+    for index, value in filter(None, faults):
+        text = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
+        message = f"{given.name} has {text} at entry {index + 1} (counting from 1)"
+        if given.lines is not None:
+            row, column = divmod(index, given.shape[1])
+            place = f"line {given.lines[row]}" + f", column {column + 1}" * (given.shape[1] > 1)
+            message = f"{given.name}, {place} has {'no value' if np.isnan(value) else text}"
+        raise InputError(comm.bcast(message) + rule)
 
 
 def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spread:

@@ -200,6 +200,7 @@ def regularize_task(
         later_options=("--penalty",) * (options.penalty != "l2") + ("--nonneg",) * options.nonneg,
         generated=given.truth is not None,
         figures=figures,
+        notes=given.notes(pair),
         remarks=partial(_known_error, comm, given.truth),
     )
 

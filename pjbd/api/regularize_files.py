@@ -75,8 +75,11 @@ def _pixels(array: Spread) -> tuple[int, int]:
 
 def read_measurements(b: Spread, x0: str | None, weights: str | None, comm: Comm) -> Measurements:
     """Collective. With the prior and the weights from their files."""
-    optional = (None if path is None else read_array(path, comm) for path in (x0, weights))
-    return Measurements(b, next(optional), next(optional))
+    prior, w = (None if path is None else read_array(path, comm) for path in (x0, weights))
+    # In one column, a spreadsheet saves an empty cell as a blank line. The weights tell if it is.
+    if w and b.with_gaps and w.size == b.with_gaps.shape[0]:
+        b = b.with_gaps
+    return Measurements(b, prior, w)
 
 
 @contextmanager

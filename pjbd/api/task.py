@@ -47,6 +47,8 @@ class Task:
     # Built-in data is recognised up to rounding, which may differ between machines.
     generated: bool = False
     figures: Mapping[str, Drawing] = field(default_factory=dict)
+    # What the reading of the input has to say. It goes before the solver's own notes.
+    notes: tuple[str, ...] = ()
     # Collective. Further keys of the report, such as the error against a known answer.
     remarks: Callable[[Any], dict[str, Any]] = lambda result: {}
 

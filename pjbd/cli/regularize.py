@@ -30,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_pair_arguments(parser, "shaw, deriv2, gravity, blur or tomo, each with [:N]")
     parser.epilog = "Here A may also be identity."
     parser.add_argument(
-        "b", nargs="?", help="a file or file:variable: a vector, an image, or a column a problem"
+        "b",
+        nargs="?",
+        help="a file, file:variable or file:column: a vector, an image, or a column a problem",
     )
     parser.add_argument(
         "--psf", metavar="FILE", help="deblur: give one image in place of A, L and b"
@@ -103,7 +105,7 @@ def _file_task(args: argparse.Namespace, options: Any, comm: Any, listener: Any)
     if deblurring:
         opened = files.blur_pair(read_array(args.psf, comm), b, comm)
     else:
-        opened = files.file_pair(args.A, args.L, b, comm)
+        opened = files.file_pair(args.A, args.L, given.b, comm)
     with opened as pair:
         task = regularize_task(pair, given, options, args.plot)
         if deblurring and args.out is None:

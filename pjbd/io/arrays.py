@@ -1,18 +1,19 @@
-"""An array of any shape from a file: an image, an HDF5 data set, or any format of matrix."""
+"""An array of any shape from a file: an image, an HDF5 data set, a table, or any matrix."""
 
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from pjbd.io.formats import archive, hdf5, npy
+from pjbd.io.formats import archive, detect, hdf5, npy
 from pjbd.io.formats.images import image_kind, load_image
 from pjbd.io.formats.matlab import reader as matlab
+from pjbd.io.formats.table import data as table
 from pjbd.io.reader import read_share
 from pjbd.io.reading import share
 from pjbd.io.reading.capacity import Capacity
@@ -39,6 +40,11 @@ class Spread:
     colour: bool = False  # The last axis holds the channels of an image.
     depth: Any = None  # The type of the pixels, if it came from an image file.
     masked: Array | None = None  # Which of the local entries a NumPy mask hides.
+    # The rest is known only of a text table. `DataTable` explains it.
+    lines: Array | None = None  # Only rank 0 has them.
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    with_gaps: "Spread | None" = None  # The same, if its blank lines stand for missing values.
 
     @property
     def size(self) -> int:
@@ -56,11 +62,13 @@ def has_channels(shape: tuple[int, ...]) -> bool:
 
 
 def read_array(argument: str, comm: Comm) -> Spread:
-    """Collective. From `path` or `path:variable`. Entries may be infinite or NaN."""
+    """Collective. From `path`, `path:variable` or `path:column`. Entries may be infinite or NaN."""
     source, kind = on_root(comm, partial(_identify, argument))
     capacity = Capacity.of(comm)
+    if kind == "table":
+        return _read_table(source, capacity, comm)
     if kind == "matrix":
-        found = read_share(argument, comm)[1]
+        found = read_share(argument, comm, finite=False)[1]
         capacity.check_array(source, found.shape, found.rows.dtype, on_root=False)
         values = found.values if found.dense else found.rows.toarray().reshape(-1)
         return Spread(source.name, found.shape, values)
@@ -89,7 +97,29 @@ def _identify(argument: str) -> tuple[Source, str]:
         return source, kind
     # A MATLAB v7.3 file is HDF5 too, and a tar archive may have an HDF5 file as its first member.
     of_matrices = matlab.version(head) or archive.is_tar(head)
-    return source, "hdf5" if not of_matrices and hdf5.has_signature(source) else "matrix"
+    if not of_matrices and hdf5.has_signature(source):
+        return source, "hdf5"
+    member, name = detect.identify(source)
+    return (member, name) if name == "table" else (source, "matrix")
+
+
+def _read_table(source: Source, capacity: Capacity, comm: Comm) -> Spread:
+    held: list[table.DataTable] = []
+
+    def load() -> int:
+        held.append(table.load(source, capacity))
+        if len(held[0].blank_lines):
+            held.append(held[0].with_blank_lines_as_gaps())
+        return len(held)
+
+    def spread(which: int, with_gaps: Spread | None) -> Spread:
+        found = share.from_root(lambda: held[which].values, comm)
+        notes, doubts = on_root(comm, lambda: (held[which].notes, held[which].doubts))
+        lines = held[which].lines if held else None
+        plain = Spread(source.name, found.shape, found.values)
+        return replace(plain, lines=lines, notes=notes, doubts=doubts, with_gaps=with_gaps)
+
+    return spread(0, spread(1, None) if on_root(comm, load) > 1 else None)
 
 
 def _read_slabs(

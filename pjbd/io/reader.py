@@ -62,8 +62,8 @@ def read_matrix(path: Path, comm: Comm = None) -> Mat:
     return matrix
 
 
-def read_share(path: Path, comm: Comm) -> tuple[str, share.Share]:
-    """Collective. The name of the file's format, and this rank's rows."""
+def read_share(path: Path, comm: Comm, finite: bool = True) -> tuple[str, share.Share]:
+    """Collective. The name of the file's format, and this rank's rows, checked to be `finite`."""
     argument = os.fspath(path)
     source, name = on_root(comm, lambda: detect.identify(Source.find(argument)))
     capacity = Capacity.of(comm)
@@ -76,7 +76,8 @@ def read_share(path: Path, comm: Comm) -> tuple[str, share.Share]:
         if width(kind_of(found.rows)) ** 2 * len(found.values) > LARGEST_INDEX:
             cause = f"one rank's {len(found.values)} entries are beyond this PETSc's indices"
             raise source.error(f"{cause}; use more ranks")
-        _require_finite(source, found, owned_range(found.shape[0], comm)[0])
+        if finite:
+            _require_finite(source, found, owned_range(found.shape[0], comm)[0])
     return name, found
 
 

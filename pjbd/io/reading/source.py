@@ -33,10 +33,9 @@ class Source:
     def find(cls, argument: str) -> "Source":
         """Resolve `path` or `path:variable`. A file with a colon in its own name comes first."""
         path, variable = argument, None
-        if not os.path.exists(argument) and ":" in argument:
-            front, _, back = argument.rpartition(":")
-            if os.path.exists(front):
-                path, variable = front, back or None
+        while not os.path.exists(path) and ":" in path:  # A column's name may have one too.
+            path = path.rpartition(":")[0]
+            variable = argument[len(path) + 1 :] or None
         if not os.path.exists(path):
             raise InputError(f"{argument}: no such file")
         if os.path.isdir(path):

@@ -8,9 +8,18 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.io.reading.source import Source
 from pjbd.io.text.blocks import shown
+from pjbd.io.text.fields import COMPLEX_NUMBER, NOT_FINITE, NUMBER
+from pjbd.parallel.runtime import Array
 
 EMPTY_CELL = "a cell is empty; write 0 if that is what it means"
-# Bytes of the first rows that show the delimiter.
+# "#N/A" and "#DIV/0!" are a spreadsheet's failed cells, not comments.
+_FAILED_CELL = rb"#N/A|#[A-Z/0]+[!?]"
+COMMENT_MARK = rb'[ \t"]*(?:%%|//|(?!%s)#)' % _FAILED_CELL
+# What programs write for a missing value.
+GAP = re.compile(_FAILED_CELL + rb"|(?i:[+-]?nan|n/?a|<na>|null|none)")
+VALUE = re.compile(b"|".join([NUMBER, NOT_FINITE, COMPLEX_NUMBER, GAP.pattern]))
+
+# So many bytes of the first rows show the delimiter.
 _SAMPLE = 1 << 16
 _ONE_COMMA = re.compile(rb"([+-]?\d+)(?:,(\d+(?:[eE][+-]?\d+)?))?(?:(?:[+-]\d*)?[ij])?")
 # A comma that is not between one to three digits, the first not 0, and three more.
@@ -33,10 +42,10 @@ class Rows:
     def error_at(self, offset: int, cause: str) -> InputError:
         return self.source.error(cause, self.line_at(offset))
 
-    def cell_at(self, offset: int) -> str:
+    def cell_at(self, offset: int, delimited: bool = False) -> str:
         start = self.content.rfind(b"\n", 0, offset) + 1
         line = self.content[start : self.content.index(b"\n", offset)]
-        cells = re.finditer(rb"[^;]+" if b";" in line else rb"\S+", line)
+        cells = re.finditer(rb"[^;]+" if delimited or b";" in line else rb"\S+", line)
         return shown(next(cell[0] for cell in cells if cell.end() > offset - start))
 
     def skip(self, offset: int) -> None:
@@ -88,6 +97,35 @@ def _refuse_one_column_or_two(rows: Rows, lines: list[bytes], header: bytes | No
         )
 
 
+def field_starts(content: bytes) -> Array:
+    """The offset of each blank-separated field."""
+    blank = np.frombuffer(b" " + content, np.uint8) <= ord(" ")
+    return np.flatnonzero(blank[:-1] & ~blank[1:])
+
+
+def mark_gaps(rows: Rows, delimiter: bytes) -> None:
+    """Write NaN in each empty cell, except in empty rows and in empty columns beside the table."""
+    rows.content = re.sub(rb'(?m)^""$', b"nan", rows.content)
+    if delimiter == b" ":
+        return
+    characters = np.frombuffer(rows.content, np.uint8)
+    line_end = characters == ord("\n")
+    quoted = np.logical_xor.accumulate(characters == ord('"'))
+    cell_end = line_end | ((characters == ord(delimiter)) & ~quoted)
+    ends = np.flatnonzero(cell_end)
+    ink = ~cell_end & ~np.isin(characters, list(b' \t"'))
+    filled = np.logical_or.reduceat(ink, np.append(0, ends[:-1] + 1))
+    if filled.all() or not filled.any():
+        return
+    firsts = np.append(0, np.flatnonzero(line_end[ends]) + 1)
+    line = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
+    column = np.arange(len(ends)) - firsts[line]
+    inside = np.isin(column, np.arange(column[filled].min(), column[filled].max() + 1))
+    gaps = ends[~filled & inside & np.logical_or.reduceat(filled, firsts[:-1])[line]]
+    marks = np.tile(np.frombuffer(b"nan", np.uint8), len(gaps))
+    rows.content = np.insert(characters, np.repeat(gaps, 3), marks).tobytes()
+
+
 def to_plain(rows: Rows, delimiter: bytes) -> None:
     """Rewrite the rows as numbers with decimal points, separated by blanks."""
     if (found := (b"\n" + rows.content).find(b'\n""\n')) >= 0:  # in a table of one column
@@ -125,7 +163,8 @@ def _check_cells(rows: Rows) -> None:
         raise rows.error_at(found.end() - 1, EMPTY_CELL)
     has_blanks = b" " in rows.content or b"\t" in rows.content
     if has_blanks and (found := re.search(rb"[^\s;][ \t]+[^\s;]", rows.content)):
-        raise rows.error_at(found.start(), f"{rows.cell_at(found.start())} is not one number")
+        cell = rows.cell_at(found.start(), delimited=True)
+        raise rows.error_at(found.start(), f"{cell} is not one number")
 
 
 def _check_decimal_commas(rows: Rows, delimiter: bytes) -> None:
