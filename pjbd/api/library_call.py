@@ -12,6 +12,7 @@ import numpy as np
 from pjbd.api.job import Job
 from pjbd.api.job_control import Listener
 from pjbd.api.job_options import JobOptions
+from pjbd.api.notebook import with_progress_bar
 from pjbd.api.operands import NamedPair, caller_comm, caller_pair
 from pjbd.api.task import Task
 from pjbd.errors import InputError, Interrupted, NotConverged
@@ -41,7 +42,8 @@ def call(A: Any, L: Any, comm: Any, options: JobOptions, plan: Callable[[NamedPa
     comm = caller_comm(A, L, comm)
     with (
         aborting_if_uncaught(comm),
-        Job(comm, options, _Logger(options.out)) as job,
+        with_progress_bar(_Logger(options.out), speaks=comm.rank == 0) as listener,
+        Job(comm, options, listener) as job,
         caller_pair(A, L, comm) as pair,
     ):
         task = plan(pair)

@@ -14,7 +14,7 @@ from pjbd.errors import InputError
 from pjbd.io.storage.checksum import combine, rows_sum
 from pjbd.io.storage.durable import os_errors
 from pjbd.spelling import as_keywords
-from pjbd.text_table import summary
+from pjbd.text_table import Summarized, Summary
 
 FORMAT = 1
 REPORT = "result.json"
@@ -94,8 +94,8 @@ def read_report(path: Path) -> dict[str, Any]:
     return report
 
 
-@dataclass(frozen=True)
-class StoredResult:
+@dataclass(frozen=True, repr=False)
+class StoredResult(Summarized):
     """A result read from its directory.
 
     Each key of `report` and each of the `vectors` is also an attribute, so that this has the fields
@@ -127,7 +127,7 @@ class StoredResult:
     def __dir__(self) -> list[str]:
         return ["report", "vectors", *self.report, *self.vectors]
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         title = f"StoredResult: {self.report.get('status')}, with {', '.join(self.vectors)}"
         columns = {
             key: [f"{value:{style}}" for value in np.atleast_1d(report_value(self.report, key))]
@@ -135,7 +135,7 @@ class StoredResult:
             if self.report.get(key) is not None
         }
         notes = (f"Note: {note}" for note in getattr(self, "notes", ()))
-        return summary(title, columns, [getattr(self, "message", ""), *notes])
+        return Summary(title, columns, [getattr(self, "message", ""), *notes])
 
 
 def load_result(path: str | os.PathLike[str]) -> StoredResult:

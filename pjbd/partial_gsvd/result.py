@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pjbd.parallel.runtime import Array
-from pjbd.text_table import summary
+from pjbd.text_table import Summarized, Summary
 
 
 @dataclass(frozen=True, repr=False)
-class GsvdResult:
+class GsvdResult(Summarized):
     """Components of the user's pair, most extreme first.
 
     Each has A x = c u, L x = s v, s Aᵀu = c Lᵀv, c² + s² = 1 and ‖u‖ = ‖v‖ = 1. A repeated value
@@ -70,7 +70,7 @@ class GsvdResult:
     history: tuple[dict[str, Any], ...] = ()
     seconds: dict[str, float] = field(default_factory=dict)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         count, status = len(self.sigma), self.status.replace("_", " ")
         title = f"GsvdResult: {count} value{'s' * (count != 1)}, {status} after {self.steps} steps"
         columns = {
@@ -80,4 +80,4 @@ class GsvdResult:
             "error_estimate": [f"{value:.1e}" for value in self.error_estimate],
             "": ["" if fine else "not converged" for fine in self.converged],
         }
-        return summary(title, columns, [self.message, *(f"Note: {note}" for note in self.notes)])
+        return Summary(title, columns, [self.message, *(f"Note: {note}" for note in self.notes)])

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.text_table import summary
+from pjbd.text_table import Summarized, Summary
 
 
 @dataclass(frozen=True, repr=False)
-class TikhonovResult:
+class TikhonovResult(Summarized):
     """The result of `pjbd.regularize`.
 
     With r right-hand sides, `x` has r columns, the fields from `lambda_` to `error_estimate`
@@ -62,7 +62,7 @@ class TikhonovResult:
     notes: tuple[str, ...] = ()
     seconds: dict[str, float] = field(default_factory=dict)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         title = (
             f"TikhonovResult: {self.status.replace('_', ' ')} after {self.steps} steps, "
             f"rule {self.rule}"
@@ -73,4 +73,4 @@ class TikhonovResult:
             for name, style in (styles | {"error_estimate": ".1e"}).items()
             if (values := getattr(self, name)) is not None
         }
-        return summary(title, columns, [self.message, *(f"Note: {note}" for note in self.notes)])
+        return Summary(title, columns, [self.message, *(f"Note: {note}" for note in self.notes)])
