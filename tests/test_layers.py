@@ -12,6 +12,7 @@ PACKAGE = ROOT / "pjbd"
 # The lowest first. Light modules, such as errors.py, lie directly in the package, below them all.
 LAYERS = [
     ["parallel"],
+    ["pencil"],
     ["inner"],
     ["jbd"],
     ["partial_gsvd", "tikhonov"],

@@ -16,6 +16,7 @@ from pjbd.parallel.agree import gather_rows, shared_errors
 from pjbd.parallel.runtime import MPI, Array, PETSc
 from pjbd.parallel.scalars import REAL
 from pjbd.parallel.threads import one_thread
+from pjbd.pencil.pencil import Pencil
 from pjbd.spelling import in_keywords
 from pjbd.validation import PRECONDITIONERS, check_choice, check_integer, check_range
 
@@ -88,7 +89,7 @@ class JointBidiagonalization:
         with aborting_if_uncaught(self._comm), one_thread(), ExitStack() as undo:
             undo.push(self)
             pair = self._scope.enter_context(caller_pair(A, L, self._comm))
-            self._projector = projector = Projector(pair.A, pair.L, precond)
+            self._projector = projector = Projector(Pencil(pair.A, pair.L), precond)
             self._scope.callback(projector.destroy)
             z = random_start(projector, seed) if start is None else self._local_part(start)
             try:
@@ -99,7 +100,7 @@ class JointBidiagonalization:
             undo.pop_all()
 
     def _local_part(self, start: Any) -> Array:
-        A = self._projector.A
+        A = self._projector.pencil.A
         is_vec, kind = isinstance(start, PETSc.Vec), "real " * (A.dtype == REAL)
         unfit = InputError(f"start must be a vector of {A.cols} {kind}numbers")
         local = from_vec(start, (A.mat,)) if is_vec and start else np.empty(0)

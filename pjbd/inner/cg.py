@@ -41,15 +41,24 @@ class ConjugateGradients:
 
     def step(self) -> bool:
         """Returns False, and changes nothing, if S has no positive curvature along `direction`."""
+        if moved := self.advance():
+            self.turn()
+        return moved
+
+    def advance(self) -> bool:
+        """The first half of a step. The caller may then replace `residual` by a recomputed one."""
         image, curvature = self._apply(self.direction)
         if not (curvature > 0 and self.rho):
             return False
         self.length = self.rho / curvature
         self.x += self.length * self.direction
         self.residual -= self.length * image
+        return True
+
+    def turn(self) -> None:
+        """The second half, which finds the next direction."""
         preconditioned = self._precondition(self.residual)
         rho = dot(self.comm, self.residual, preconditioned)
         self.rho, self.ratio = rho, rho / self.rho
         self.direction *= self.ratio
         self.direction += preconditioned
-        return True

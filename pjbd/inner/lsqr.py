@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner.preconditioners import PREFIX, Preconditioner
+from pjbd.inner.petsc_pc import PREFIX
+from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import dot
+from pjbd.parallel.assembly import diagonal_matrix
 from pjbd.parallel.control import Cause, Control, Stop
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
-from pjbd.parallel.runtime import Array, PETSc
+from pjbd.parallel.runtime import Array, PETSc, Vec
 from pjbd.parallel.scalars import from_petsc
-from pjbd.parallel.stacked import Stacked
+from pjbd.parallel.shell import call_on_vecs
+from pjbd.pencil.stacked import Stacked
 
 Reason = PETSc.KSP.ConvergedReason
 # A norm recomputed from the iterate cannot fall below rounding, as LSQR's own recurrence does.
 RECOMPUTED_FLOOR = 1e-14
-
-
 # Rounding can delay LSQR far beyond the n iterations of exact arithmetic.
 ITERATIONS_A_COLUMN, LEAST_ITERATIONS, MOST_ITERATIONS = 20, 10_000, 100_000
 
@@ -30,19 +31,27 @@ def iteration_limit(columns: int) -> int:
     return min(ITERATIONS_A_COLUMN * columns + LEAST_ITERATIONS, MOST_ITERATIONS)
 
 
+class _Callback:
+    """A preconditioner as PETSc calls it."""
+
+    def __init__(self, preconditioner: Preconditioner, dtype: np.dtype) -> None:
+        self.preconditioner, self.dtype = preconditioner, dtype
+
+    def apply(self, _: object, x: Vec, y: Vec) -> None:
+        call_on_vecs(self.preconditioner.apply, x, y, self.dtype)
+
+
 class Lsqr:
     """LSQR for min ‖Cz − b‖ with M ≈ CᵀC. Its norms belong to C M^(-1/2). Collective.
 
-    It owns the preconditioner. If that is a function, the KSP is made when it is first needed.
+    It owns the preconditioner. The KSP, which needs a copy of C, is made when it is first needed.
     """
 
     def __init__(self, C: Stacked, preconditioner: Preconditioner, control: Control) -> None:
         self.C, self.preconditioner, self.control = C, preconditioner, control
         self.max_iterations = iteration_limit(C.cols)
         self.operator_norm = 0.0  # ‖C M^(-1/2)‖₂, once it is known.
-        self._z = array_view(C.local_cols, C.cols, C.comm, C.dtype)
-        self._y = array_view(C.local_cols, C.cols, C.comm, C.dtype)
-        self._owned: list[Any] = [self._z, self._y]
+        self._owned: list[Any] = [preconditioner]
         self._ksp: Any = None
 
     @property
@@ -52,31 +61,30 @@ class Lsqr:
         return self._ksp
 
     def set_up(self) -> None:
-        """Make the KSP, and with it a preconditioner of PETSc's, which may raise PETSc.Error."""
-        C, preconditioner = self.C, self.preconditioner
+        C, diagonal = self.C, self.preconditioner.diagonal
         self._b = array_view(Layout(C.mat, C.dtype).local_rows, C.rows, C.comm, C.dtype)
+        self._z = array_view(C.local_cols, C.cols, C.comm, C.dtype)
+        # PETSc takes the sizes of the vectors from this matrix, even if it applies a function.
+        self._pmat = diagonal_matrix(C.A, np.ones(C.local_cols) if diagonal is None else diagonal)
         self._ksp = ksp = PETSc.KSP().create(C.comm)
-        self.pc = ksp.getPC()
-        self._owned += [self._b, ksp, self.pc]
+        pc = ksp.getPC()
+        self._owned += [self._b, self._z, self._pmat, ksp, pc]
         ksp.setOptionsPrefix(PREFIX)
         ksp.setType("lsqr")
-        ksp.setOperators(C.mat, preconditioner.matrix or C.mat)
+        ksp.setOperators(C.mat, self._pmat)
         ksp.setTolerances(max_it=self.max_iterations)
-        if preconditioner.inverse is not None:
-            # The user's options are for the PC behind the function.
-            self.pc.setOptionsPrefix(PREFIX + "function_")
+        # The user's options are for the PC behind this one.
+        pc.setOptionsPrefix(PREFIX + "function_")
+        if diagonal is None:
+            pc.setType("python")
+            pc.setPythonContext(_Callback(self.preconditioner, C.dtype))
             _needing_python.append(self)
-        preconditioner.configure(self.pc, C.dtype)
-        with petsc_features.default_options(preconditioner.options):
-            ksp.setFromOptions()
-            if ksp.getType() != "lsqr":
-                raise InputError(f"the inner solver must be lsqr, not {ksp.getType()}")
-            # Multigrid would otherwise take the rectangular C for its finest level.
-            self.pc.setUseAmat(False)
-            ksp.setUp()
-            petsc_features.set_up_now(self.pc)
-        if preconditioner.pc_type != self.pc.getType() or not preconditioner.method:
-            preconditioner.kind, preconditioner.method = "user", self.pc.getType()
+        else:
+            pc.setType(self.preconditioner.kind)
+        ksp.setFromOptions()
+        if ksp.getType() != "lsqr":
+            raise InputError(f"the inner solver must be lsqr, not {ksp.getType()}")
+        ksp.setUp()
         self.max_iterations = ksp.getTolerances()[3]
         self._normal_residual = petsc_features.normal_residual_reader(ksp)
 
@@ -84,15 +92,11 @@ class Lsqr:
         """Go on with another C of the same layout, and the preconditioner as it was built."""
         self.C = C
         if self._ksp is not None:
-            self._ksp.setOperators(C.mat, self.preconditioner.matrix or C.mat)
+            self._ksp.setOperators(C.mat, self._pmat)
 
     def precondition(self, y: Array) -> Array:
         """M⁻¹y, in a new array."""
-        if self.preconditioner.inverse is not None:
-            return self.preconditioner.inverse(y)
-        if self.pc.getType() == "none":
-            return y.copy()
-        return call_on_arrays(self.pc.apply, self._y, self._z, y, np.empty_like(y))
+        return self.preconditioner.apply(y)
 
     def run(
         self, b: Array, stop: Callable[[float, float], bool], limit: int
@@ -125,14 +129,7 @@ class Lsqr:
     def _recomputed(self, b: Array, start: float) -> float:
         """‖Cᵀr‖ from the iterate, for builds that do not give up LSQR's own value."""
         y = self.C.apply_t(b - self.C.apply(from_petsc(self._z.array_r, self.C.dtype)))
-        if self.preconditioner.inverse is None and self.pc.getType() != "none":
-            # LSQR is at work in `_z`.
-            solution = self._z.duplicate()
-            step = call_on_arrays(self.pc.apply, self._y, solution, y, np.empty_like(y))
-            solution.destroy()
-        else:
-            step = self.precondition(y)
-        size = abs(dot(self.C.comm, y, step)) ** 0.5
+        size = abs(dot(self.C.comm, y, self.precondition(y))) ** 0.5
         return size if size > RECOMPUTED_FLOOR * self.operator_norm * start else 0.0
 
     def destroy(self) -> None:
@@ -140,7 +137,6 @@ class Lsqr:
             _needing_python.remove(self)
         while self._owned:
             self._owned.pop().destroy()
-        self.preconditioner.destroy()
 
 
 # PETSc ends after the interpreter does, and crashes on a Python PC that is still there.

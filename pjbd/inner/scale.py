@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pjbd.inner.calibration import Singular
+from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
@@ -30,7 +30,7 @@ class Scale:
     @property
     def diagonal(self) -> bool:
         """Not collective."""
-        return self.projector.kind in ("none", "jacobi")
+        return self.projector.selector.kind in ("none", "jacobi")
 
     def begin(self, gamma: float) -> None:
         """Set the first γ. Unless it is fixed, it gives way if C is singular there."""

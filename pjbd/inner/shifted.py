@@ -1,41 +1,36 @@
-"""Solves with τ²LᵀL − AᵀA, and counts of the values above τ.
+"""Solves with S = μ²LᵀL − AᵀA for a shift μ, and counts of the values above μ.
 
-Its cross products lose digits, so what comes of it is certified from A and L afterwards.
+Those values are as many as the negative eigenvalues of S. A factor F counts its own, and is S only
+up to the rounding in the cross products and in its pivots. But if K = I − F⁻¹S has no eigenvalue
+of size 1 or more, then no matrix between F and S is singular, and both have the same count. So a
+count is given out only after the powers of K, with S applied through A and L themselves, have
+shrunk a random vector so far that it would have to have had no weight on such an eigenvalue.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from pjbd.inner.candidates import PER_DENSE_ENTRY, Candidates
-from pjbd.inner.fill import Fill
-from pjbd.inner.gram import assemble
-from pjbd.inner.indefinite import DenseFactor, SparseFactor, inertia_package
+from pjbd.inner.factors import Factor, FactorFailure, Need
 from pjbd.inner.minres import minres
-from pjbd.inner.preconditioners import diagonal_matrix
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.operator import Operator
-from pjbd.parallel.precision import EPS
-from pjbd.parallel.runtime import Array, Mat, PETSc
+from pjbd.parallel.precision import EPS, RISK
+from pjbd.parallel.runtime import Array
+from pjbd.pencil.cross_product import Combination
 
-# Up to so many columns an eigendecomposition is as quick as a sparse factor; up to so many, it
-# is still the best for a pair that has none.
-ALWAYS_DENSE, DENSE = 150, 2000
-# The share of the diagonal that is added to make a common null space count as below every shift.
-NULL_SHIFT = 200 * EPS
-# Steps of refinement through A and L, each of which gains the digits that the factor has.
-REFINEMENTS = 2
-# A factorization with a larger backward error has failed.
-BROKEN = 1e-8
+# Up to so many columns a dense factor is as quick as a sparse one.
+ALWAYS_DENSE = 150
+# Seconds beyond which a matrix counts as too large to be factored several times.
+LONGEST_FACTORIZATION = 3600
+# Backward errors: up to the first, no other back end would do better; beyond the second, the
+# factorization has failed.
+STABLE, BROKEN = 1e-13, 1e-8
+# The most powers of K that are taken, and steps of refinement; each must gain this factor.
+MOST_REFINEMENTS, LEAST_GAIN = 8, 0.2
 # Factorizations and steps that a clustered end takes with a shift.
 MOVES, SHIFTED_STEPS = 2, 35
-# Gram-Schmidt reads the basis so often in a step.
-BASIS_PASSES = 2
-# Seconds for a dense eigendecomposition, over the cube of its size.
-EIGH_SECONDS = 3e-10
 # Iterations of one solve without a factor: so many, and so many more for each column.
 LEAST_ITERATIONS, ITERATIONS_A_COLUMN, MOST_ITERATIONS = 500, 4, 20_000
 
@@ -44,141 +39,146 @@ class Shifted:
     """Methods and properties are collective."""
 
     def __init__(self, projector: Projector) -> None:
-        self.projector = projector
+        self.projector, self._pencil = projector, projector.pencil
         self.shift, self.definite, self.iterations = 0.0, False, 0
-        self.last_count: int | None = None
-        # That of the factorizations, in roundings: their pivots may have grown.
-        self.backward_error = 1.0
-        self._known: dict[float, int] = {}
-        self._matrix: Mat = None
-        self._sparse: SparseFactor | None = None
-        self._inverse: Callable[[Array], Array] | None = None
+        self.estimate: int | None = None  # The last count, sure or not. It proves nothing.
+        self.backward_error = EPS  # That of the present factor.
+        self._contraction = 0.0  # The factor by which a step of refinement shrinks an error.
+        self._counts: dict[float, int | None] = {}
+        self._factor: Factor | None = None
+        self._failure = "the entries of the pair are not at hand, or a factor would not fit"
 
-    @property
-    def _parts(self) -> Candidates:
-        return self.projector.candidates
+    def _need(self, definite: bool, roughly: bool = False) -> Need | None:
+        """That of a sparse factor if there can be one, or else that of a dense one."""
+        selector = self.projector.selector
+        normal = selector.normal
+        if not isinstance(selector.request, str) or selector.request not in ("auto", "cholesky"):
+            return None
+        needs = [normal.need(None, definite, inertia=True)]
+        if normal.formable(lumped=False) and all(part.wholly_sparse for part in normal.parts):
+            sparse = normal.need(normal.fill(False, roughly), definite, inertia=True)
+            needs.insert(int(self._pencil.A.cols <= ALWAYS_DENSE), sparse)
+        for need in needs:
+            for back_end in normal.fitting(need)[:1]:
+                if back_end.cost(need, normal.costs(True)).setup < LONGEST_FACTORIZATION:
+                    return need
+        return None
 
     @cached_property
-    def _fill(self) -> Fill | None:
-        return self._parts.whole_fill()
+    def factorable(self) -> bool:
+        """Whether there is a factorization for any shift."""
+        return self._need(definite=False) is not None
 
-    @cached_property
-    def _dense(self) -> bool:
-        n, allowed = self.projector.A.cols, self._parts.kind in ("auto", "cholesky")
-        return allowed and (n <= ALWAYS_DENSE or (n <= DENSE and self._fill is None))
-
-    @property
-    def factored(self) -> bool:
-        return self._dense or self._fill is not None
-
-    @property
-    def counts(self) -> bool:
-        """Whether there is a factorization with inertia."""
-        return self._dense or (self.factored and bool(inertia_package(self.projector.comm.size)))
-
-    def cost_in_steps(self, iterations: float, room: int) -> float:
+    def cost_in_steps(self, iterations: float, vectors: int) -> float:
         """Moving a shift up to a cluster and converging there, in steps of so many iterations.
 
-        Each step, shifted or not, also reads a basis of `room` vectors.
+        Each step, shifted or not, also reads a basis of so many `vectors`.
         """
-        projector = self.projector
-        if projector.A.cols <= DENSE and not self._parts.has_sparse_whole:
-            factor, solve = EIGH_SECONDS * projector.A.cols**3, projector.iteration_seconds
-        elif fill := self._parts.whole_fill(roughly=True):
-            factor, solve = self._parts.factor_seconds(fill), self._parts.step_seconds(fill)
-        else:
+        selector = self.projector.selector
+        if (need := self._need(definite=True, roughly=True)) is None:
             return np.inf
-        basis = BASIS_PASSES * PER_DENSE_ENTRY * room * projector.A.cols / projector.comm.size
-        seconds = MOVES * factor + SHIFTED_STEPS * (solve + basis)
-        return seconds / (projector.iteration_seconds * iterations + basis)
+        costs = selector.normal.costs(True)
+        cost, basis = (
+            selector.normal.fitting(need)[0].cost(need, costs),
+            costs.orthogonalization(vectors),
+        )
+        seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + basis)
+        return seconds / (selector.iteration_seconds * iterations + basis)
 
-    def count_above(self, tau: float) -> int | None:
-        """The values above τ, infinite ones too; None if the factorization fails."""
-        return self._known[tau] if tau in self._known else self.move(tau)
+    def count_above(self, shift: float) -> int | None:
+        """The values above the shift, infinite ones too; None unless that is sure."""
+        return self._counts[shift] if shift in self._counts else self.move(shift)
 
-    def move(self, tau: float, definite: bool = False) -> int | None:
-        """Make τ the shift, and return `count_above`. If `definite`, a count above 0 may fail."""
-        if tau == self.shift and self._inverse is not None:
-            return self._known[tau]
+    def move(self, shift: float, definite: bool = False) -> int | None:
+        """Go to this shift, and return `count_above`. If `definite`, a count above 0 may fail."""
+        if shift == self.shift and self._factor is not None:
+            return self._counts[shift]
         self.projector.control.poll()
-        definite = definite and not self._known.get(tau)
-        self.shift, self.definite, self._inverse, count = tau, definite, None, None
-        if self._dense:
-            count = self._factor_dense(tau)
-        elif self.counts or (self.factored and definite):
-            count = self._factor_sparse(tau, definite)
-        if count is not None:
-            self._known[tau] = self.last_count = count
+        self.shift, self.definite = shift, definite and not self._counts.get(shift)
+        need, count = self._need(self.definite), None
+        for back_end in self.projector.selector.normal.fitting(need) if need else ():
+            assert need is not None
+            try:
+                count = self._factorize(back_end, need)
+            except FactorFailure as failure:
+                self.destroy()  # PETSc cannot use a factor again after every kind of failure.
+                self._failure = str(failure)
+                if failure.numerical and self.definite:
+                    return None
+                continue
+            if count is not None or self.backward_error <= STABLE:
+                break
+        if need is None:
+            self.destroy()
+        self._counts[shift] = count
         return count
 
-    def _diagonal(self, tau: float) -> tuple[Array, Array]:
-        """The column norms of [A; τL], and what is added to the diagonal."""
-        null, scales = self.projector.null, self.projector.column_norms(tau)
-        share = max(NULL_SHIFT, self.projector.L.zero_share**2, self.projector.A.zero_share**2)
-        return scales, scales**2 * np.where(null.used, share * null.in_the_way, 1.0)
+    @cached_property
+    def _pivots(self) -> Array:
+        return self._pencil.null.pivots()
 
-    def _factor_dense(self, tau: float) -> int:
-        upper, lower = self._parts.dense
-        scales, added = self._diagonal(tau)
-        factor = DenseFactor(self.projector.A)
-        count = factor.refresh(tau**2 * lower.gram - upper.gram, scales, added)
-        self._inverse = factor.solve
-        return count
-
-    def _factor_sparse(self, tau: float, definite: bool) -> int | None:
-        assert self._fill is not None
-        projector, upper, lower = self.projector, self._parts.upper, self._parts.lower
-        scales, added = self._diagonal(tau)
-        if self._matrix is None:
-            self._matrix = assemble(projector.C, upper, lower, added)
-        matrix, diagonal = self._matrix, diagonal_matrix(projector.C, added)
-        matrix.zeroEntries()
-        for factor, term in ((tau**2, lower.matrix()), (-1.0, upper.matrix()), (1.0, diagonal)):
-            matrix.axpy(factor, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        diagonal.destroy()
-        if self._sparse is None or self._sparse.definite != definite:
-            self._drop_factor()
-            self._sparse = SparseFactor(matrix, projector.A, self._fill.entries, definite)
-        count = self._sparse.refresh()
-        error = np.inf if count is None else self._backward_error(self._sparse, scales)
-        if not error < BROKEN:
-            self._drop_factor()  # PETSc cannot use it again after every kind of failure.
-            return None
-        self._inverse = self._sparse.solve
-        self.backward_error = max(self.backward_error, error / EPS)
-        return count
-
-    def _backward_error(self, factor: SparseFactor, scales: Array) -> float:
-        comm, operator = self.projector.comm, Operator(self._matrix, self.projector.dtype)
-        y = self.projector.random_vector(0, 1) * scales**2
+    def _factorize(self, back_end: type[Factor], need: Need) -> int | None:
+        if type(self._factor) is not back_end or self._factor.need.definite != need.definite:
+            self.destroy()
+            self._factor = back_end(need)
+        upper, lower = self.projector.selector.normal.parts
+        scales = self._pencil.column_norms(self.shift)
+        # A common null space would give pivots that are rounding. With one large diagonal entry
+        # for each of its dimensions, it gives positive ones, and the others keep their signs.
+        terms, added = ((self.shift**2, lower), (-1.0, upper)), scales**2 * self._pivots
+        count = self._factor.factorize(Combination(self._pencil.A, terms, added))
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
-            x = factor.solve(y[None])[0]
-            error = np.divide(norm(comm, (operator.apply(x) - y) / scales), norm(comm, scales * x))
-        operator.destroy()
-        return float(error)
+            sure = self._measure(self._factor, scales, added)
+        if not self.backward_error < BROKEN:
+            raise FactorFailure(f"the pivots of {back_end.name} have grown too much", True)
+        self.estimate = count
+        return count if sure else None
+
+    def _measure(self, factor: Factor, scales: Array, added: Array) -> bool:
+        """Take powers of K. The random vector's weight on each left eigenvector is N(0, 1)."""
+        comm, z = self.projector.comm, (self._pencil.A.random_right(0, 1) / scales)[None]
+        size = norm(comm, scales * z[0])
+        for power in range(MOST_REFINEMENTS):
+            z = z - factor.solve(self._apply(z) + added * z)
+            if not power:
+                left = (self._apply(z) + added * z)[0] / scales
+                self.backward_error = max(norm(comm, left) / size, EPS)
+            before, size = size, norm(comm, scales * z[0])
+            # The first power is of a vector that has little weight in any one direction.
+            self._contraction = size / before if power else size
+            if size < RISK:
+                return True
+            if power and not size < LEAST_GAIN * before:
+                break
+        return False
 
     def solve(self, Y: Array, error: float, exact: bool) -> Array:
         """With the factor as it is, or if `exact` or there is none, to a relative `error`."""
-        if self._inverse is None:
+        if self._factor is None:
             return np.array([self._iterate(y, error) for y in Y])
-        X = self._guarded(Y)
-        for _ in range(REFINEMENTS if exact else 0):
-            X += self._guarded(Y - self._apply(X))
+        inverse, refinements = self._pencil.null.guard(self._factor.solve), 0
+        if exact and not self._contraction < LEAST_GAIN:
+            raise Stop(Cause.STALLED, "the factor of the shifted pair is lost in rounding")
+        if exact:
+            needed = np.log(error) / np.log(max(self._contraction, EPS))
+            refinements = int(np.clip(needed, 1, MOST_REFINEMENTS))
+        X = inverse(Y)
+        for _ in range(refinements):
+            X += inverse(Y - self._apply(X))
+        self.iterations += len(Y) * (1 + refinements)
         return X
 
-    def _guarded(self, Y: Array) -> Array:
-        assert self._inverse is not None
-        null = self.projector.null
-        self.iterations += len(Y)
-        return null.remove(self._inverse(null.remove_from_gradient(Y)))
-
     def _apply(self, X: Array) -> Array:
-        normal = self.projector.normal(exact=True)
-        return self.shift**2 * normal.lower(X) - normal.upper(X)
+        pencil = self._pencil
+        return self.shift**2 * pencil.L.apply_gram_block(X) - pencil.A.apply_gram_block(X)
 
     def _iterate(self, y: Array, error: float) -> Array:
         projector = self.projector
-        limit = min(LEAST_ITERATIONS + ITERATIONS_A_COLUMN * projector.A.cols, MOST_ITERATIONS)
+        projector.control.warn(
+            f"the shifted pair has no factorization, as {self._failure}. MINRES takes over, "
+            "which can be much slower"
+        )
+        limit = min(LEAST_ITERATIONS + ITERATIONS_A_COLUMN * self._pencil.A.cols, MOST_ITERATIONS)
 
         def apply(x: Array) -> Array:
             self.iterations += 1
@@ -195,12 +195,7 @@ class Shifted:
             )
         return x
 
-    def _drop_factor(self) -> None:
-        if self._sparse is not None:
-            self._sparse.destroy()
-        self._sparse = None
-
     def destroy(self) -> None:
-        self._drop_factor()
-        if self._matrix is not None:
-            self._matrix.destroy()
+        if self._factor is not None:
+            self._factor.destroy()
+        self._factor = None

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pjbd.inner.calibration import Calibration
 from pjbd.inner.lsqr import Lsqr
+from pjbd.inner.preconditioning.calibration import Calibration
 from pjbd.parallel.agree import dot, dots, norm
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array

@@ -4,14 +4,13 @@ that space to vectors of least norm."""
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner.calibration import Singular
+from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
-from pjbd.inner.scaled_pair import near
 from pjbd.inner.solve import InnerFailure
-from pjbd.parallel.balance import balance_on, power_of_two
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
+from pjbd.pencil.balance import balance_on, near, power_of_two
 
 # Values of γ at which C may be singular in a direction that only one matrix loses.
 REBALANCINGS = 3
@@ -26,13 +25,13 @@ def start_projector(
 
     A γ far from balance can make a regular pair look singular; unless `fixed`, it gives way.
     """
-    if not projector.dimension:
+    if not projector.pencil.dimension:
         raise InputError("A and L are both zero")
     # Far from balance, one matrix is lost in what counts as zero of the other.
-    if not projector.settled and projector.coarse:
-        _settle(projector, power_of_two(projector.balanced), need_kappa)
-    if projector.null.unlisted and not fixed:
-        gamma = power_of_two(projector.balanced)
+    if not projector.pencil.null.known and projector.pencil.coarse:
+        _settle(projector, power_of_two(projector.pencil.balanced), need_kappa)
+    if projector.pencil.null.implicit and not fixed:
+        gamma = power_of_two(projector.pencil.balanced)
     if not (projector.calibration.complete and projector.gamma == gamma):
         _settle(projector, gamma, need_kappa, fixed)
     if fixed and projector.gamma != gamma:
@@ -50,7 +49,7 @@ def start_regular(projector: Projector, gamma: float, need_kappa: bool) -> None:
         if stop.cause is not Cause.ROUNDING:
             raise
         raise InputError("[A; γL] is singular to rounding for every γ") from None
-    if projector.null.in_the_way:
+    if projector.pencil.null.present:
         raise InputError(
             "A and L have a common null space (some x ≠ 0 has Ax = 0 and Lx = 0 to rounding), on "
             "which the bare process is not defined. Remove the dependent columns, or add rows to L"
@@ -61,17 +60,20 @@ def _settle(projector: Projector, gamma: float, need_kappa: bool, fixed: bool = 
     for _ in range(REBALANCINGS + 1):
         try:
             projector.set_scale(gamma, need_kappa)
-            projector.settled = True
+            projector.pencil.null.known = True
             return
         except InnerFailure:
-            if fixed or near(gamma, projector.balanced):
+            if fixed or near(gamma, projector.pencil.balanced):
                 raise
         except Singular as failure:
-            if near(gamma, projector.balanced):
-                projector.balanced = balance_on(
-                    projector.A, projector.L, failure.vector, projector.balanced
+            if near(gamma, projector.pencil.balanced):
+                projector.pencil.balanced = balance_on(
+                    projector.pencil.A,
+                    projector.pencil.L,
+                    failure.vector,
+                    projector.pencil.balanced,
                 )
-        gamma = power_of_two(projector.balanced)
+        gamma = power_of_two(projector.pencil.balanced)
     raise Stop(Cause.ROUNDING)
 
 
@@ -80,19 +82,19 @@ def least_norm(projector: Projector, X: Array) -> Array:
 
     If that is not listed, the projector is set up anew, which may raise Stop.
     """
-    if not (projector.null.in_the_way and len(X)):
+    if not (projector.pencil.null.present and len(X)):
         return X
     C, short = projector.C, np.zeros_like(X)
-    error = max(SHORTENING_ERROR, projector.A.zero_share, projector.L.zero_share)
-    if projector.null.unlisted:
+    error = max(SHORTENING_ERROR, projector.pencil.A.zero_share, projector.pencil.L.zero_share)
+    if projector.pencil.null.implicit:
         # LSQR's solution is the shortest in the norm of its preconditioner.
         try:
-            projector.set_scale(power_of_two(projector.balanced), euclidean=True)
+            projector.set_scale(power_of_two(projector.pencil.balanced), euclidean=True)
         except Singular:
             raise projector.failure() from None
         tau = max(projector.tau_for(error), EPS)
         return np.array([projector.solve(projector.C.apply(x), tau) for x in X])
-    shortest = projector.null.shortest()
+    shortest = projector.pencil.null.shortest()
     for x, y in zip(X, short, strict=True):
         y[:] = shortest(x)
         # With columns of unequal size, that has cost digits of the image.

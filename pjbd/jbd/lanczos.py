@@ -72,7 +72,10 @@ class Diagonal(Transform):
     name = "diagonal"
 
     def __init__(self, projector: Projector) -> None:
-        self._normal, self._squares = projector.normal(exact=False), projector.A.column_norms**2
+        self._normal, self._squares = (
+            projector.normal(exact=False),
+            projector.pencil.A.column_norms**2,
+        )
 
     def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
         images = self._normal.lower(Z)
@@ -121,7 +124,7 @@ class Lanczos(Form):
         self.projector, self.transform, self.name = projector, transform, transform.name
         self._Z, self._seed = basis, seed
         self._locked, self._kept, self._log_coupling = 0, 0, 0.0
-        self._H, self._R = np.empty((0, 0), projector.dtype), np.empty((0, 0))
+        self._H, self._R = np.empty((0, 0), projector.pencil.dtype), np.empty((0, 0))
         self._small: tuple[Array, ...] = ()
 
     @property
@@ -135,7 +138,7 @@ class Lanczos(Form):
     def start(self, locked: Array, vectors: Array, room: int) -> float:
         """The block size is the number of `vectors`."""
         self._Z.clear()
-        self._Z.reserve(min(len(locked) + room + 2 * len(vectors), self.projector.dimension))
+        self._Z.reserve(min(len(locked) + room + 2 * len(vectors), self.projector.pencil.dimension))
         self._append(np.array(locked), 0)
         self._locked = self._Z.size
         R = self._append(np.array(vectors), 0)[1]
@@ -143,8 +146,8 @@ class Lanczos(Form):
 
     def _append(self, W: Array, recent: int, images: Array | None = None) -> tuple[Array, Array]:
         projector = self.projector
-        W = projector.null.remove(W)
-        count = min(len(W), projector.dimension - self._Z.size)
+        W = projector.pencil.null.remove(W)
+        count = min(len(W), projector.pencil.dimension - self._Z.size)
 
         def fresh(i: int) -> Array:
             return projector.random_vector(self._seed, FRESH_STREAMS + self._Z.size + i)

@@ -11,8 +11,8 @@ STRATEGIES = ("full", "partial", "none")
 
 def random_start(projector: Projector, seed: int) -> Array:
     """Standard normal entries, the same on any number of ranks; zero for a zero column of C."""
-    used = projector.A.column_norms + projector.L.column_norms > 0
-    return projector.A.random_right(seed) * used
+    used = projector.pencil.A.column_norms + projector.pencil.L.column_norms > 0
+    return projector.pencil.A.random_right(seed) * used
 
 
 class Process(Recurrence):
@@ -41,7 +41,7 @@ class Process(Recurrence):
 
     def step(self, tau: float) -> None:
         super().step(tau)
-        if self.partial and self.steps == self.projector.dimension:
+        if self.partial and self.steps == self.projector.pencil.dimension:
             # Semiorthogonal vectors are independent, so these span the space.
             self._Z.size, self.exhausted = self.steps, True
             self.beta[-1] = self.beta_hat[-1] = 0.0

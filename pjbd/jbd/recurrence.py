@@ -54,9 +54,11 @@ class Recurrence:
     ) -> None:
         self.projector, self.comm, self.seed, self.select = projector, projector.comm, seed, select
         self.left_vectors, self.select_left = left_vectors, select_left
-        self._Z = basis or projector.adopt(Basis(projector.A))
+        self._Z = basis or projector.pencil.adopt(Basis(projector.pencil.A))
         self._Z.reserve(capacity)
-        self.U, self.U_hat = (Block(M.local_rows, M.dtype) for M in (projector.A, projector.L))
+        self.U, self.U_hat = (
+            Block(M.local_rows, M.dtype) for M in (projector.pencil.A, projector.pencil.L)
+        )
         self._fresh_count = 0
         self.reset()
 
@@ -69,7 +71,7 @@ class Recurrence:
         if room is not None:
             capacity = room + (0 if locked is None else len(locked))
             self._Z.clear()
-            self._Z.reserve(min(capacity, self.projector.dimension))
+            self._Z.reserve(min(capacity, self.projector.pencil.dimension))
         if locked is not None:
             self._Z.extend(locked)
         self.locked = self._Z.size
@@ -110,8 +112,8 @@ class Recurrence:
 
     def start(self, z: Array) -> float:
         """Begin with ṽ₁ ∝ Cz, and return the norm of Cz beside the locked vectors."""
-        self._carry = np.zeros(self.projector.A.local_rows, self.projector.dtype)
-        return self._extend(np.array(z, self.projector.dtype), 0.0)
+        self._carry = np.zeros(self.projector.pencil.A.local_rows, self.projector.pencil.dtype)
+        return self._extend(np.array(z, self.projector.pencil.dtype), 0.0)
 
     def start_left(self, u: Array, tau: float) -> float:
         """Begin with β₀ ṽ₁ = P [u; 0] for a unit u, and return β₀.
@@ -153,14 +155,14 @@ class Recurrence:
     def _projected(self, u: Array, alpha: float, z: Array, tau: float) -> Array:
         """The w with Cw = P [u; 0] − α Cz."""
         projector, C = self.projector, self.projector.C
-        if not projector.null.unlisted:
-            return projector.null.remove(projector.solve_upper(u, tau) - alpha * z)
+        if not projector.pencil.null.implicit:
+            return projector.pencil.null.remove(projector.solve_upper(u, tau) - alpha * z)
         # Taking αz off afterwards would let its part in the null space grow from step to step.
         return projector.solve(C.stack(u, 0.0) - alpha * C.apply(z), tau)
 
     def _lower_step(self, z: Array) -> None:
         # α̂ᵢ ûᵢ = (−1)ⁱ⁻¹ ṽᵢ(m+1:m+p) − β̂ᵢ₋₁ ûᵢ₋₁
-        u_hat = self.projector.L.apply(z) * ((-1) ** self.steps * self.projector.gamma)
+        u_hat = self.projector.pencil.L.apply(z) * ((-1) ** self.steps * self.projector.gamma)
         previous = self.beta_hat[-1] if self.steps else 0.0
         if previous:
             u_hat -= previous * self.U_hat.vectors[-1]
@@ -172,14 +174,14 @@ class Recurrence:
 
     def _extend(self, w: Array, negligible: float) -> float:
         """Append w, orthonormalized, and return its norm; at a breakdown, a fresh vector and 0."""
-        if self.select is None and self._Z.size >= self.projector.dimension:
+        if self.select is None and self._Z.size >= self.projector.pencil.dimension:
             self.exhausted = True
             return 0.0
         size = beta = self._reorthogonalize(w) if self.select and self.steps else self.deflate(w)
         if beta <= negligible or self._lost_in_null_space(w, size):
             self._fresh_count += 1
             w = self.projector.random_vector(self.seed, FRESH_STREAMS + self._fresh_count)
-            if self.projector.null.unlisted:
+            if self.projector.pencil.null.implicit:
                 w = self.projector.solve(
                     self.projector.C.apply(w), self.projector.tau_for(FRESH_ERROR)
                 )
@@ -189,14 +191,15 @@ class Recurrence:
             self.exhausted = True
             return 0.0
         self._Z.append(w, 1 / size)
-        self._upper = self.projector.A.apply(self._Z.vectors[-1])
+        self._upper = self.projector.pencil.A.apply(self._Z.vectors[-1])
         return beta
 
     def _lost_in_null_space(self, w: Array, size: float) -> bool:
         """Where the rank of C is not known, only this shows that the space is used up."""
         projector = self.projector
         return (
-            projector.null.unlisted and size <= norm(self.comm, projector.zero_level() * w) / LOST
+            projector.pencil.null.implicit
+            and size <= norm(self.comm, projector.pencil.zero_level(projector.gamma) * w) / LOST
         )
 
     def _reorthogonalize(self, w: Array) -> float:
@@ -225,7 +228,7 @@ class Recurrence:
         following = self._Z.vectors[-1].copy()
         self._Z.rotate(self.locked, right)
         # The left Ritz vectors are A xᵢ / cᵢ, so U itself is never needed.
-        self._carry = self.projector.A.apply((self._arrow / c) @ self.Z)
+        self._carry = self.projector.pencil.A.apply((self._arrow / c) @ self.Z)
         self._Z.append(following)
         self.alpha, self.beta = c.tolist(), [0.0] * len(c)
 
@@ -257,7 +260,7 @@ class Recurrence:
         self.U.extend(saved.vectors["jbd_u"][1])
         self.U_hat.extend(saved.vectors["jbd_u_hat"][1])
         if not self.exhausted:
-            self._upper = self.projector.A.apply(self._Z.vectors[-1])
+            self._upper = self.projector.pencil.A.apply(self._Z.vectors[-1])
 
 
 _COEFFICIENTS = ("alpha", "beta", "alpha_hat", "beta_hat")

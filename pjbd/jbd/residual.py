@@ -58,7 +58,7 @@ class Residual(Form):
             return projector.random_vector(self._seed, FRESH_STREAMS + i)
 
         for block in (locked, vectors):
-            self._locked, W = self._Z.size, projector.null.remove(np.array(block))
+            self._locked, W = self._Z.size, projector.pencil.null.remove(np.array(block))
             orthonormalize(projector.comm, self._Z.vectors, W, self._normal.gram, 0, len(W), fresh)
             self._Z.extend(W)
         self._H = total(projector.comm, along(W, self._normal.upper(W)).conj())
@@ -104,7 +104,7 @@ class Residual(Form):
             t = projector.precondition_block(r)[0]
             size = abs(dot(comm, r[0], t)) ** 0.5 / projector.calibration.smallest
         self._residual[focus], self._focus = size, focus
-        if self._Z.size < projector.dimension and self._append(t):
+        if self._Z.size < projector.pencil.dimension and self._append(t):
             self._decompose()
 
     def _append(self, t: Array) -> bool:
@@ -112,7 +112,7 @@ class Residual(Form):
         Z, comm = self._Z.vectors, self.projector.comm
         for _ in range(PASSES):
             # Orthogonalization is blind to the common null space, and so magnifies a part there.
-            t = self.projector.null.remove(t)
+            t = self.projector.pencil.null.remove(t)
             images = np.vstack(self._normal.both(t[None]))
             summed = total(comm, np.vstack([along(Z, images).conj(), along(images, t)]))
             (upper, h), (own, before) = summed[:-1].T, summed[-1].real

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.parallel.layout import owned_range
+from pjbd.parallel.layout import Layout, owned_range
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc
 from pjbd.parallel.scalars import (
     COMPLEX,
@@ -54,6 +54,13 @@ def from_local_rows(
     if dtype == COMPLEX:
         mark_complex(matrix)
     return matrix
+
+
+def diagonal_matrix(layout: Layout, entries: Array) -> Mat:
+    """Collective. A square Mat, laid out like the columns, from its part of the diagonal."""
+    n, local = layout.cols, layout.local_cols
+    rows = sp.csr_matrix((entries, np.arange(*layout.col_range), np.arange(local + 1)), (local, n))
+    return from_local_rows(rows.astype(layout.dtype, copy=False), (n, n), layout.comm, local)
 
 
 def is_dense(matrix: Mat) -> bool:

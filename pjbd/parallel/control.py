@@ -51,6 +51,8 @@ class Snapshot:
 class Control:
     """The default lets a solve run silently to its end."""
 
+    warnings: tuple[str, ...] = ()
+
     def restore(self) -> Snapshot | None:
         """Collective. The state to go on from, laid out like the caller's A and L."""
         return None
@@ -61,6 +63,12 @@ class Control:
 
     def announce(self, message: str) -> None:
         """Tell the user something before the work that it is about."""
+
+    def warn(self, message: str) -> None:
+        """The same for a much slower method that takes over. The result keeps it as a note."""
+        if message not in self.warnings:
+            self.warnings = (*self.warnings, message)
+            self.announce(message)
 
     def halted(self) -> bool:
         """Collective, within a step or the set-up. True, on all ranks, asks to give that up.

@@ -1,8 +1,10 @@
 """What this PETSc build offers, and the parts of it that petsc4py does not wrap."""
 
 import ctypes
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from enum import IntEnum
 from functools import cache
 from typing import Any
 
@@ -64,6 +66,25 @@ def forget_hypre_errors() -> None:
     """hypre keeps one error flag for the process; while it is set, even destroying fails."""
     if clear := _symbol("HYPRE_ClearAllErrors"):
         clear()
+
+
+def error_text(error: Any) -> str:
+    """The cause that a PETSc.Error names, without the calls that led to it."""
+    return re.sub(r"^\[\d+\] ", "", str(error).splitlines()[-1])
+
+
+class FactorError(IntEnum):
+    """PETSc's MatFactorError."""
+
+    NONE, STRUCTURAL_ZERO_PIVOT, NUMERICAL_ZERO_PIVOT, OUT_OF_MEMORY, OTHER = range(5)
+
+
+def factor_error(factor: Mat) -> int:
+    """What the package has reported on this rank. PETSc raises none of these."""
+    error = ctypes.c_int(FactorError.NONE)
+    if function := _symbol("MatFactorGetError"):
+        function(ctypes.c_void_p(factor.handle), ctypes.byref(error))
+    return error.value
 
 
 def gives_superlu_pivots() -> bool:

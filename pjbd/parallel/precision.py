@@ -13,6 +13,8 @@ NEGLIGIBLE = 50 * EPS
 COARSE_ROUNDINGS = 8
 # Entries that leave this many last bits zero, as small integers do, were never rounded.
 UNUSED_BITS = 8
+# The chance that a test with a random vector passes although it should not.
+RISK = 1e-6
 
 _ATTRIBUTE = "pjbd_eps"
 

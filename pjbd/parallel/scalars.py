@@ -14,6 +14,8 @@ from pjbd.parallel.runtime import Array, Mat, PETSc
 
 REAL, COMPLEX, NATIVE = np.dtype(float), np.dtype(complex), np.dtype(PETSc.ScalarType)
 
+ADJOINT = 2  # The number by which BLAS knows the conjugate transpose.
+
 _ATTRIBUTE = "pjbd_complex"
 
 

@@ -21,7 +21,7 @@ def shift_up(work: Work, state: State, top: float, margin: float, infinite: bool
     the shift and shows that. Beside `infinite` or found values, it takes inertia.
     """
     shifted, found = work.sweeper.shifted, work.found
-    margin = max(margin, DRIFT_MARGIN * work.projector.drift_at(top))
+    margin = max(margin, DRIFT_MARGIN * work.projector.drift(top))
     ceiling = state.ceiling
     definite = not (infinite or work.least_trivial(state)[0] or state.met_infinite or ceiling < inf)
     for tau in (top * (1 + margin * FURTHER**i) for i in range(TRIES)):

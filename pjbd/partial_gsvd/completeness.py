@@ -12,8 +12,6 @@ from pjbd.jbd.form import TINY
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.error_bounds import USABLE, Measures, second_order
 
-# The chance that a search passes although a value lies beyond its cutoff.
-RISK = 1e-6
 # Shares of the gap below the cutoff: for each inner error, for their sum, and for deflation.
 STEP_SHARE, SUM_SHARE, DEFLATION_SHARE = 0.02, 0.06, 0.1
 # A missed copy within this share of the tolerance changes no reported value by more than that.

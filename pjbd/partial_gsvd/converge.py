@@ -13,10 +13,9 @@ from pjbd.jbd.lanczos import Inverted, Unshifted
 from pjbd.jbd.residual import Residual
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.control import Cause, Snapshot, Stop
-from pjbd.parallel.precision import EPS
+from pjbd.parallel.precision import EPS, RISK
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd import forms, starts
-from pjbd.partial_gsvd.completeness import RISK
 from pjbd.partial_gsvd.found import Found
 from pjbd.partial_gsvd.gamma import Gamma
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size, default_steps
@@ -63,7 +62,7 @@ class Sweeper:
         self.gamma, self.shifted, self.found, self.tally = gamma, shifted, found, tally
         self.selection, self.options = selection, options
         self.projector = projector = gamma.projector
-        self._basis = projector.adopt(Basis(projector.A))
+        self._basis = projector.pencil.adopt(Basis(projector.pencil.A))
         self.form: Form = Bidiagonal(projector, self._basis, options.seed, None)
         self.sweep: Sweep | None = None
         self.rough = found.X[:0]  # The best unlocked vectors at hand, between two sweeps.
@@ -104,7 +103,7 @@ class Sweeper:
         locked = found.orthonormal(projector.gamma)
         if phase.deflated is not None:
             locked = np.vstack([locked, phase.deflated])
-        sweep.block = min(sweep.block, projector.dimension - len(locked))
+        sweep.block = min(sweep.block, projector.pencil.dimension - len(locked))
         if sweep.block < 1:
             raise Stop(Cause.UNDECIDED, NO_START)
         start = starts.start_vectors(
@@ -132,7 +131,7 @@ class Sweeper:
 
     def _rounding(self, z: Array) -> float:
         """That of Cz, for ‖Cz‖ = 1: it measures the condition that a projection meets."""
-        A, L = self.projector.A, self.projector.L
+        A, L = self.projector.pencil.A, self.projector.pencil.L
         weights = np.hypot(A.eps * A.column_norms, self.projector.gamma * L.eps * L.column_norms)
         return max(norm(A.comm, weights * z), LEAST_ROUNDINGS * EPS)
 
@@ -182,7 +181,7 @@ class Sweeper:
     def _has_stalled(self, sweep: Sweep, verdict: Verdict) -> bool:
         # In an interval, the cap on all steps is too far off to end one sweep.
         capped = self.options.max_steps or not self.options.interval
-        if not capped and sweep.steps >= default_steps(sweep.want, self.projector.A.cols):
+        if not capped and sweep.steps >= default_steps(sweep.want, self.projector.pencil.A.cols):
             raise Stop(Cause.STEPS)
         if sweep.form == Inverted.name:
             return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))

@@ -37,7 +37,7 @@ class Driver:
         projector, selection = scale.projector, plan.queue[0]
         options = replace(options, tol=max(selection.tol_share * options.tol, TIGHTEST_TOL))
         self.plan, self.control = plan, projector.control
-        self.state = State((projector.A.rank_bound, projector.L.rank_bound))
+        self.state = State((projector.pencil.A.rank_bound, projector.pencil.L.rank_bound))
         found = Found(projector, selection, options.tol)
         sweeper = Sweeper(Gamma(scale, options.tol), shifted, found, selection, options, tally)
         self.work = Work(projector, found, sweeper, selection, options)
@@ -106,7 +106,9 @@ class Driver:
         if self._tick():
             self._saved_for_stop = True
             raise Stop(Cause.INTERRUPTED)
-        if self.work.sweeper.tally.steps >= self.work.options.step_cap(self.work.projector.A.cols):
+        if self.work.sweeper.tally.steps >= self.work.options.step_cap(
+            self.work.projector.pencil.A.cols
+        ):
             raise Stop(Cause.STEPS)
 
     def _tick(self) -> bool:

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pjbd.inner.choice import Demand
+from pjbd.inner.preconditioning.choice import Demand
 from pjbd.parallel.agree import norm
-from pjbd.parallel.balance import power_of_two, typical_ratio
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
@@ -22,6 +21,7 @@ from pjbd.partial_gsvd.options import DEFAULT_K
 from pjbd.partial_gsvd.phases import MOST_INFINITE, examine_null_space, has_many_infinite, missing
 from pjbd.partial_gsvd.state import Care, Goal, State
 from pjbd.partial_gsvd.work import Certify, Complete, ListTrivial, Outcome, Probe, Work
+from pjbd.pencil.balance import power_of_two, typical_ratio
 
 # What the faster forms need of a preconditioner: about an inner solve for each value, and for
 # the search.
@@ -40,18 +40,21 @@ PROBE_DEPTH, FLOOR_DEPTH = 1e-2, 1 / 3
 
 def begin(work: Work, state: State) -> Outcome:
     projector, gamma, options = work.projector, work.sweeper.gamma, work.options
-    fast, balanced = forms.has_fast_forms(projector, options), power_of_two(projector.balanced)
+    fast, balanced = (
+        forms.has_fast_forms(projector, options),
+        power_of_two(projector.pencil.balanced),
+    )
     if fast:
-        projector.demand = replace(
+        projector.selector.demand = replace(
             FAST_DEMAND, solves=FAST_DEMAND.solves + max(work.selection.k - DEFAULT_K, 0)
         )
     if options.fixed_scale is not None:
         gamma.begin(work.selection.value(options.fixed_scale))
-    elif options.precond in ("none", "jacobi") or not projector.factorable:
+    elif options.precond in ("none", "jacobi") or not projector.selector.normal.parts[1].M.explicit:
         gamma.begin(balanced)
     else:
         many = work.least_trivial(state)[0] > MOST_INFINITE
-        gamma.begin(balanced, shift.first_overshoot(projector.A.cols, fast, many))
+        gamma.begin(balanced, shift.first_overshoot(projector.pencil.A.cols, fast, many))
     work.sweeper.note_scale()
     if fast and not len(work.found.infinite) and _lock_constant(work):
         state = replace(state, met_infinite=True)
@@ -60,9 +63,9 @@ def begin(work: Work, state: State) -> Outcome:
 
 def _lock_constant(work: Work) -> bool:
     """Differences vanish on constants. One product here saves converging to that vector."""
-    A, L, null = work.projector.A, work.projector.L, work.projector.null
+    A, L, null = work.projector.pencil.A, work.projector.pencil.L, work.projector.pencil.null
     x = null.used.astype(A.dtype)
-    if norm(A.comm, L.apply(x)) > norm(A.comm, L.rounding_level * x) or null.in_the_way:
+    if norm(A.comm, L.apply(x)) > norm(A.comm, L.rounding_level * x) or null.present:
         return False
     if L.faint_rows_see(x, np.ones(len(x))):
         return False
@@ -135,14 +138,17 @@ def recover(work: Work, state: State, stop: Stop) -> Outcome:
 
 def _all_counted(work: Work, state: State) -> bool:
     infinite, zero = work.least_trivial(state)
-    (a, el), rank = state.ranks, work.projector.dimension
+    (a, el), rank = state.ranks, work.projector.pencil.dimension
     return len(work.found) >= min(a - infinite, el - zero, rank - infinite - zero)
 
 
 def probe(work: Work, state: State) -> Outcome:
     projector, found, sweeper = work.projector, work.found, work.sweeper
     seed, tol = work.options.seed, work.options.tol
-    a, el = (rank_bound(found, M, seed, sweeper.next_stream()) for M in (projector.A, projector.L))
+    a, el = (
+        rank_bound(found, M, seed, sweeper.next_stream())
+        for M in (projector.pencil.A, projector.pencil.L)
+    )
     state = replace(state, ranks=(a, el), shift=None, settled_shift=True)
     if _all_counted(work, state):
         return state, Complete()
@@ -153,18 +159,21 @@ def probe(work: Work, state: State) -> Outcome:
         rough = found.remove(coarse, gamma)
         return state, Converge(Goal.FIND, gamma, missing(work), rough)
     # The probe sees deepest where C is best conditioned: for its largest columns, and for most.
-    balanced, typical = projector.balanced, typical_ratio(projector.A, projector.L)
+    balanced, typical = (
+        projector.pencil.balanced,
+        typical_ratio(projector.pencil.A, projector.pencil.L),
+    )
     for level in [balanced, typical] if typical < balanced / UNBALANCED else [balanced]:
         sweeper.move(level)
         remainder = probe_remainder(found, seed, sweeper.next_stream())
         floor = remainder.floor * max(projector.gamma / level, level / projector.gamma)
         if remainder.vector is not None and state.stalls <= MOST_STALLS:
             return _follow(work, state, remainder.vector, remainder.sigma, floor * level)
-        coarsest = COARSEST_FLOOR * (projector.noise / EPS) ** COARSENING
+        coarsest = COARSEST_FLOOR * (projector.pencil.noise / EPS) ** COARSENING
         if remainder.vector is not None or floor > coarsest:
             raise Stop(Cause.UNDECIDED)
     # It is blind to values that rest on faint rows, which a random null vector shows.
-    for infinite, M in ((True, projector.L), (False, projector.A)):
+    for infinite, M in ((True, projector.pencil.L), (False, projector.pencil.A)):
         if not M.has_faint_rows:
             continue
         hidden = purify(found, sweeper.random_projection(1.0, infinite), infinite=infinite)
@@ -178,7 +187,7 @@ def probe(work: Work, state: State) -> Outcome:
 def _follow(work: Work, state: State, x: Array, sigma: float, floor: float) -> Outcome:
     """Go after a value near `sigma` that a probe has seen along x, above its `floor`."""
     reached = max(PROBE_DEPTH * sigma, FLOOR_DEPTH * floor)
-    state = replace(state, depth=min(state.depth, reached / work.projector.balanced))
+    state = replace(state, depth=min(state.depth, reached / work.projector.pencil.balanced))
     return state, Converge(Goal.FIND, shift.OVERSHOOT * sigma, missing(work), x[None], needed=True)
 
 
@@ -186,7 +195,7 @@ def list_trivial(work: Work, state: State) -> Outcome:
     found, sweeper, selection = work.found, work.sweeper, work.selection
     if not selection.with_trivial or (selection.plain and work.places <= 0):
         return state, None
-    sweeper.move(work.projector.balanced)
+    sweeper.move(work.projector.pencil.balanced)
     state, hidden = examine_null_space(work, state, 0.0)
     while not hidden and len(found) + len(found.zero) < work.places:
         purified = purify(found, sweeper.random_projection(1.0, upper=False), infinite=False)

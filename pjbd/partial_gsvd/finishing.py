@@ -111,7 +111,7 @@ def _mixed(
     v[rows] += gains * other.s / s[:, None] @ other.v
     left, sigma = ((v[rows], u[rows]), s / c) if swapped else ((u[rows], v[rows]), c / s)
     sizes = row_norms(projector.comm, projector.gradients(*left, -sigma))
-    residual[rows] = sizes / (projector.A.norm + sigma * projector.L.norm)
+    residual[rows] = sizes / (projector.pencil.A.norm + sigma * projector.pencil.L.norm)
     return replace(own, x=x, u=u, v=v, residual=residual)
 
 

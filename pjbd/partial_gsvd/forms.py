@@ -43,25 +43,25 @@ class Facts:
 
 
 def has_fast_forms(projector: Projector, options: GsvdOptions) -> bool:
-    A, L = projector.A, projector.L
+    A, L = projector.pencil.A, projector.pencil.L
     small = A.cols <= SMALL_COLUMNS and A.entries + L.entries <= SMALL_ENTRIES
     return not small and has_shifts(projector, options)
 
 
 def has_shifts(projector: Projector, options: GsvdOptions) -> bool:
     """Only the recurrence copes with noisy products, and with an unlisted or inexact null space."""
-    null, coarse = projector.null, projector.coarse
-    plain = projector.noise == EPS and not (null.unlisted or (null.in_the_way and coarse))
+    null, coarse = projector.pencil.null, projector.pencil.coarse
+    plain = projector.pencil.noise == EPS and not (null.implicit or (null.present and coarse))
     return plain and not (options.as_printed or projector.always_lsqr)
 
 
 def has_diagonal_form(projector: Projector) -> bool:
-    A = projector.A
+    A = projector.pencil.A
     return (
         A.explicit
         and A.longest_row == 1
         and A.filled_columns == A.cols
-        and projector.kind == "jacobi"
+        and projector.selector.kind == "jacobi"
     )
 
 

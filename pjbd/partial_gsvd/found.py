@@ -7,10 +7,10 @@ from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, squared
-from pjbd.parallel.survey import Surveyed
 from pjbd.partial_gsvd.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures
 from pjbd.partial_gsvd.rayleigh_ritz import rayleigh_ritz
 from pjbd.partial_gsvd.selection import Selection
+from pjbd.pencil.operands import Operand
 
 # A vector that takes in this much of an uncertified one is certified anew.
 MIXED = 1e-2
@@ -20,8 +20,8 @@ ORTHOGONAL = 1e-12
 SHARP_KAPPA = 1.5
 # The share of the tolerance that the solve for a sharper bound may add.
 SHARPENING_SHARE = 0.05
-# Roundings in a norm and a quotient, and the terms of a sum for each further one.
-FIXED_ROUNDINGS, TERMS_A_ROUNDING = 4, 8
+# Roundings in a norm and a quotient.
+FIXED_ROUNDINGS = 4
 # Rounding below this share of the tolerance is not worth bounding entry by entry.
 NEGLIGIBLE_SHARE = 0.02
 # The relative gap that is assumed for the second-order effect of rounding.
@@ -41,7 +41,7 @@ class Found:
     def __init__(self, projector: Projector, selection: Selection, tol: float) -> None:
         self._selection, self._tol = selection, tol
         self.projector, self.comm = projector, projector.comm
-        none = np.empty((0, projector.A.local_cols), projector.dtype)
+        none = np.empty((0, projector.pencil.A.local_cols), projector.pencil.dtype)
         self.zero = none
         self.load(none, np.empty(0), none)
 
@@ -57,11 +57,14 @@ class Found:
         self._measure()
 
     def _measure(self) -> None:
-        self.U, self.V = self.projector.A.apply_block(self.X), self.projector.L.apply_block(self.X)
+        self.U, self.V = (
+            self.projector.pencil.A.apply_block(self.X),
+            self.projector.pencil.L.apply_block(self.X),
+        )
         # A vector on which one matrix vanishes gets a value far out, and fails its check.
         a, el = row_norms(self.comm, self.U), row_norms(self.comm, self.V)
-        tiny = EPS**2 * np.hypot(a, self.projector.balanced * el)
-        self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.projector.balanced)
+        tiny = EPS**2 * np.hypot(a, self.projector.pencil.balanced * el)
+        self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.projector.pencil.balanced)
         self.U /= self.a[:, None]
         self.V /= self.l[:, None]
         self._gradient_norms = np.full(len(self), np.nan)
@@ -93,7 +96,10 @@ class Found:
         self.error = np.append(self.error, np.full(len(vectors), np.nan))
         if not len(self):
             return
-        for M, nulls in ((self.projector.A, self.infinite), (self.projector.L, self.zero)):
+        for M, nulls in (
+            (self.projector.pencil.A, self.infinite),
+            (self.projector.pencil.L, self.zero),
+        ):
             if len(nulls):
                 self.X -= total(self.comm, along(self.X, M.apply_gram_block(nulls))) @ nulls
         self._measure()
@@ -183,8 +189,8 @@ class Found:
             excess *= abs(excess) <= ATTAINABLE * np.add.outer(noise, noise)
             left -= excess * noise[:, None] ** 2 / np.add.outer(noise**2, noise**2) @ left
 
-    def _sides(self) -> tuple[tuple[Surveyed, Array, Array], ...]:
-        return (self.projector.A, self.U, self.a), (self.projector.L, self.V, self.l)
+    def _sides(self) -> tuple[tuple[Operand, Array, Array], ...]:
+        return (self.projector.pencil.A, self.U, self.a), (self.projector.pencil.L, self.V, self.l)
 
     def cancellation(self) -> Array:
         """‖Dx‖ / ‖Mx‖ for A and for L, with D the column norms: in two rows."""
@@ -198,11 +204,7 @@ class Found:
         return self._summation() + 2 * eps @ self.cancellation()
 
     def _summation(self) -> float:
-        # A long row of equal terms rounds the same way each time. A shell's rows are not known.
-        terms = sum(
-            M.longest_row / TERMS_A_ROUNDING if M.explicit else M.cols**0.5
-            for M, _, _ in self._sides()
-        )
+        terms = sum(M.sum_roundings for M, _, _ in self._sides())
         return 2 * EPS * (FIXED_ROUNDINGS + terms)
 
     def _rounding(self) -> Array:
@@ -222,7 +224,7 @@ class Found:
         unknown = np.flatnonzero(np.isnan(self._gradient_norms))
         for chosen in _chunks(unknown):
             self._gradients(chosen)
-        A, L = self.projector.A, self.projector.L
+        A, L = self.projector.pencil.A, self.projector.pencil.L
         return self._gradient_norms / (A.norm + self.sigma * L.norm) if len(self) else np.empty(0)
 
     def drop_trivial(self) -> int:

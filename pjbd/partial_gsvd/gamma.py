@@ -3,10 +3,9 @@
 import numpy as np
 
 from pjbd.inner.scale import Scale
-from pjbd.inner.scaled_pair import near
-from pjbd.parallel.balance import power_of_two, ratio_range
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
+from pjbd.pencil.balance import near, power_of_two, ratio_range
 
 # Beyond this factor from every column's own ratio, one matrix is lost in the other's rounding.
 REACH = 2.0**42
@@ -28,14 +27,18 @@ class Gamma:
         self.scale, self.projector, self.fixed, self._tol = scale, scale.projector, scale.fixed, tol
         self._changes = 0
         projector = self.projector
-        least, greatest = ratio_range(projector.A, projector.L, projector.balanced)
+        least, greatest = ratio_range(
+            projector.pencil.A, projector.pencil.L, projector.pencil.balanced
+        )
         self._lowest, self._highest = power_of_two(least / REACH), power_of_two(greatest * REACH)
 
     def begin(self, gamma: float, overshoot: float = 1.0) -> None:
         """Start at that multiple of `gamma`, unless the inner solves are the worse for it."""
         projector = self.projector
         # Further out, the null space of L would show as values.
-        overshoot = power_of_two(min(overshoot, max(TRIVIAL_SINE / projector.L.zero_share, 1)))
+        overshoot = power_of_two(
+            min(overshoot, max(TRIVIAL_SINE / projector.pencil.L.zero_share, 1))
+        )
         self.scale.begin(gamma * overshoot)
         if overshoot > 1 and projector.gamma > gamma and not self.free_overshoot:
             self.scale.begin(gamma)
@@ -43,7 +46,7 @@ class Gamma:
     @property
     def free_overshoot(self) -> bool:
         """Not collective. The inner work does not grow with γ."""
-        weak = WEAK if self.projector.kind in ("cholesky", "amg") else WEAK_DIAGONAL
+        weak = WEAK if self.projector.selector.kind in ("cholesky", "amg") else WEAK_DIAGONAL
         return self.projector.calibration.iterations <= weak
 
     def leeway(self) -> tuple[float, float]:
@@ -67,7 +70,9 @@ class Gamma:
         if (cause := self.scale.move(gamma, rebuild=True)) is None:
             return
         if needed:
-            rounding = EPS * max(gamma / projector.balanced, projector.balanced / gamma)
+            rounding = EPS * max(
+                gamma / projector.pencil.balanced, projector.pencil.balanced / gamma
+            )
             if cause is Cause.ROUNDING or rounding > min(self._tol, LOST):
                 raise Stop(Cause.ROUNDING)
             raise projector.failure()

@@ -7,9 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pjbd.inner.choice import Demand
-from pjbd.inner.scaled_pair import near
-from pjbd.parallel.balance import power_of_two
+from pjbd.inner.preconditioning.choice import Demand
 from pjbd.parallel.control import Cause, Stop
 from pjbd.partial_gsvd import forms, slices
 from pjbd.partial_gsvd.completeness import COPY_SHARE, MOST_STALLS
@@ -19,6 +17,7 @@ from pjbd.partial_gsvd.selection import MOST_PASSED
 from pjbd.partial_gsvd.state import Goal, State
 from pjbd.partial_gsvd.sweep_plan import LOOSEST_AT_EDGES
 from pjbd.partial_gsvd.work import Complete, Outcome, Replan, Work
+from pjbd.pencil.balance import near, power_of_two
 
 # The shift lies this far from the centre, which may be a value itself.
 OFF_CENTRE = 1.37e-6
@@ -36,16 +35,19 @@ def begin(work: Work, state: State) -> Outcome:
     """Set γ, and count a window's values: it may be empty, or have to be cut into slices."""
     projector, selection, shifted = work.projector, work.selection, work.sweeper.shifted
     low, high = selection.window or (selection.centre,) * 2
-    projector.demand = CERTIFYING if shifted.factored else Demand()
+    projector.selector.demand = CERTIFYING if shifted.factorable else Demand()
     wide = high > slices.WIDEST * low
-    _settle_at(work, float(np.clip(projector.balanced, low, high)) if wide else (low * high) ** 0.5)
+    _settle_at(
+        work, float(np.clip(projector.pencil.balanced, low, high)) if wide else (low * high) ** 0.5
+    )
     if not forms.has_shifts(projector, work.options):
         return state, from_an_end(work, state, Stop(Cause.STALLED), anyway=True)
     state = replace(state, shift=selection.centre * (1 + OFF_CENTRE))
     if selection.window is None:
-        above = shifted.move(state.shift or 0.0)
+        shifted.move(state.shift or 0.0)
+        above = shifted.estimate
         infinite, zero = work.least_trivial(state)
-        if above is not None and not infinite < above < projector.dimension - zero:
+        if above is not None and not infinite < above < projector.pencil.dimension - zero:
             return state, Replan((selection.from_an_end(smallest=above > infinite),))
         return state, Complete()
 
@@ -73,7 +75,7 @@ def _settle_at(work: Work, gamma: float) -> None:
 
 def _margin(work: Work, edge: float) -> float:
     """The share of an edge within which a count may take a value for one on the other side."""
-    drift = work.projector.drift_at(edge) * work.sweeper.shifted.backward_error
+    drift = work.projector.drift(edge)
     return min(EDGE_MARGIN * max(drift, LOOSEST_AT_EDGES), WIDEST_MARGIN)
 
 
@@ -81,7 +83,7 @@ def _count(work: Work, low: float, high: float) -> int | None:
     """The values between the edges, by inertia; None if that cannot be had or trusted."""
     shifted, counts = work.sweeper.shifted, []
     for edge in (high, low):
-        if not shifted.counts or _margin(work, edge) >= WIDEST_MARGIN:
+        if not shifted.factorable or _margin(work, edge) >= WIDEST_MARGIN:
             return None
         counts.append(shifted.count_above(edge))
     if counts[0] is None or counts[1] is None or counts[1] < counts[0]:
@@ -140,8 +142,8 @@ def complete(work: Work, state: State, _: Complete) -> Outcome:
 
 def _can_go(work: Work) -> bool:
     """Whether a run from the nearer end would pass few enough values."""
-    above = work.sweeper.shifted.last_count
-    n = work.projector.dimension
+    above = work.sweeper.shifted.estimate
+    n = work.projector.pencil.dimension
     return (n if above is None else min(above, n - above)) <= MOST_PASSED
 
 
@@ -151,9 +153,9 @@ def from_an_end(work: Work, state: State, stop: Stop, anyway: bool = False) -> R
         raise stop
     if not (anyway or stop.cause is not Cause.STALLED or _can_go(work)):
         raise stop
-    projector, above = work.projector, work.sweeper.shifted.last_count
+    projector, above = work.projector, work.sweeper.shifted.estimate
     infinite, zero = work.least_trivial(state)
-    smallest = work.selection.centre < projector.balanced
+    smallest = work.selection.centre < projector.pencil.balanced
     if above is not None:
-        smallest = projector.dimension - above - zero < above - infinite
+        smallest = projector.pencil.dimension - above - zero < above - infinite
     return Replan((work.selection.from_an_end(smallest),))

@@ -1,13 +1,12 @@
 """Whether the vectors of a solve fit in memory, before any work is done."""
 
 from pjbd.errors import InputError
+from pjbd.inner.costs import SURELY_FREE
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
 from pjbd.partial_gsvd.slices import MOST_AT_ONCE
 
-# So many bytes always fit, and asking costs more than a small solve.
-SURELY_FREE = 1e8
 # Copies of the k × k matrices and of the basis's own, which every rank or rank 0 holds.
 SMALL_COPIES = 8
 

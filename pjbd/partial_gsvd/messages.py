@@ -72,7 +72,7 @@ def _beyond_precision(
     work: Work, stop: Stop | None, worst: float, rounding: float, meets: Array
 ) -> str:
     """The message, if precision is to blame."""
-    tol, sigma, L = work.options.tol, work.found.sigma, work.projector.L
+    tol, sigma, L = work.options.tol, work.found.sigma, work.projector.pencil.L
     barred = stop is not None and stop.cause in (Cause.ROUNDING, Cause.UNDECIDED)
     good = int(np.cumprod(meets).sum())
     after = good - len(work.found.infinite) * work.selection.with_trivial
@@ -96,7 +96,7 @@ def _beyond_precision(
             f"the wanted values are below rounding: on their vectors {L.name} is as small as its "
             "own rounding errors, so they cannot be determined or told from trivial ones"
         )
-    noisy = [M for M in (work.projector.A, L) if M.eps > EPS]
+    noisy = [M for M in (work.projector.pencil.A, L) if M.eps > EPS]
     if rounding <= tol / 2 and not (noisy and stop is None):
         return ""
     advice = f"Try --tol {_next_decade(max(worst, rounding))}" + f", or -k {good}" * (

@@ -20,7 +20,7 @@ def notes_on(work: Work, state: State, listed: Array, tied: bool) -> list[str]:
     tie = "another value is tied with the last one, to within their errors, and is not listed"
     return [
         *_trivial_values(work, state),
-        *work.projector.null.notes(),
+        *work.projector.pencil.null.notes(),
         *_rounding_column(work.projector),
         *_rounding_direction(work, listed),
         *[tie] * tied,
@@ -54,7 +54,7 @@ def _trivial_values(work: Work, state: State) -> list[str]:
     selection, projector, notes = work.selection, work.projector, []
     infinite, zero = work.least_trivial(state)
     counts = selection.oriented(max(infinite, int(state.met_infinite)), zero)
-    matrices = selection.oriented(projector.L, projector.A)
+    matrices = selection.oriented(projector.pencil.L, projector.pencil.A)
     for least, kind, M in zip(counts, ("infinite", "zero"), matrices, strict=True):
         if least and not selection.with_trivial:
             coarse = ", to the precision of its entries" * (M.coarse and M.rank_tol is None)
@@ -68,8 +68,8 @@ def _trivial_values(work: Work, state: State) -> list[str]:
 
 
 def _rounding_column(projector: Projector) -> list[str]:
-    comm, A, faint = projector.comm, projector.A, projector.null.used.copy()
-    for M in (A, projector.L):
+    comm, A, faint = projector.comm, projector.pencil.A, projector.pencil.null.used.copy()
+    for M in (A, projector.pencil.L):
         longest = comm.allreduce(float(M.column_norms.max(initial=0)), MPI.MAX)
         faint &= M.column_norms <= COLUMN_ROUNDINGS * M.data_eps * longest
     count = comm.allreduce(int(faint.sum()))
@@ -85,7 +85,7 @@ def _rounding_column(projector: Projector) -> list[str]:
 
 def _rounding_direction(work: Work, listed: Array) -> list[str]:
     projector = work.projector
-    precisions = [[max(M.data_eps, M.eps)] for M in (projector.A, projector.L)]
+    precisions = [[max(M.data_eps, M.eps)] for M in (projector.pencil.A, projector.pencil.L)]
     level = np.maximum(DIRECTION_ROUNDINGS * np.array(precisions), LEAST_DIRECTION)
     cancellation = work.found.cancellation()[:, listed]
     suspect = np.flatnonzero((cancellation * level >= 1).all(axis=0))
@@ -99,5 +99,5 @@ def _rounding_direction(work: Work, listed: Array) -> list[str]:
 
 
 def _advised(projector: Projector) -> float:
-    eps = max(projector.A.data_eps, projector.L.data_eps, EPS)
+    eps = max(projector.pencil.A.data_eps, projector.pencil.L.data_eps, EPS)
     return float(10.0 ** np.ceil(np.log10(COLUMN_ROUNDINGS * eps)))

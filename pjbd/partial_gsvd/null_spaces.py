@@ -12,9 +12,9 @@ from pjbd.parallel.gram_schmidt import orthogonal_part
 from pjbd.parallel.precision import EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
-from pjbd.parallel.survey import Surveyed
 from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.found import Found
+from pjbd.pencil.operands import Operand
 
 # A start vector has a weight near 1 on every direction; less than this is none.
 VANISHED = 1e-6
@@ -59,7 +59,7 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
     """
     projector, comm = found.projector, found.comm
     gamma, C = projector.gamma, projector.C
-    A, L = projector.A, projector.L
+    A, L = projector.pencil.A, projector.pencil.L
     # `gone` is to vanish on x and `stays` is not; ratios are ‖stays x‖ / ‖gone x‖.
     if infinite:
         gone, stays, images, lengths, nulls = L, A, found.V, found.l, found.infinite
@@ -129,7 +129,7 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
         x = x - overlap / squared * direction
 
 
-def rank_bound(found: Found, M: Surveyed, seed: int, stream: int) -> int:
+def rank_bound(found: Found, M: Operand, seed: int, stream: int) -> int:
     """Collective. M's rank if random products show it to be little above the count found."""
     count = len(found) + len(found.infinite) + OVERSAMPLING
     if count >= M.rank_bound + OVERSAMPLING // 2:
@@ -163,12 +163,12 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
     """
     projector, comm = found.projector, found.comm
     C = projector.C
-    tau = projector.tau_for(projector.noise)
+    tau = projector.tau_for(projector.pencil.noise)
 
     g = C.A.random_left(seed, stream)
     anywhere = projector.solve(C.stack(g, C.L.random_left(seed, stream + 1)), tau)
     spread = norm(comm, projector.scales * anywhere)
-    floor = PROBE_NOISE * projector.noise * max(spread, projector.dimension**0.5)
+    floor = PROBE_NOISE * projector.pencil.noise * max(spread, projector.pencil.dimension**0.5)
     c, s = found.cosines(projector.gamma)
     floor += ERROR_MARGIN * float(np.sum(c * s * found.error**2))
 
@@ -185,7 +185,7 @@ def probe_remainder(found: Found, seed: int, stream: int) -> Remainder:
 
 def _only_trivial(projector: Projector, z: Array, tau: float) -> bool:
     """Whether z is made of vectors on which coarse entries leave A or L no more than rounding."""
-    A, L, scales = projector.A, projector.L, projector.scales
+    A, L, scales = projector.pencil.A, projector.pencil.L, projector.scales
     if any(M.coarse and M.counts_as_zero(z, scales) for M in (A, L)):
         return True
     if not (A.coarse and L.coarse):

@@ -149,7 +149,7 @@ def classify(work: Work, state: State, phase: Classify) -> Outcome:
 
 def examine_null_space(work: Work, state: State, cleared: float) -> tuple[State, Purified | None]:
     """The null space of L is larger than what is locked: see whether it hides a finite value."""
-    found, places = work.found, work.selection.trivial_places(work.projector.A.cols)
+    found, places = work.found, work.selection.trivial_places(work.projector.pencil.A.cols)
     while purified := purify(found, work.sweeper.random_projection(1.0), cleared):
         if not purified.null:
             return state, purified
@@ -180,7 +180,7 @@ def _phantoms(work: Work, state: State) -> Array:
     found = work.found
     if state.shift or state.care is Care.RECURRENCE or work.sweeper.form.name == Bidiagonal.name:
         return np.zeros(len(found), bool)
-    return np.isnan(found.error) & (found.sigma < state.depth * work.projector.balanced)
+    return np.isnan(found.error) & (found.sigma < state.depth * work.projector.pencil.balanced)
 
 
 def certify(work: Work, state: State, phase: Certify) -> Outcome:

@@ -34,7 +34,7 @@ def build_report(work: Work, state: State, stop: Stop | None) -> Report:
     """Collective."""
     found, projector, selection, tol = work.found, work.projector, work.selection, work.options.tol
     measures = found.measures(clean=stop is None)
-    infinite = min(len(found.infinite), selection.trivial_places(projector.A.cols))
+    infinite = min(len(found.infinite), selection.trivial_places(projector.pencil.A.cols))
     places = max(selection.places(found.sigma, infinite), 0)
     zero = min(len(found.zero), max(places - len(found), 0))
     infinite, finite, zero, following = _chosen(
@@ -79,7 +79,7 @@ def build_report(work: Work, state: State, stop: Stop | None) -> Report:
             notes.append("x may have a part in the common null space, which could not be removed")
     (c, s), (u, v) = selection.oriented(c, s), selection.oriented(u, v)
     listing = Listing(c, s, residual, padded(error, 0.0, 0.0), meets, x, u, v)
-    shares = [M.zero_share for M in (projector.A, projector.L) if M.coarse]
+    shares = [M.zero_share for M in (projector.pencil.A, projector.pencil.L) if M.coarse]
     return Report(listing, stop, message, notes, state.floor and max([state.floor, *shares]))
 
 
@@ -117,7 +117,7 @@ def _vectors(
     work: Work, infinite: int, finite: Array, zero: int
 ) -> tuple[Array, Array, Array, list[Array]]:
     """x, u and v in rows, and the residuals of the infinite and of the zero values."""
-    found, A, L = work.found, work.projector.A, work.projector.L
+    found, A, L = work.found, work.projector.pencil.A, work.projector.pencil.L
     before, after = found.infinite[:infinite], found.zero[:zero]
     middle = slice(len(finite)) if np.array_equal(finite, np.arange(len(finite))) else finite
     x = np.vstack([before, found.X[middle] / np.hypot(found.a, found.l)[middle, None], after])
@@ -136,7 +136,7 @@ def _vectors(
 
 def _runs_into_trivial(work: Work, rounding: float) -> bool:
     """Whether the first value may be a trivial one, or those before it finite."""
-    L = work.projector.L
+    L = work.projector.pencil.L
     if L.rank_tol or L.data_eps == L.eps == EPS:
         return rounding > NOISY and not L.rank_tol
     return work.found.cancellation()[1, 0] * L.zero_share > 1 / LEAST_SEPARATION

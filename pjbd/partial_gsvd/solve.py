@@ -22,14 +22,18 @@ from pjbd.partial_gsvd.listing import Listing
 from pjbd.partial_gsvd.memory import check_room
 from pjbd.partial_gsvd.notes import closing_notes
 from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.parts import ALL_PARTS, Parts
 from pjbd.partial_gsvd.plan import Plan, first_selections
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.selection import Selection
 from pjbd.partial_gsvd.state import Tally
 from pjbd.partial_gsvd.work import Replan
+from pjbd.pencil.pencil import Pencil
 
 
-def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
+def solve(
+    A: Mat, L: Mat, options: GsvdOptions, control: Control, parts: Parts = ALL_PARTS
+) -> GsvdResult:
     """Collective. Raises InputError; any other failure is told by the result's status."""
     started, dtype = perf_counter(), scalar_type(A, L)
     upper, lower = Layout(A, dtype), Layout(L, dtype)
@@ -37,7 +41,7 @@ def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
     if not options.interval:
         check_room(upper, lower, options)
     with ExitStack() as scope:
-        solvers = _Solvers(A, L, options, control, scope)
+        solvers = _Solvers(A, L, options, control, scope, parts)
         if saved := control.restore():
             saved = stored.migrated(saved, options)
             plan, tally = stored.load_plan(saved)
@@ -45,7 +49,9 @@ def solve(A: Mat, L: Mat, options: GsvdOptions, control: Control) -> GsvdResult:
             first = Selection(swapped=options.which == "smallest" or options.target == 0)
             projector = solvers.take(first, keep=True)[0].projector
             queue = first_selections(
-                options, first.value(projector.balanced), forms.has_shifts(projector, options)
+                options,
+                first.value(projector.pencil.balanced),
+                forms.has_shifts(projector, options),
             )
             plan, tally = Plan(queue, [Listing.empty(upper, lower)]), Tally()
         begun: list[float] = []
@@ -75,9 +81,10 @@ class _Solvers:
     """The inner solvers. Slices share theirs; a run from an end has its own."""
 
     def __init__(
-        self, A: Mat, L: Mat, options: GsvdOptions, control: Control, scope: ExitStack
+        self, A: Mat, L: Mat, options: GsvdOptions, control: Control, scope: ExitStack, parts: Parts
     ) -> None:
         self._pair, self._options, self._control = (A, L), options, control
+        self._parts = parts
         self._scope = scope.enter_context(ExitStack())
         self._serves: tuple[bool, bool | None] | None = None  # Swapped; inside, or None if unused.
 
@@ -88,11 +95,16 @@ class _Solvers:
             self._scope.close()
             options, names = self._options, "".join(selection.oriented("A", "L"))
             pair = selection.oriented(*self._pair)
-            projector = Projector(*pair, options.precond, names, self._control, options.rank_tol)
+            projector = Projector(
+                Pencil(*pair, names, options.rank_tol),
+                options.precond,
+                self._control,
+                self._parts.back_ends,
+            )
             self._scope.enter_context(destroying(projector, projector.comm))
-            projector.shortcuts = not options.as_printed
+            projector.always_lsqr |= options.as_printed
             scale = Scale(projector, options.fixed_scale is not None)
-            self._made = scale, projector.adopt(Shifted(projector))
+            self._made = scale, projector.pencil.adopt(Shifted(projector))
         self._serves = selection.swapped, None if keep else selection.inside
         return self._made
 
@@ -111,10 +123,10 @@ def _settings(projector: Projector, options: GsvdOptions, tally: Tally) -> dict[
         "shifts": tally.shifts,
         "tau": tally.tau or None,
         "kappa": tally.kappa,
-        "precond": projector.kind,
-        "precond_method": projector.method,
+        "precond": projector.selector.kind,
+        "precond_method": projector.selector.method,
         "basis_size": options.basis_size or tally.basis_size or None,
-        "max_steps": options.step_cap(projector.A.cols),
+        "max_steps": options.step_cap(projector.pencil.A.cols),
         "seed": options.seed,
         "sweeps": tally.sweeps,
         "restarts": tally.restarts,

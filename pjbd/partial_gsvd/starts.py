@@ -20,7 +20,7 @@ def projection(projector: Projector, seed: int, stream: int, cosine: float, uppe
 
     Its weights are cᵢ N(0, 1), or sᵢ N(0, 1).
     """
-    rows = projector.A if upper else projector.L
+    rows = projector.pencil.A if upper else projector.pencil.L
     g = rows.random_left(seed, stream)
     tau = projector.tau_for(START_ERROR * cosine / rows.rows**0.5)
     return (
@@ -32,11 +32,11 @@ def start_vectors(
     projector: Projector, sweep: Sweep, given: Array, seed: int, next_stream: Callable[[], int]
 ) -> Array:
     """Collective. `sweep.block` of them. A search needs weights that are known; a find, any."""
-    A = projector.A
+    A = projector.pencil.A
     if sweep.form == Definite.name:
         return A.apply_t(A.random_left(seed, next_stream()))[None]
     if sweep.goal is not Goal.FIND or (sweep.form == Bidiagonal.name and not len(given)):
-        cosine = min(sweep.cutoffs or [1.0, projector.balanced / projector.gamma])
+        cosine = min(sweep.cutoffs or [1.0, projector.pencil.balanced / projector.gamma])
         return projection(projector, seed, next_stream(), cosine, upper=True)[None]
     start = np.zeros((sweep.block, A.local_cols), A.dtype)
     for i in range(min(len(given), sweep.block)):

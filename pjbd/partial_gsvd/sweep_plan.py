@@ -57,14 +57,14 @@ def plan_sweep(
     is_shifted = bool(state.shift) and not phase.unshifted
     alone = selection.plain and options.which != "both"
     tol = options.tol if alone else min(options.tol, LOOSEST_AT_EDGES)
-    tol = max(tol * state.tightening * (SHIFTED_SHARE if is_shifted else 1), projector.noise)
-    expected = cutoffs[0] if cutoffs else min(1.0, projector.balanced / gamma)
+    tol = max(tol * state.tightening * (SHIFTED_SHARE if is_shifted else 1), projector.pencil.noise)
+    expected = cutoffs[0] if cutoffs else min(1.0, projector.pencil.balanced / gamma)
     sines = 1 - expected**2 if cutoffs else 1.0 if options.fixed_scale is None else FIXED_SINE
     inner = screen.inner if screen else INNER_SHARE * tol * expected * max(sines, EPS)
 
     form, exact = Bidiagonal.name, True
     if is_shifted or forms.has_fast_forms(projector, options):
-        drift = 0.0 if finding else projector.drift_at(phase.cutoffs[0])
+        drift = 0.0 if finding else projector.drift(phase.cutoffs[0])
         suffices = drift * expected * sines <= inner
         facts = forms.Facts(
             state.care,
@@ -80,13 +80,18 @@ def plan_sweep(
 
     # Deflating a trailing vector moves an infinite value off c = 1. So do the precision of L's
     # entries, and that of the cross products.
-    sine = gamma / projector.balanced * projector.L.zero_share * projector.L.coarse
+    sine = (
+        gamma
+        / projector.pencil.balanced
+        * projector.pencil.L.zero_share
+        * projector.pencil.L.coarse
+    )
     trivial_error = max(
         min(screen.inner, MOST_DEFLATION_ERROR) if screen else 0.0,
         min(sine**2, COARSEST_RESOLUTION) / NOISE_MARGIN,
         projector.drift() / NOISE_MARGIN if form in (Unshifted.name, Residual.name) else 0.0,
     )
-    visible = cosine(state.depth * projector.balanced, gamma)
+    visible = cosine(state.depth * projector.pencil.balanced, gamma)
     return Sweep(
         phase.goal,
         form,

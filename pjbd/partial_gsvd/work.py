@@ -28,8 +28,8 @@ class Work:
 
     def least_trivial(self, state: State) -> tuple[int, int]:
         """So many infinite and zero values must exist."""
-        null, found = self.projector.null, self.found
-        rank = 0 if null.unlisted else null.rank
+        null, found = self.projector.pencil.null, self.found
+        rank = 0 if null.implicit else null.rank
         infinite, zero = rank - state.ranks[1], rank - state.ranks[0]
         return max(infinite, len(found.infinite)), max(zero, len(found.zero))
 

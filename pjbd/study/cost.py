@@ -17,6 +17,7 @@ from pjbd.jbd.residual import Residual
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Progress
 from pjbd.parallel.precision import EPS
+from pjbd.pencil.pencil import Pencil
 from pjbd.study.drawing import BOUND, curve, legend, panels
 from pjbd.study.findings import Findings
 from pjbd.study.subject import Subject
@@ -61,7 +62,9 @@ def _recurrence(subject: Subject, projector: Projector, c: float, tau: float, te
 def _residual(subject: Subject, projector: Projector, c: float, tau: float, text: str) -> Steps:
     seed, basis_size = subject.options.seed, subject.options.basis_size
     text = f"cost, {subject.findings.label}, {text}, tau {tau:g}"
-    form = Residual(projector, projector.adopt(Basis(projector.A)), seed, exact=True, tau=tau)
+    form = Residual(
+        projector, projector.pencil.adopt(Basis(projector.pencil.A)), seed, exact=True, tau=tau
+    )
     start = random_start(projector, seed)[None]
     form.start(start[:0], start, basis_size or 0)
 
@@ -90,7 +93,7 @@ def _one_run(
 ) -> dict[str, Any]:
     gamma, before = projector.gamma, projector.iterations
     c, s = np.array([sigma, gamma]) / np.hypot(sigma, gamma)
-    text = f"{projector.kind}, scale {gamma:g}, {method}"
+    text = f"{projector.selector.kind}, scale {gamma:g}, {method}"
     steps = 0
     for value, residual, gap in METHODS[method](subject, projector, c, tau, text):  # noqa: B007
         steps += 1
@@ -101,7 +104,7 @@ def _one_run(
     unit = projector.kappa * tau
     subject.findings.check(f"{text}: error of c₁ ≤ κτ", tau, abs(value - c), unit, converged)
     return {
-        "precond": projector.kind,
+        "precond": projector.selector.kind,
         "scale": gamma,
         "method": method,
         "tau": tau,
@@ -119,7 +122,7 @@ def _one_run(
 def _one_preconditioner(
     subject: Subject, projector: Projector, name: str, scales: list[float], sigma: float
 ) -> None:
-    projector.shortcuts = False  # As under --method rjbd: every inner problem goes to KSPLSQR.
+    projector.always_lsqr = True  # As under --method rjbd.
     for gamma in scales:
         with subject.attempt(f"{name}, scale {gamma:g}"):
             try:
@@ -143,7 +146,9 @@ def measure(subject: Subject) -> None:
     names = [options.precond] if options.precond else list(PRECONDITIONERS)
     for name in names:
         try:
-            with destroying(Projector(subject.pair.A, subject.pair.L, name), subject.comm) as inner:
+            with destroying(
+                Projector(Pencil(subject.pair.A, subject.pair.L), name), subject.comm
+            ) as inner:
                 _one_preconditioner(subject, inner, name, scales, sigma)
         except InputError as error:
             findings.note(f"{name} is left out: {error}.")

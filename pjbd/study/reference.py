@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.dense_factor import DenseParts
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
@@ -16,6 +15,7 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.solve import solve
+from pjbd.pencil.pencil import Pencil
 from pjbd.study.condition import condition_number
 
 # A dense QR takes a few seconds at most within these limits on n and on (m + p) n².
@@ -42,9 +42,9 @@ class DenseReference:
 
     def __init__(self, projector: Projector) -> None:
         self.C, self.comm = projector.C, projector.comm
-        A, L = projector.A, projector.L
+        A, L = projector.pencil.A, projector.pencil.L
         self._used = gather_rows(self.comm, A.column_norms + L.column_norms) > 0
-        upper, lower = DenseParts(A).triangle, DenseParts(L).triangle
+        upper, lower = A.triangle, L.triangle
         if self.comm.rank == 0:
             Q, self._R = np.linalg.qr(np.vstack([upper, self.C.gamma * lower])[:, self._used])
             self._Q_A, self._Q_L = Q[: len(upper)], Q[len(upper) :]
@@ -97,7 +97,7 @@ class IterativeReference:
 
     def __init__(self, projector: Projector) -> None:
         self.C, self.comm = projector.C, projector.comm
-        self._tight = Projector(self.C.A.mat, self.C.L.mat)
+        self._tight = Projector(Pencil(self.C.A.mat, self.C.L.mat))
         self.sources = {"projections": "tight solves", "kappa": "estimate"}
 
     def _solver(self) -> Projector:

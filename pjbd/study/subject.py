@@ -15,11 +15,12 @@ from pjbd.inner.startup import start_regular
 from pjbd.jbd.process import Process, random_start
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import on_root
-from pjbd.parallel.balance import power_of_two
 from pjbd.parallel.control import Progress
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.scalars import REAL
+from pjbd.pencil.balance import power_of_two
+from pjbd.pencil.pencil import Pencil
 from pjbd.study.findings import Findings
 from pjbd.study.options import StudyOptions
 from pjbd.study.reference import Reference, reference_for
@@ -42,14 +43,14 @@ class Subject:
             raise InputError("study takes only real pairs, and this one is complex")
         self.pair, self.options, self.listener = pair, options, listener
         self.taus = list(dict.fromkeys(options.tau or taus))
-        self.projector = projector = Projector(pair.A, pair.L, options.precond or "none")
-        self.comm, A, L = projector.comm, projector.A, projector.L
-        self.gamma = power_of_two(projector.balanced)
+        self.projector = projector = Projector(Pencil(pair.A, pair.L), options.precond or "none")
+        self.comm, A, L = projector.comm, projector.pencil.A, projector.pencil.L
+        self.gamma = power_of_two(projector.pencil.balanced)
         if options.scale != "auto":
             self.gamma = float(options.scale or 1)
         self.steps = options.max_steps or steps
         # No Krylov space is larger: beyond it, steps would only follow the inner errors.
-        self.most_steps = min(A.rank_bound + 1, L.rank_bound + 1, projector.dimension)
+        self.most_steps = min(A.rank_bound + 1, L.rank_bound + 1, projector.pencil.dimension)
         names = {key: Path(name).name for key, name in pair.names.items()}
         settings = {"scale": self.gamma, "precond": options.precond or "none", "seed": options.seed}
         sizes = {"m": A.rows, "p": L.rows, "n": A.cols}
@@ -58,11 +59,11 @@ class Subject:
     def prepare(self, calibrated: bool) -> None:
         """Build the inner solver and find κ. `calibrated` asks for the solver's own estimate."""
         projector, findings = self.projector, self.findings
-        if not (projector.A.rank_bound and projector.L.rank_bound):
+        if not (projector.pencil.A.rank_bound and projector.pencil.L.rank_bound):
             raise InputError("A or L is zero, so the process cannot take a step")
         plain = findings.settings["precond"] == "none"
         start_regular(projector, self.gamma, need_kappa=calibrated or not plain)
-        findings.settings["precond"] = projector.kind
+        findings.settings["precond"] = projector.selector.kind
         findings.kappa = self.reference.kappa if plain else projector.kappa
         if not plain:
             findings.note(

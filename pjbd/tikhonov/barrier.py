@@ -12,7 +12,6 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from pjbd.inner.dense_factor import DenseParts
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.control import Snapshot
@@ -47,8 +46,8 @@ class DensePair:
     """Collective. AᵀA, L and the groups' members, whole on rank 0."""
 
     def __init__(self, work: Workspace, groups: Groups | None) -> None:
-        A, L, comm = work.projector.A, work.projector.L, work.comm
-        upper = np.triu(DenseParts(A).gram)
+        A, L, comm = work.projector.pencil.A, work.projector.pencil.L, work.comm
+        upper = np.triu(A.dense_gram)
         parts = comm.gather(local_rows(L.mat) if L.explicit else sp.csr_matrix(dense_rows(L)))
         numbers = gather_rows(comm, groups.numbers) if groups else np.empty(0, int)
         distinct, self.group = np.unique(numbers, return_inverse=True)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.dense_factor import DenseParts
-from pjbd.inner.preconditioners import PREFIX
+from pjbd.inner.petsc_pc import PREFIX
 from pjbd.parallel.agree import gather_rows, norm, on_root, row_norms, total
 from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.precision import EPS
@@ -58,19 +57,19 @@ class Batch:
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.comm, self.rule = work, work.comm, work.options.chosen_rule
-        self.A, self.L = work.projector.A, work.projector.L
-        self.gamma = work.options.lambda_ or work.projector.balanced
+        self.A, self.L = work.projector.pencil.A, work.projector.pencil.L
+        self.gamma = work.options.lambda_ or work.projector.pencil.balanced
         self._orthogonal = self.rule not in ("fixed", "discrepancy")
         self._modes: Any = None  # On rank 0, like the next two.
         self._R: Any = None
         self._U: Any = None
         self.kappa = np.inf
-        if work.projector.dimension == self.A.cols <= self.A.rows + self.L.rows:
+        if work.projector.pencil.dimension == self.A.cols <= self.A.rows + self.L.rows:
             self.kappa = self._by_qr() if self._orthogonal else self._by_cross_products()
         self.usable = self.kappa < CROSS_PRODUCT_CONDITION
 
     def _by_cross_products(self) -> float:
-        upper, lower = DenseParts(self.A).gram, DenseParts(self.L).gram
+        upper, lower = self.A.dense_gram, self.L.dense_gram
 
         def decompose() -> float:
             try:
@@ -88,7 +87,7 @@ class Batch:
         rows = dense_rows(self.A)
         self._typical = [norm(self.comm, M.column_norms) / M.cols**0.5 for M in (self.A, self.L)]
         self._Q, triangle = np.linalg.qr(rows) if len(rows) else (np.empty((0, 0)), rows)
-        triangles, lower = self.comm.gather(triangle), DenseParts(self.L).triangle
+        triangles, lower = self.comm.gather(triangle), self.L.triangle
 
         def decompose() -> float:
             upper, turn = np.vstack(triangles), None

@@ -4,10 +4,10 @@ import numpy as np
 
 from pjbd.parallel.assembly import local_dense
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.survey import Surveyed
+from pjbd.pencil.operands import Operand
 
 
-def dense_rows(M: Surveyed) -> Array:
+def dense_rows(M: Operand) -> Array:
     """Collective. This rank's rows, not to be written."""
     if M.explicit:
         return local_dense(M.mat)

@@ -14,6 +14,7 @@ from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI, Array, Mat, comm_of
+from pjbd.pencil.pencil import Pencil
 from pjbd.tikhonov import batch, verdict
 from pjbd.tikhonov.nonquadratic import Nonquadratic, NonquadraticSetup
 from pjbd.tikhonov.options import GUARDED, TikhonovOptions
@@ -57,11 +58,11 @@ def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control
         if data.weights is not None:
             A = scope.enter_context(destroying(weighted(A, data.weights), comm))
             columns, measured = columns * data.weights, data.weights > 0
-        projector = Projector(A, L, options.precond, control=control)
+        projector = Projector(Pencil(A, L), options.precond, control=control)
         scope.enter_context(destroying(projector, comm))
         # The curves divide by norms that may vanish; the rules pass over such points.
         scope.enter_context(np.errstate(all="ignore"))
-        options = options.for_noise(projector.noise)
+        options = options.for_noise(projector.pencil.noise)
         run = _Run(Workspace(projector, options, measured, real.parts), columns, data.x0, control)
         result = run.result(run.solve(), several=data.b.ndim > 1)
         return replace(result, x=real.solution(result.x))
@@ -147,7 +148,7 @@ class _Run:
 
     def _has_nothing_to_fit(self, side: Side) -> bool:
         outside = self.options.nonneg and self.comm.allreduce(bool((side.x0 < 0).any()), MPI.LOR)
-        return not outside and not norm(self.comm, self.projector.A.apply_t(side.b))
+        return not outside and not norm(self.comm, self.projector.pencil.A.apply_t(side.b))
 
     def _at_given_cap(self) -> bool:
         return self.work.budget.steps >= (self.options.max_steps or np.inf)
@@ -216,15 +217,15 @@ class _Run:
         """Take the common null space out of each x, in place; returns the notes on it."""
         projector, bounded = self.projector, self.options.nonneg
         try:
-            if self.work.small and not (projector.settled or self.options.quadratic):
-                start_projector(projector, projector.balanced, fixed=False)
-            if bounded and projector.null.in_the_way:
+            if self.work.small and not (projector.pencil.null.known or self.options.quadratic):
+                start_projector(projector, projector.pencil.balanced, fixed=False)
+            if bounded and projector.pencil.null.present:
                 return ["A and L have a common null space, so x may be one minimizer of many"]
             if projector.calibration.complete:
                 solutions[:] = least_norm(projector, np.array(solutions))
         except Stop:
             return ["x may have a part in a common null space of A and L"]
-        return projector.null.notes(self.work.parts["n"])
+        return projector.pencil.null.notes(self.work.parts["n"])
 
     def _failure(self, answer: Answer, residual: float) -> str:
         """Whatever found x, its recomputed residual must be the one that the noise asks for."""
@@ -237,7 +238,7 @@ class _Run:
         return verdict.unreachable(goal, residual, "any λ") if miss > allowed else ""
 
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
-        A, L, options = self.projector.A, self.projector.L, self.options
+        A, L, options = self.projector.pencil.A, self.projector.pencil.L, self.options
         zero = np.zeros(A.local_cols)
         priors = [zero if (x0 := self._prior(i)) is None else x0 for i in range(len(self.columns))]
         unreached = Answer(zero, options.lambda_ or 0.0, failure="the run ended before it")

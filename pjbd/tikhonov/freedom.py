@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.dense_factor import DenseParts
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.layout import random_entries
@@ -27,14 +26,14 @@ Freedom = Callable[[Any], Any]
 
 
 def is_small(projector: Projector) -> bool:
-    A, L = projector.A, projector.L
+    A, L = projector.pencil.A, projector.pencil.L
     return A.cols <= SMALL_COLUMNS and (A.rows + L.rows) * A.cols <= SMALL_ENTRIES
 
 
 def exact_freedom(projector: Projector, rows: int) -> Freedom:
     """Collective. From all generalized singular values of a small pair."""
-    A, gamma = projector.A, projector.balanced
-    upper, lower = DenseParts(A).triangle, DenseParts(projector.L).triangle
+    A, gamma = projector.pencil.A, projector.pencil.balanced
+    upper, lower = A.triangle, projector.pencil.L.triangle
 
     def values() -> tuple[Array, Array]:
         used = upper.any(axis=0) | lower.any(axis=0)
@@ -57,7 +56,7 @@ def probe(projector: Projector, measured: Array, rows: int) -> Array:
 
     It lives on the `rows` that are `measured`.
     """
-    signs = random_entries(projector.A.row_range, 0, PROBE_STREAM)
+    signs = random_entries(projector.pencil.A.row_range, 0, PROBE_STREAM)
     return np.copysign(rows**-0.5, signs) * measured
 
 

@@ -53,16 +53,19 @@ class Descent:
         self.gains = [0.0]  # How far ‖r‖² has fallen, after each iteration.
 
     def _gradient(self) -> Array:
-        gradient = self.projector.L.apply_t(self.lower)
+        gradient = self.projector.pencil.L.apply_t(self.lower)
         gradient *= self.lam
-        gradient += self.projector.A.apply_t(self.upper)
+        gradient += self.projector.pencil.A.apply_t(self.upper)
         return gradient
 
     def iterate(self) -> None:
         projector = self.projector
         if projector.control.halted():
             raise Stop(Cause.INTERRUPTED)
-        upper, lower = projector.A.apply(self.direction), projector.L.apply(self.direction)
+        upper, lower = (
+            projector.pencil.A.apply(self.direction),
+            projector.pencil.L.apply(self.direction),
+        )
         above, below = total(self.comm, np.array([upper @ upper, lower @ lower]))
         length = self.squared / (above + self.lam**2 * below)
         if not np.isfinite(length):
@@ -102,7 +105,7 @@ def plain_trial(projector: Projector) -> tuple[float, float, float] | None:
 
     It solves Cx = 0 from a random x. The error is x itself, so no direction goes unnoticed.
     """
-    A, L, comm = projector.A, projector.L, projector.comm
+    A, L, comm = projector.pencil.A, projector.pencil.L, projector.comm
     gamma = A.norm / L.norm  # C is best conditioned about here.
     x = random_entries(A.col_range, 0, 0) * (A.column_norms + L.column_norms > 0)
     descent = Descent(projector, gamma, x, -A.apply(x), -gamma * L.apply(x))
@@ -153,7 +156,7 @@ class GradientRefiner:
         # What rounding hides in r and in Cᵀr.
         hidden = (
             RESIDUAL_ROUNDINGS
-            * self.projector.noise
+            * self.projector.pencil.noise
             * (1 + largest / smallest * self._length(descent))
         )
         self.energy = descent.energy(smallest)
@@ -189,7 +192,7 @@ class GradientRefiner:
         while True:
             left = min(descent.recent_gain(largest / smallest), descent.energy(smallest) ** 2)
             if left <= error * max(
-                first - descent.gains[-1], RESIDUAL_ROUNDINGS * self.projector.noise * first
+                first - descent.gains[-1], RESIDUAL_ROUNDINGS * self.projector.pencil.noise * first
             ):
                 break
             self._iterate(descent)
@@ -208,7 +211,7 @@ class GradientRefiner:
         return x, Descent(self.projector, lam, x * (not derivative), upper, lower)
 
     def _iterate(self, descent: Descent) -> None:
-        if len(descent.lengths) >= iteration_limit(self.projector.A.cols):
+        if len(descent.lengths) >= iteration_limit(self.projector.pencil.A.cols):
             raise InnerFailure(f"conjugate gradients stall after {len(descent.lengths)} iterations")
         descent.iterate()
         self.projector.iterations += 1

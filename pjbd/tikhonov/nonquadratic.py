@@ -58,7 +58,7 @@ class NonquadraticSetup:
         self._shared = (
             DensePair(work, self.groups)
             if work.small
-            else work.projector.adopt(Preconditioning(work))
+            else work.projector.pencil.adopt(Preconditioning(work))
         )
 
     def minimizer(self, objective: Objective) -> Minimizer:
@@ -90,8 +90,8 @@ class Nonquadratic:
         """The λ at which the penalty just holds back the noise in one entry of x."""
         projector, side = self.work.projector, self.side
         if self.objective.groups is None:
-            return projector.balanced * side.goal**0.5
-        return (2 * side.unit * side.goal / self.work.rows**0.5 * projector.balanced) ** 0.5
+            return projector.pencil.balanced * side.goal**0.5
+        return (2 * side.unit * side.goal / self.work.rows**0.5 * projector.pencil.balanced) ** 0.5
 
     def advance(self) -> bool:
         minimizer = self.minimizer

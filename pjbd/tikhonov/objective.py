@@ -43,14 +43,14 @@ class Objective:
 
     def __init__(self, work: Workspace, groups: Groups | None, side: Side) -> None:
         projector = work.projector
-        self.A, self.L, self.comm = projector.A, projector.L, work.comm
+        self.A, self.L, self.comm = projector.pencil.A, projector.pencil.L, work.comm
         self.groups, self.b, self._unit = groups, side.b, side.unit
         self.prior, self.floor = side.prior, -side.prior if work.options.nonneg else None
         self.lam = 1.0
         self.size = 1 / self.A.norm if self.A.norm else 1.0  # About that of x.
         self.least_size = SMALLEST_SIZE * self.size
         # Gradients are measured per unit of each column, so that small columns count too.
-        self._scales = projector.column_norms(projector.balanced)
+        self._scales = projector.pencil.column_norms(projector.pencil.balanced)
 
     @property
     def weight(self) -> float:

@@ -11,7 +11,7 @@ from pjbd.inner.projector import Projector
 from pjbd.parallel.assembly import from_local_rows, local_rows
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import MPI, Array
-from pjbd.parallel.survey import Surveyed
+from pjbd.pencil.operands import Operand
 from pjbd.tikhonov.real_problem import Parts
 
 
@@ -19,7 +19,7 @@ class Groups:
     """R(x) is the sum of the groups' lengths in Lx. Methods are collective."""
 
     def __init__(self, projector: Projector, penalty: str, parts: Parts) -> None:
-        L, by_points = projector.L, penalty == "tv"
+        L, by_points = projector.pencil.L, penalty == "tv"
         places = _first_points(L) if by_points else np.arange(*L.row_range)
         # The number of each local row's group.
         self.numbers: Array = places - places % parts["n" if by_points else "p"]
@@ -31,8 +31,8 @@ class Groups:
             (np.ones(L.local_rows), self.numbers, np.arange(L.local_rows + 1)),
             (L.local_rows, count),
         )
-        matrix = projector.adopt(from_local_rows(rows, (L.rows, count), L.comm, local))
-        self._members = projector.adopt(Operator(matrix))
+        matrix = projector.pencil.adopt(from_local_rows(rows, (L.rows, count), L.comm, local))
+        self._members = projector.pencil.adopt(Operator(matrix))
 
     def lengths(self, y: Array) -> Array:
         if self._members is None:
@@ -49,7 +49,7 @@ class Groups:
         return factors
 
 
-def _first_points(L: Surveyed) -> Array:
+def _first_points(L: Operand) -> Array:
     """A gradient's rows are differences, and belong to the first of their two points."""
     fit = L.explicit
     if fit:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.errors import InputError
-from pjbd.inner.preconditioners import Solver
+from pjbd.inner.petsc_pc import PetscPc
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows, local_entries
 from pjbd.parallel.cleanup import destroying
@@ -24,7 +24,7 @@ from pjbd.parallel.precision import copy_precision
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import COMPLEX, REAL, as_reals, kind_of, real_form
 from pjbd.parallel.shell import by_parts, shell
-from pjbd.parallel.survey import Surveyed
+from pjbd.pencil.operands import operand_of
 from pjbd.tikhonov.options import TikhonovOptions
 
 # The real numbers that stand for an entry, in each kind of vector.
@@ -78,7 +78,7 @@ class RealProblem:
 
     def _real(self, mat: Mat, name: str, space: Space) -> Mat:
         # A fault is reported with its place in the user's matrix.
-        M, across = self._owned(Surveyed(mat, name, dtype=self._dtype)), self.parts["n"]
+        M, across = self._owned(operand_of(mat, name, dtype=self._dtype)), self.parts["n"]
         if M.explicit:
             rows = local_entries(mat, M.dtype)
             imaginary = rows.imag.count_nonzero() if sp.issparse(rows) else rows.imag.any()
@@ -114,10 +114,10 @@ class RealProblem:
                 item.destroy()
             return self._owned(from_local_rows(rows, (2 * n, 2 * n), comm, layout.local_cols))
         if isinstance(given, PETSc.PC):
-            solver, owned = self._owned(Solver(given, self._columns)), self._columns.col_range
+            pc, owned = self._owned(PetscPc(self._columns, given=given)), self._columns.col_range
 
             def inverse(y: Array) -> Array:
-                return gather_rows(comm, solver(y[slice(*owned)]))
+                return gather_rows(comm, pc.solve(y[None, slice(*owned)])[0])
 
             declared = self._dtype
         elif callable(given):

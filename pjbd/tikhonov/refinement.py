@@ -104,8 +104,8 @@ class ProcessRefiner:
             "scale": projector.gamma,
             "tau": self.scaling.last_tau,
             "kappa": projector.kappa,
-            "precond": projector.kind,
-            "precond_method": projector.method,
+            "precond": projector.selector.kind,
+            "precond_method": projector.selector.method,
         }
 
     def sketch(self, space: Subspace, lam: float, error: float) -> None:
@@ -122,7 +122,7 @@ class ProcessRefiner:
         bound = float(projector.gradient_bounds(projector.C.apply_t(r)[None])[0])
         residual = norm(comm, r)
         # What rounding hides in r and in Cᵀr, to which LSQR's own norms are blind.
-        hidden = RESIDUAL_ROUNDINGS * projector.noise * (1 + projector.kappa * residual)
+        hidden = RESIDUAL_ROUNDINGS * projector.pencil.noise * (1 + projector.kappa * residual)
         gain = max(ratio, 1) * stretch
         estimate = gain * (bound + hidden) if stretch else np.inf if bound else 0.0
         self.energy = max(ratio, 1) * bound
@@ -144,7 +144,7 @@ class ProcessRefiner:
             length = norm(comm, process.Z[0])
             stretch = stretch or max(length, space.stretch(projector.gamma))
             # The noise of an operator need not differ from one product to the next.
-            unsure += hidden * (projector.noise > EPS)
+            unsure += hidden * (projector.pencil.noise > EPS)
             estimate = min(estimate, SAMPLE_MARGIN * size * length + stretch * unsure)
         if estimate > enough:
             self._run(space, max(ratio, 1 / ratio) ** 0.5)

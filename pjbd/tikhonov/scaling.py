@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from pjbd.inner.calibration import Singular
-from pjbd.inner.preconditioners import PREFIX
+from pjbd.inner.petsc_pc import PREFIX
+from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
 from pjbd.parallel.petsc_features import user_options
@@ -24,7 +24,7 @@ PLAIN_BUDGET = 300
 
 def plain_may_do(projector: Projector, precond: object) -> bool:
     """Whether to try without a preconditioner before any is built."""
-    A, L = projector.A, projector.L
+    A, L = projector.pencil.A, projector.pencil.L
     if is_small(projector) or not (A.entries and L.entries) or user_options(PREFIX):
         return False
     dense = A.explicit and A.entries > DENSE_SHARE * A.rows * A.cols
@@ -42,14 +42,16 @@ class Scaling(Scale):
 
     def start(self, gamma: float | None, try_plain: bool = True) -> None:
         """Set the first γ: near `gamma`, if there is a wish."""
-        projector, A, L = self.projector, self.projector.A, self.projector.L
+        projector, A, L = self.projector, self.projector.pencil.A, self.projector.pencil.L
         plain = False
         if try_plain and not self.fixed and plain_may_do(projector, self.options.precond):
             # C is best conditioned about here, so it is cheapest to measure.
             with suppress(Singular):
                 plain = projector.try_unpreconditioned(A.norm / L.norm, PLAIN_BUDGET)
         if not plain:
-            self.begin(float(self.options.scale) if self.fixed else gamma or projector.balanced)
+            self.begin(
+                float(self.options.scale) if self.fixed else gamma or projector.pencil.balanced
+            )
             return
         self.note_build()
         if gamma:
@@ -61,7 +63,7 @@ class Scaling(Scale):
         if not self.diagonal:
             return 0.0
         projector, least = self.projector, 1.0
-        if projector.kind == "jacobi":
+        if projector.selector.kind == "jacobi":
             least = projector.comm.allreduce(self.built_scales.min(initial=np.inf), MPI.MIN)
         return 1 / (projector.calibration.smallest * least)
 

@@ -140,8 +140,8 @@ class Search:
         """One round."""
         state, gamma = self.state, self.work.refiner.gamma
         if self.rule != "fixed" and not self.surveyed:
-            if self._thrifty and gamma > self.projector.balanced:
-                self.work.move(self.projector.balanced)  # Nearer to λ, as a rule.
+            if self._thrifty and gamma > self.projector.pencil.balanced:
+                self.work.move(self.projector.pencil.balanced)  # Nearer to λ, as a rule.
                 gamma = self.work.refiner.gamma
             state.ends = [gamma] * 2
             self._survey(gamma)
@@ -205,14 +205,17 @@ class Search:
         """Not collective. Whether x is calmest at the top of the range, and may rest above it."""
         low, high = min(self.choice.lam, self.state.ends[1] / SAME_LAMBDA), self.state.ends[1]
         unrest = safeguard.unrest(self.space.spectrum, np.exp(rules.log_grid(low, high)))
-        return unrest.argmin() == len(unrest) - 1 and high < HIGHEST_REST * self.projector.balanced
+        return (
+            unrest.argmin() == len(unrest) - 1
+            and high < HIGHEST_REST * self.projector.pencil.balanced
+        )
 
     def _widen(self, side: int) -> None:
         state, projector, end = self.state, self.projector, side > 0
         spacing = THRIFTY_SPACING if self._thrifty else GAMMA_SPACING[self.work.refiner.direct]
         gamma = state.ends[end] * spacing**side
-        beyond = (gamma / projector.balanced / LAMBDA_LIMITS[side]) ** side > SAME_LAMBDA
-        limit = min(WORST_CONDITION, 1 / (NOISE_MARGIN * projector.noise))
+        beyond = (gamma / projector.pencil.balanced / LAMBDA_LIMITS[side]) ** side > SAME_LAMBDA
+        limit = min(WORST_CONDITION, 1 / (NOISE_MARGIN * projector.pencil.noise))
         worst = max(limit, CONDITION_GROWTH * self.space.condition(state.ends[end]))
         rounding = beyond or self.space.condition(gamma) > worst
         state.closed[end] = Cause.ROUNDING if rounding else self.work.move(gamma)
@@ -232,7 +235,10 @@ class Search:
             state.closed[end] = Cause.INNER
 
     def _cancelled(self, lam: float, upper_end: bool) -> bool:
-        x, matrix = self.solution(lam), self.projector.L if upper_end else self.projector.A
+        x, matrix = (
+            self.solution(lam),
+            self.projector.pencil.L if upper_end else self.projector.pencil.A,
+        )
         share = max(CANCELLED, NOISE_MARGIN * matrix.eps)
         return self.space.norms(x)[upper_end] < share * norm(self.comm, matrix.column_norms * x)
 

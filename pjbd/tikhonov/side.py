@@ -66,7 +66,7 @@ class Side:
     def __init__(
         self, projector: Projector, data: Array, x0: Array | None, options: TikhonovOptions
     ) -> None:
-        A, comm = projector.A, projector.comm
+        A, comm = projector.pencil.A, projector.comm
         self.x0 = np.zeros(A.local_cols) if x0 is None else x0
         shifted = data if x0 is None else data - A.apply(x0)
         self.unit = length(comm, shifted) or length(comm, data) or length(comm, self.x0) or 1.0

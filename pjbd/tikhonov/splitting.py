@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.inner.calibration import Singular
+from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, total
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.control import Cause, Snapshot, Stop
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.stacked import Stacked
+from pjbd.pencil.pencil import Pencil
+from pjbd.pencil.stacked import Stacked
 from pjbd.tikhonov.objective import Objective, Optimality
 from pjbd.tikhonov.workspace import Workspace
 
@@ -68,13 +69,15 @@ class Preconditioning:
         """That of {A, [L; `factor` I]}."""
         self.destroy()
         first, owned = self.work.projector, self._owned
-        L, n = first.L, first.L.cols
+        L, n = first.pencil.L, first.pencil.L.cols
         rows = sp.eye(L.local_cols, n, L.col_range[0], format="csr")
         owned.append(from_local_rows(rows, (n, n), L.comm, L.local_cols))
         owned.append(Operator(owned[-1]))
         owned.append(Stacked(L, owned[-1], factor))
         precond = self.work.options.precond
-        owned.append(Projector(first.A.mat, owned[-1].mat, precond, control=first.control))
+        owned.append(
+            Projector(Pencil(first.pencil.A.mat, owned[-1].mat), precond, control=first.control)
+        )
         return owned[-1]
 
     def apply(self, y: Array) -> Array:
@@ -82,7 +85,7 @@ class Preconditioning:
 
     def settings(self) -> dict[str, Any]:
         built = self._projector
-        kind, method = (built.kind, built.method) if built else ("none", "none")
+        kind, method = (built.selector.kind, built.selector.method) if built else ("none", "none")
         return {"precond": kind, "precond_method": method}
 
     def destroy(self) -> None:
@@ -126,7 +129,7 @@ class Splitting:
         self._rounds, self._moved, self._inexactness = 0, np.inf, INEXACTNESS[1]
         self._last: tuple[Array, Array] | None = None  # The last move of x, and AᵀA times that.
         # At first each block of C has columns of about the same norm.
-        balanced, floor = self.projector.balanced, objective.floor
+        balanced, floor = self.projector.pencil.balanced, objective.floor
         column = norm(self.comm, self.A.column_norms) ** 2 / self.A.cols or 1.0
         self._image = self._bound = None
         if objective.groups:

@@ -46,12 +46,17 @@ class Subspace:
     """
 
     def __init__(self, projector: Projector, b: Array) -> None:
-        self.A, self.L, self.comm, self.b = projector.A, projector.L, projector.comm, b
+        self.A, self.L, self.comm, self.b = (
+            projector.pencil.A,
+            projector.pencil.L,
+            projector.comm,
+            b,
+        )
         # V is orthonormal after this scaling, so that small columns keep their digits.
-        self._weights = projector.column_norms(projector.balanced)
-        self._balanced, self._dimension = projector.balanced, projector.dimension
+        self._weights = projector.pencil.column_norms(projector.pencil.balanced)
+        self._balanced, self._dimension = projector.pencil.balanced, projector.pencil.dimension
         self._null, self._worst = (
-            projector.null,
+            projector.pencil.null,
             1 / (NULL_MARGIN * max(self.A.zero_share, self.L.zero_share)),
         )
         self._right = _Factorization(self.comm, self.A.local_cols)
@@ -79,7 +84,7 @@ class Subspace:
             v = self.stored[-1] / self._weights
             self._upper.append(self.A.apply(v))
             self._lower.append(self.L.apply(v))
-            if self._null.in_the_way and self.condition(self._balanced) > self._worst:
+            if self._null.present and self.condition(self._balanced) > self._worst:
                 # The vector was rounding beside the others, and lies in the common null space.
                 for factorization in (self._right, self._upper, self._lower):
                     factorization.pop()

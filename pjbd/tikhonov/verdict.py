@@ -120,8 +120,8 @@ def _stalled(search: Search) -> str:
         if given
         else "rounding allows no more on this problem; loosen --tol"
     )
-    A, L = search.projector.A, search.projector.L
-    if search.projector.noise > EPS:
+    A, L = search.projector.pencil.A, search.projector.pencil.L
+    if search.projector.pencil.noise > EPS:
         allowed = 10.0 ** np.ceil(np.log10(STALLED_MARGIN * search.state.best))
         coarser = A if A.eps > L.eps else L
         advice = f"the precision of {coarser.name} allows no more; try --tol {allowed:g}"

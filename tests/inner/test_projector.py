@@ -1,6 +1,6 @@
 """The inner solver: its stopping rule, its estimates, and its fall-backs."""
 
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -8,29 +8,35 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from support.gsvd_checks import built_in, shared_pair
+from support.parts import OutOfMemory
 from support.random_pairs import difference
 
-from pjbd.inner import candidates, preconditioners, scipy_factor
-from pjbd.inner.choice import Demand
+import pjbd
+from pjbd.inner.costs import Memory
+from pjbd.inner.factors import BACK_ENDS, DenseCholesky, Need, PetscOwn
 from pjbd.inner.fill import Fill, predict_fill
+from pjbd.inner.preconditioning.choice import Demand
+from pjbd.inner.preconditioning.multigrid import gamg, multigrid
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
 from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.assembly import local_dense, local_rows
+from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair
-from pjbd.parallel.layout import random_entries
+from pjbd.parallel.layout import Layout, random_entries
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.petsc_features import default_options
+from pjbd.pencil.pencil import Pencil
 
 pytestmark = pytest.mark.parallel
 
 
 @contextmanager
-def projector_of(A, L, precond, gamma=1.0):
+def projector_of(A, L, precond, gamma=1.0, back_ends=BACK_ENDS):
     with as_pair(A, L) as pair:
-        projector = Projector(pair.A, pair.L, precond)
+        projector = Projector(Pencil(pair.A, pair.L), precond, back_ends=back_ends)
         try:
             start_projector(projector, gamma, fixed=True)
             yield projector
@@ -43,7 +49,7 @@ def graded_pair(n=300):
 
 
 def true_ratio(projector, tau, operator_norm):
-    u = random_entries(projector.A.row_range, 3)
+    u = random_entries(projector.pencil.A.row_range, 3)
     r = projector.C.stack(u, 0.0) - projector.C.apply(projector.solve_upper(u, tau))
     comm = projector.comm
     return norm(comm, projector.C.apply_t(r)) / (operator_norm * norm(comm, r))
@@ -79,8 +85,8 @@ def test_a_projection_errs_by_at_most_kappa_tau(precond, recomputed, monkeypatch
     u = random_entries((0, 300), 1)
     exact = la.lstsq(C, np.append(u, np.zeros(299)))[0]
     with projector_of(A, L, precond, 2.0) as projector:
-        z = gather_rows(comm, projector.solve_upper(u[slice(*projector.A.row_range)], 1e-7))
-        assert projector.kind == precond
+        z = gather_rows(comm, projector.solve_upper(u[slice(*projector.pencil.A.row_range)], 1e-7))
+        assert projector.selector.kind == precond
         assert la.norm(C @ (z - exact)) <= projector.error + 1e-13
         assert projector.error <= projector.kappa * 1e-7 * la.norm(u)
 
@@ -92,13 +98,13 @@ def test_right_hand_sides_on_which_the_criterion_never_fires(precond, orthogonal
     A = sp.vstack([sp.diags(np.linspace(1, 2, 40), shape=(40, 80)), sp.csr_matrix((5, 80))])
     u = np.append(np.zeros(40), np.ones(5)) if orthogonal else np.append(np.ones(40), np.zeros(5))
     with projector_of(A, sp.eye(40, 80, 40), precond) as projector:
-        z = gather_rows(comm, projector.solve_upper(u[slice(*projector.A.row_range)], 1e-10))
+        z = gather_rows(comm, projector.solve_upper(u[slice(*projector.pencil.A.row_range)], 1e-10))
     np.testing.assert_allclose(A @ z, u * (not orthogonal), atol=1e-9)
 
 
 def test_an_exact_first_step_is_no_breakdown(comm):
     with projector_of(sp.eye(64), sp.eye(64), "none") as projector:
-        z = projector.solve_upper(np.ones(projector.A.local_rows), 1e-12)
+        z = projector.solve_upper(np.ones(projector.pencil.A.local_rows), 1e-12)
     np.testing.assert_allclose(z, 0.5, rtol=1e-12)
 
 
@@ -107,49 +113,46 @@ def test_a_solve_that_runs_out_of_iterations_fails():
         projector._lsqr.ksp.setTolerances(max_it=5)
         projector._lsqr.max_iterations = 5
         with pytest.raises(InnerFailure, match="missed τ = 1.0e-10 in 5 iterations"):
-            projector.solve_upper(np.ones(projector.A.local_rows), 1e-10)
+            projector.solve_upper(np.ones(projector.pencil.A.local_rows), 1e-10)
 
 
 def test_a_preconditioner_that_fails_at_work_is_replaced(monkeypatch, comm):
     A, L = graded_pair()
     with projector_of(A, L, "auto") as projector:
-        first = projector.method
+        first = projector.selector.method
         monkeypatch.setattr(projector._lsqr, "precondition", lambda y: y * np.nan)
-        z = gather_rows(comm, projector.solve_upper(np.ones(projector.A.local_rows), 1e-12))
-        assert projector.method != first
+        z = gather_rows(comm, projector.solve_upper(np.ones(projector.pencil.A.local_rows), 1e-12))
+        assert projector.selector.method != first
     np.testing.assert_allclose((A.T @ A + L.T @ L) @ z, A.T @ np.ones(300), rtol=1e-9)
 
 
 def test_petsc_options_reach_the_inner_solver():
     with default_options({"pjbd_pc_type": "sor"}), projector_of(*graded_pair(), "auto") as found:
-        assert found.method == "sor"
+        assert found.selector.method == "sor"
 
 
-@pytest.mark.parametrize("packages", [(), ("mumps",), ("superlu_dist",), ("cholmod",)])
-@pytest.mark.parametrize("precond", ["cholesky", "amg"])
-def test_whatever_the_build_offers(packages, precond, monkeypatch, comm):
-    if not all(map(petsc_features.has_package, packages)):
-        pytest.skip(f"PETSc lacks {packages}")
-    monkeypatch.setattr(preconditioners, "has_package", lambda name: name in packages)
-    monkeypatch.setattr(preconditioners, "SMALL_FACTOR", 0)
-    monkeypatch.setattr(scipy_factor, "THIN_FACTOR", 0)
-    monkeypatch.setattr(candidates, "REPLICATED", 0)
-    with built_in("grid:20x15", comm) as pair, projector_of(pair.A, pair.L, precond, 8.0) as found:
-        assert found.kind == precond
-        assert "dense" not in found.method
-        assert found.kappa < 3
+@pytest.mark.parametrize("back_end", BACK_ENDS)
+def test_each_back_end_serves_as_a_preconditioner(back_end, comm):
+    with built_in("grid:20x15", comm) as pair:
+        layout = Layout(pair.A)
+        needs = (Need(layout, fill, Memory(layout)) for fill in (None, Fill(2e3, 1e4, 1e5)))
+        applies = any(map(back_end.applies, needs))
+        with (
+            nullcontext() if applies else pytest.raises(pjbd.InputError, match="not available"),
+            projector_of(pair.A, pair.L, "cholesky", 8.0, (back_end,)) as found,
+        ):
+            assert found.selector.method.startswith(back_end.name) and found.kappa < 1.001
 
 
-def test_a_failing_factorization_gives_way(monkeypatch):
-    monkeypatch.setattr(scipy_factor, "THIN_FACTOR", 0)
+def test_a_failing_factorization_gives_way_with_a_word():
+    with projector_of(*graded_pair(), "auto", 1.0, (OutOfMemory, DenseCholesky)) as projector:
+        assert projector.selector.method == "dense cholesky"
+        assert "out of memory, so a weaker" in projector.control.warnings[0]
 
-    def indefinite(matrix, fill, build=preconditioners.cholesky):
-        matrix.shift(-0.5)
-        return build(matrix, fill)
 
-    monkeypatch.setattr(preconditioners, "cholesky", indefinite)
-    with projector_of(*graded_pair(), "auto") as projector:
-        assert projector.method.startswith("dense")
+def test_the_next_package_takes_over_from_one_that_fails():
+    with projector_of(*graded_pair(), "auto", 1.0, (OutOfMemory, PetscOwn)) as projector:
+        assert projector.selector.method.startswith("petsc") and not projector.control.warnings
 
 
 def test_a_failure_of_multigrid_does_not_outlast_it(comm):
@@ -164,29 +167,28 @@ def test_a_failure_of_multigrid_does_not_outlast_it(comm):
         assert projector.kappa < 3
 
 
+@pytest.mark.parametrize("build", [multigrid, gamg])
 @pytest.mark.parametrize("coarsens", [False, True])
-def test_multigrid_is_symmetric(coarsens, monkeypatch, comm):
-    def forward_only(gram, build=preconditioners.multigrid):
-        result = build(gram)
-        result.options["pjbd_pc_hypre_boomeramg_relax_type_up"] = "l1-Gauss-Seidel"
-        return result
-
+def test_multigrid_is_symmetric_and_near_the_inverse(build, coarsens, comm):
     # With no negative entry in CᵀC, there is nothing to coarsen.
     A, L = graded_pair(60)
-    if coarsens:
-        monkeypatch.setattr(preconditioners, "multigrid", forward_only)
-    with projector_of(A, L if coarsens else abs(L), "amg", 10.0) as projector:
-        columns = np.eye(60)[:, slice(*projector.A.col_range)]
-        inverse = gather_rows(comm, projector.precondition_block(columns).T)
+    C = sp.vstack([A, 10 * (L if coarsens else abs(L))])
+    with as_pair(C.T @ C, C) as pair:
+        layout = Layout(pair.A)
+        with destroying(build(layout, pair.A.duplicate(copy=True)), comm) as cycle:
+            inverse = gather_rows(
+                comm, cycle.solve(np.eye(60)[:, slice(*layout.col_range)].copy()).T
+            )
     assert la.norm(inverse - inverse.T) < 1e-10 * la.norm(inverse)
+    assert np.linalg.cond(inverse @ (C.T @ C)) < np.linalg.cond((C.T @ C).toarray())
 
 
-def test_a_factor_that_does_not_fit_is_not_tried(monkeypatch, comm):
-    monkeypatch.setattr(candidates, "free_bytes_per_rank", lambda comm: 1e8)
-    monkeypatch.setattr(candidates, "predict_fill", lambda *_: Fill(1e4, 1e9, 1.0))
-    monkeypatch.setattr(candidates, "DENSE_COARSE", 0)  # That fill is no sign of a dense graph.
-    with built_in("grid:240x200", comm) as pair, projector_of(pair.A, pair.L, "auto", 8.0) as found:
-        assert found.kind == "amg"
+def test_a_factor_that_does_not_fit_is_not_tried(comm):
+    class Huge(PetscOwn):
+        bytes_on_a_rank = classmethod(lambda cls, need: 1e18)
+
+    with projector_of(*graded_pair(), "auto", 8.0, (Huge,)) as found:
+        assert found.selector.kind != "cholesky"
 
 
 @pytest.mark.parametrize("grid", ["grid:80x80", "grid:16x16x16"])
@@ -206,7 +208,7 @@ def test_a_dense_row_is_kept_out_of_the_factor(swapped):
     n = 20_000
     pair = sp.vstack([sp.eye(n), np.linspace(1, 2, n)[None]]), difference(n, 1)
     with projector_of(*pair[:: -1 if swapped else 1], "auto") as projector:
-        assert "1 dense rows apart" in projector.method
+        assert "1 dense rows apart" in projector.selector.method
         assert projector.kappa < 1.1
 
 
@@ -224,8 +226,8 @@ def test_rows_move_to_their_columns_without_changing_c(comm):
 def test_a_second_pass_of_calibration_makes_no_copy_of_the_pair(comm):
     """So far out, the first leaves the constant unresolved, as it does on a large grid."""
     with built_in("grid:40x30", comm) as pair:
-        projector = Projector(pair.A, pair.L, "amg")
-        projector.demand = Demand(cross=True)
+        projector = Projector(Pencil(pair.A, pair.L), "amg")
+        projector.selector.demand = Demand(cross=True)
         start_projector(projector, 2.0**21, fixed=True)
         copied, known = "mat" in vars(projector.C), projector.calibration
         projector.destroy()

@@ -12,6 +12,7 @@ from pjbd.inner.projector import Projector
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair
+from pjbd.pencil.pencil import Pencil
 
 pytestmark = pytest.mark.parallel
 A, L = pair_with_values(np.random.default_rng(0), np.linspace(0.1, 3, 70))
@@ -20,7 +21,7 @@ A, L = pair_with_values(np.random.default_rng(0), np.linspace(0.1, 3, 70))
 @contextmanager
 def started(A, L):
     with as_pair(A, L) as pair:
-        projector = Projector(pair.A, pair.L, "cholesky")
+        projector = Projector(Pencil(pair.A, pair.L), "cholesky")
         projector.set_scale(1.0)
         process = Recurrence(projector)
         process.start(projector.random_vector(0, 1))

@@ -10,6 +10,7 @@ from pjbd.jbd.basis import Basis
 from pjbd.jbd.residual import Residual
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair
+from pjbd.pencil.pencil import Pencil
 
 pytestmark = pytest.mark.parallel
 
@@ -20,9 +21,11 @@ def test_ritz_values_stay_those_of_their_vectors(precond):
     n, gamma, room, steps_a_value = 300, 32.0, 30, 60
     A, L = sp.diags(np.linspace(1, 2, n)), sp.diags([1.0, -1.0], [0, 1], (n, n))
     with as_pair(A, L) as pair:
-        projector = Projector(pair.A, pair.L, precond)
+        projector = Projector(Pencil(pair.A, pair.L), precond)
         projector.set_scale(gamma)
-        form = Residual(projector, projector.adopt(Basis(projector.A)), seed=0, exact=True)
+        form = Residual(
+            projector, projector.pencil.adopt(Basis(projector.pencil.A)), seed=0, exact=True
+        )
         start = projector.random_vector(0, 1)[None]
         form.start(start[:0], start, room)
         drift = 0.0

@@ -11,7 +11,7 @@ from support.random_pairs import method_of, run_case
 from support.user_pairs import case_of, incidence, scatter
 
 import pjbd
-from pjbd.inner import common_null
+from pjbd.pencil import common_null
 
 pytestmark = pytest.mark.parallel
 ends = pytest.mark.parametrize("which", ["largest", "smallest"])

@@ -8,14 +8,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from support.grids import grid_pair, with_phases
 from support.gsvd_checks import assert_lists, assert_right, noted
 from support.oracle import dense_gsvd
+from support.parts import SPARSE, using
 from support.random_pairs import ComplexDraws, difference, pair_with_values
 
 import pjbd
-from pjbd.inner import candidates, preconditioners, scipy_factor
+from pjbd.inner.factors import PetscOwn
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
-from pjbd.parallel.petsc_features import has_package
 from pjbd.parallel.runtime import PETSc
 from pjbd.parallel.scalars import NATIVE, REAL
 from pjbd.partial_gsvd.rayleigh_ritz import rayleigh_ritz
@@ -86,24 +86,19 @@ def test_inside_the_spectrum(options):
     assert result.inner_iterations < 20 * result.steps
 
 
-@pytest.mark.parametrize("packages", [None, (), ("mumps",), ("superlu_dist",), ("cholmod",)])
+@pytest.mark.parametrize("first", SPARSE)
 @pytest.mark.parametrize("precond", ["cholesky", "amg"])
-def test_whatever_the_build_offers(packages, precond, monkeypatch):
-    monkeypatch.setattr(candidates, "REPLICATED", 0)
-    if packages is not None:
-        offered = [name for name in packages if has_package(name)]
-        monkeypatch.setattr(preconditioners, "has_package", offered.__contains__)
-        monkeypatch.setattr(preconditioners, "SMALL_FACTOR", 0)
-        monkeypatch.setattr(scipy_factor, "THIN_FACTOR", 0)
-    settings = assert_right(banded(300), banded(300, 1), k=2, precond=precond).settings
+def test_whatever_the_build_offers(first, precond):
+    with using(back_ends=(first, PetscOwn)):
+        settings = assert_right(banded(300), banded(300, 1), k=2, precond=precond).settings
     assert settings["precond"] == precond and "shift" not in settings["precond_method"]
     assert settings["kappa"] < (1.001 if precond == "cholesky" else 3)
 
 
-def test_dense_rows(monkeypatch):
-    monkeypatch.setattr(candidates, "REPLICATED", 0)
+def test_dense_rows():
     A = sp.vstack([banded(300), draws().standard_normal((2, 300))]).tocsr()
-    settings = assert_right(A, banded(300, 1), k=2, precond="cholesky").settings
+    with using(back_ends=SPARSE):
+        settings = assert_right(A, banded(300, 1), k=2, precond="cholesky").settings
     assert "2 dense rows" in settings["precond_method"] and settings["kappa"] < 1.001
 
 

@@ -9,14 +9,13 @@ from scipy.sparse.linalg import aslinearoperator
 from support.grids import grid_pair
 from support.gsvd_checks import assert_lists, declined, noted
 from support.oracle import dense_gsvd
+from support.parts import using
 from support.random_pairs import diagonal_pair, method_of, pair_with_values, run_case
 from support.user_pairs import case_of, incidence
 
 import pjbd
-from pjbd.inner import indefinite, shifted
-from pjbd.inner.projector import Projector
-from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.convert import as_pair
+from pjbd.inner import shifted
+from pjbd.inner.factors import Cholmod, DenseCholesky, DenseLdl, Mumps, PetscOwn, SuperluDist
 from pjbd.partial_gsvd import finishing, memory, slices
 
 pytestmark = pytest.mark.parallel
@@ -32,12 +31,11 @@ def between(sigma, low, high):
     return sigma[(sigma >= low) & (sigma <= high)]
 
 
-@pytest.fixture(params=["dense", "sparse", "no-mumps"])
-def factorization(request, monkeypatch):
-    """Without MUMPS, one rank has PETSc's own LDLᵀ, and several have no inertia."""
-    monkeypatch.setattr(shifted, "ALWAYS_DENSE", 1000 * (request.param == "dense"))
-    if request.param == "no-mumps":
-        monkeypatch.setattr(indefinite, "has_package", lambda name: False)
+@pytest.fixture(params=[DenseLdl, Mumps, SuperluDist, PetscOwn])
+def factorization(request):
+    """Where the build lacks the package, or it needs one rank, MINRES and the search serve."""
+    with using(back_ends=(Cholmod, request.param, DenseCholesky)):
+        yield
 
 
 def test_a_target(factorization):
@@ -182,22 +180,11 @@ def test_an_iteration_that_stalls_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("swapped", [False, True])
-def test_a_clustered_end_gets_a_shift(swapped, monkeypatch):
-    monkeypatch.setattr(shifted, "ALWAYS_DENSE", 0)
+def test_a_clustered_end_gets_a_shift(swapped):
     A, L, sigma = grid_pair(90, 67)
     expected, pair = (1 / sigma[:-6:-1], (L, A)) if swapped else (sigma[:-6:-1], (A, L))
     result = assert_lists(expected, *pair, which="largest" if swapped else "smallest")
     assert result.settings["shifts"] and result.steps < 150
-
-
-def test_a_shift_still_works_after_one_that_was_not_definite(comm, capfd):
-    A, L, sigma = OBLONG
-    with as_pair(L, A, comm) as pair, destroying(Projector(pair.A, pair.L, "auto"), comm) as inner:
-        inner.set_scale(1.0)
-        solver = inner.adopt(shifted.Shifted(inner))
-        assert solver.move(0.9 / sigma[-1], definite=True) != 0
-        assert solver.move(1.1 / sigma[-1], definite=True) == 0
-    assert not capfd.readouterr().err
 
 
 def test_a_clustered_end_beside_trivial_values():

@@ -67,13 +67,14 @@ def test_traffic_of_mpi4py_and_of_petsc_is_counted_exactly(tmp_path):
 
 STEP_TRAFFIC = """
 from pjbd.inner.projector import Projector
+from pjbd.pencil.pencil import Pencil
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.runtime import MPI
 from pjbd.problems.pairs import build_pair
 from traffic.counters import read
 
 pair = build_pair("a1:3000", MPI.COMM_WORLD)
-projector = Projector(pair.A, pair.L)
+projector = Projector(Pencil(pair.A, pair.L))
 projector.set_scale(1.0)
 process = Recurrence(projector, capacity=64)
 process.start(projector.random_vector(0, 1))

@@ -6,6 +6,7 @@ import pytest
 from pjbd.api.operands import load_pair
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
+from pjbd.pencil.pencil import Pencil
 from pjbd.study.reference import reference_for
 
 parallel = pytest.mark.parallel
@@ -115,7 +116,7 @@ def test_cost_with_restarts(study):
 def test_condition_numbers_of_the_papers_table(shared_data, comm, a, el, kappa):
     a, el = (str(shared_data / f"matrices/{n}.mtx") if n else "0.1*diff1" for n in (a, el))
     with load_pair(a, el, comm) as pair:
-        projector = Projector(pair.A, pair.L, "none")
+        projector = Projector(Pencil(pair.A, pair.L), "none")
         start_projector(projector, 1.0, True, need_kappa=False)
         exact = reference_for(projector)
         assert round(exact.kappa, 1) == kappa

@@ -11,6 +11,7 @@ from pjbd.jbd.partial import Loss
 from pjbd.jbd.process import Process, random_start
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair
+from pjbd.pencil.pencil import Pencil
 from pjbd.study import reference
 from pjbd.study.findings import Findings, conclusion
 from pjbd.study.ritz import ghost_step
@@ -82,7 +83,7 @@ def test_recurrences_give_the_true_loss_from_the_true_errors(arrays, comm, monke
         "pjbd.jbd.partial._estimate", lambda known, _, by: np.append((known + next(terms)) / by, 1)
     )
     with as_pair(*arrays, comm) as pair:
-        projector, loss = Projector(pair.A, pair.L, "none"), Loss()
+        projector, loss = Projector(Pencil(pair.A, pair.L), "none"), Loss()
         start_projector(projector, 1.0, True, need_kappa=False)
         process = Process(projector, "none", random_start(projector, 0))
         for _ in range(STEPS):
@@ -99,7 +100,7 @@ def test_reference_values_leave_out_the_null_space(arrays, comm, kappa_source):
     Q, R = np.linalg.qr(np.vstack([A, gamma * L]))
     _, c, W = np.linalg.svd(Q[: len(A)])
     with as_pair(A, L, comm) as pair:
-        projector = Projector(pair.A, pair.L, "none")
+        projector = Projector(Pencil(pair.A, pair.L), "none")
         start_projector(projector, gamma, True, need_kappa=False)
         exact = reference.reference_for(projector)
         finite, every = exact.largest(2, trivial=False), exact.largest(2, trivial=True)

@@ -6,11 +6,12 @@ import scipy.linalg as la
 from support.dense_tikhonov import Dense, distance, noisy_equation
 
 import pjbd
-from pjbd.inner.preconditioners import identity
+from pjbd.inner.preconditioning.selector import Selector
 from pjbd.inner.projector import Projector
 from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair
+from pjbd.pencil.pencil import Pencil
 from pjbd.tikhonov.options import TikhonovOptions
 from pjbd.tikhonov.scaling import Scaling
 
@@ -20,11 +21,14 @@ A, L, B, _ = noisy_equation("gravity", 40)
 
 
 def test_bounds_after_an_exact_factor_has_given_way(comm):
-    with as_pair(A, L, comm) as pair, destroying(Projector(pair.A, pair.L), comm) as projector:
+    with (
+        as_pair(A, L, comm) as pair,
+        destroying(Projector(Pencil(pair.A, pair.L)), comm) as projector,
+    ):
         scaling = Scaling(projector, TikhonovOptions())
         scaling.start(1.0)
         assert scaling.direct
-        assert projector._try(identity, 1000).complete
+        assert projector.selector.select_none(1000)
         assert not scaling.direct
         smallest = la.svdvals(np.vstack([A, L]))[-1]
         assert scaling.stretch() == pytest.approx(1 / smallest, rel=0.1)
@@ -41,13 +45,13 @@ def test_the_search_goes_on_after_every_preconditioner_has_failed(monkeypatch):
             raise InnerFailure("on purpose")
         return run(self, *args, **options)
 
-    def none_left(projector):
-        projector._try(lambda: None, 0)
+    def none_left(selector):
+        selector.release()
         return False
 
     expected = pjbd.regularize(A, L, B).lambda_
     monkeypatch.setattr(InnerSolve, "run", failing_far_out)
-    monkeypatch.setattr(Projector, "_replace_preconditioner", none_left)
+    monkeypatch.setattr(Selector, "replace", none_left)
     result = pjbd.regularize(A, L, B, precond="jacobi")  # An exact one is rebuilt anyway.
     assert failures
     assert result.lambda_ == pytest.approx(expected, rel=1e-4)

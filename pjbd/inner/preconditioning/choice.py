@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.calibration import Calibration
-from pjbd.inner.preconditioners import Preconditioner
+from pjbd.inner.preconditioning.calibration import Calibration
+from pjbd.inner.preconditioning.preconditioner import Preconditioner
 
-Builder = Callable[[], Preconditioner | None]
+Builder = Callable[[], Preconditioner]
 
 # Iterations that show how a preconditioner does, and settle the norm of C M^(-1/2) to a percent.
 BUDGET = 25
@@ -36,7 +36,7 @@ class Candidate:
     build: Builder
     setup: float = 0.0  # Seconds, like the next.
     iteration: float = 1.0
-    hope: float = 1.0  # Iterations for eight digits, if it suits the pair.
+    expected: float = 1.0  # Iterations for eight digits, if it suits the pair.
     factored: bool = False
     quick: bool = False  # To build, so that a short first trial wastes nothing.
     fallback: bool = False  # Worse than the one before it, unless that breaks down.
@@ -60,14 +60,14 @@ def choose(
     that does not finish goes back in line with what it has shown, so little time is wasted.
     """
     queue = [
-        (each.seconds(each.hope, demand) / (FAVOUR if each.name == favourite else 1), i, 0.0)
+        (each.seconds(each.expected, demand) / (FAVOUR if each.name == favourite else 1), i, 0.0)
         for i, each in enumerate(candidates)
         if not (each.fallback and i and candidates[i - 1].factored)
     ]
     heapq.heapify(queue)
     while queue:
-        expected, i, earlier = heapq.heappop(queue)
-        if expected > affordable:
+        predicted, i, earlier = heapq.heappop(queue)
+        if predicted > affordable:
             break
         candidate = candidates[i]
         rival = SWITCH * queue[0][0] if queue else np.inf
@@ -77,8 +77,8 @@ def choose(
             budget = min(budget, BUDGET)
         found = trial(candidate.build, budget)
         seconds = candidate.seconds(found.iterations, demand)
-        as_hoped = found.iterations <= max(candidate.hope, earlier)
-        if found.complete and (seconds - candidate.setup <= rival or as_hoped):
+        as_expected = found.iterations <= max(candidate.expected, earlier)
+        if found.complete and (seconds - candidate.setup <= rival or as_expected):
             return candidate.name, seconds
         if found.complete:
             heapq.heappush(queue, (seconds, i, budget))
@@ -89,5 +89,5 @@ def choose(
             queue = [entry for entry in queue if not entry[2] or entry[0] < seconds]
             heapq.heapify(queue)
         elif i + 1 < len(candidates) and (following := candidates[i + 1]).fallback:
-            heapq.heappush(queue, (following.seconds(following.hope, demand), i + 1, 0.0))
+            heapq.heappush(queue, (following.seconds(following.expected, demand), i + 1, 0.0))
     return None

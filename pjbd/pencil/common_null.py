@@ -11,8 +11,9 @@ import numpy as np
 from pjbd.parallel.agree import total
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.scalars import along
-from pjbd.parallel.survey import Surveyed
+from pjbd.parallel.scalars import along, squared
+from pjbd.pencil.normal import Product
+from pjbd.pencil.operands import Operand
 
 # A basis is held if it has at most this many vectors, each of which costs a solve to find, or at
 # most this many entries, which then cost no more than the call that removes them.
@@ -20,9 +21,9 @@ MOST_VECTORS, MOST_ENTRIES = 16, 400_000
 
 
 class CommonNull:
-    """Methods are collective. `rank` is that of [A; L], or an upper bound if `unlisted`."""
+    """Methods are collective. `rank` is that of [A; L], or an upper bound if `implicit`."""
 
-    def __init__(self, A: Surveyed, L: Surveyed) -> None:
+    def __init__(self, A: Operand, L: Operand) -> None:
         self.comm, self._cols = A.comm, A.cols
         # Columns that are zero in both matrices take no part: every z is zero there.
         self.used: Array = (A.column_norms > A.zero_level) | (L.column_norms > L.zero_level)
@@ -35,12 +36,13 @@ class CommonNull:
         # The rows are null vectors times `_metric`, and orthonormal.
         self._basis, self._metric = np.empty((0, A.local_cols), A.dtype), np.ones(A.local_cols)
         self._least = max(int(counts[0]) - self._most_rank, 0)
-        self.unlisted = self._least > self._room
+        self.implicit = self._least > self._room  # It is too large for a basis to be held.
+        self.known = False  # It has been looked for, and nothing more is added.
 
     @property
     def dimension(self) -> int:
-        """Not collective. With the zero columns; a lower bound if `unlisted`."""
-        return self.columns + (self._least if self.unlisted else len(self._basis))
+        """Not collective. With the zero columns; a lower bound if `implicit`."""
+        return self.columns + (self._least if self.implicit else len(self._basis))
 
     @property
     def rank(self) -> int:
@@ -48,15 +50,15 @@ class CommonNull:
         return self._cols - self.dimension
 
     @property
-    def in_the_way(self) -> bool:
-        """Not collective. The preconditioner cannot be applied as it is."""
-        return self.unlisted or self._masks or len(self._basis) > 0
+    def present(self) -> bool:
+        """Not collective. Whether vectors have to be kept clear of it."""
+        return self.implicit or self._masks or len(self._basis) > 0
 
     def notes(self, parts: int = 1) -> list[str]:
         """Not collective. So many `parts` of the columns make one of the user's."""
         if not self.dimension:
             return []
-        size = f"{'at least ' * self.unlisted}{-(-self.dimension // parts)}"
+        size = f"{'at least ' * self.implicit}{-(-self.dimension // parts)}"
         zero = self.columns // parts
         columns = f" ({zero} of the columns are zero in both)" * bool(zero)
         return [
@@ -74,26 +76,38 @@ class CommonNull:
             self._basis = np.vstack([self._basis, w / size])
         else:
             self._least = max(self._least, len(self._basis) + bool(size))
-            self._basis, self.unlisted = self._basis[:0], True
+            self._basis, self.implicit = self._basis[:0], True
 
     def remove(self, z: Array) -> Array:
-        """z, or each of its rows, less its part in the listed null space."""
-        return self._beside(z * self._metric) / self._metric if self.in_the_way else z
+        """z, or each of its rows, less its part in the null space that is held."""
+        return self._beside(z * self._metric) / self._metric if self.present else z
 
     def remove_from_gradient(self, y: Array) -> Array:
         """The transpose of `remove`."""
-        return self._beside(y / self._metric) * self._metric if self.in_the_way else y
+        return self._beside(y / self._metric) * self._metric if self.present else y
 
     def _beside(self, w: Array) -> Array:
-        w *= self.used
+        w = w * self.used
         return w - total(self.comm, along(w, self._basis)) @ self._basis if len(self._basis) else w
 
+    def pivots(self) -> Array:
+        """A mask of columns without which the pair has full rank, and keeps its values.
+
+        Of the columns that the null vectors involve, those are taken that they involve most.
+        """
+        chosen, basis = ~self.used, np.array(self._basis)
+        for _ in range(len(basis)):
+            sizes = squared(basis).sum(axis=0)
+            best = np.flatnonzero(sizes == sizes.max(initial=0))[:1]
+            owner = int(np.argmax(self.comm.allgather(float(sizes[best].sum()))))
+            chosen[best] |= self.comm.rank == owner
+            column = self.comm.bcast(basis[:, best], root=owner)
+            basis -= column @ (column.conj().T @ basis) / squared(column).sum()
+        return chosen
+
     def guard(
-        self,
-        inverse: Callable[[Array], Array],
-        gram: Callable[[Array], Array] | None,
-        commuting: bool,
-    ) -> Callable[[Array], Array]:
+        self, inverse: Product, gram: Product | None = None, commuting: bool = False
+    ) -> Product:
         """A preconditioner that stays out of the null space.
 
         M⁻¹ magnifies whatever rounding leaves there. With `gram` for CᵀC, M⁻¹CᵀC M⁻¹ does not.
@@ -110,7 +124,7 @@ class CommonNull:
         return lambda y: guarded(gram(guarded(y)))
 
     def shortest(self) -> Callable[[Array], Array]:
-        """The function that takes the listed null space out of x in the 2-norm."""
+        """The function that takes the null space that is held out of x in the 2-norm."""
         basis = self._basis / self._metric
         for i, vector in enumerate(basis):
             size = orthogonalize(self.comm, basis[:i], vector)[1]

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array
 
 # Applies a matrix to each row of a block.
@@ -26,3 +28,9 @@ class Normal:
 
     def gram(self, X: Array) -> Array:
         return self.both(X)[1]
+
+
+def normal_products(A: Operator, L: Operator, gamma: float, parts: tuple[Any, ...] = ()) -> Normal:
+    """Collective. Through the cross products in `parts`, if they are given and are faster."""
+    upper, lower = [part.product() for part in parts] or (None, None)
+    return Normal(upper or A.apply_gram_block, lower or L.apply_gram_block, gamma)

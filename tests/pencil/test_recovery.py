@@ -7,11 +7,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support.user_pairs import in_single_precision
 
 import pjbd
-from pjbd.inner.recovery import recovered
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.control import Control
 from pjbd.parallel.convert import as_pair
-from pjbd.parallel.survey import Surveyed
+from pjbd.pencil.operands import operand_of
+from pjbd.pencil.operands.recovery import recovered
 
 pytestmark = pytest.mark.parallel
 N = 1500
@@ -24,7 +24,7 @@ def sparse(length):
 
 def entries_of(operator, comm):
     with as_pair(operator, operator) as pair:
-        M = Surveyed(pair.A, "A")
+        M = operand_of(pair.A, "A")
         mat = recovered(M, Control())
         M.destroy()
     if mat is None:

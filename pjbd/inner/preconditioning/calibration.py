@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from pjbd.inner.cg import ConjugateGradients, with_curvature
 from pjbd.inner.lsqr import Lsqr
-from pjbd.inner.normal import Product
-from pjbd.parallel.agree import dot, dots, norm, on_root
+from pjbd.parallel.agree import dot, norm, on_root
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
+from pjbd.pencil.normal import Product
 
 # A preconditioner that leaves less than this of an error can stand in for LSQR.
 DIRECT = 1e-3
@@ -163,22 +164,16 @@ def _recorded_solve(
 def _recorded_gradients(
     lsqr: Lsqr, gram: Callable[[Array], Array], solution: Array, target: float, budget: int
 ) -> tuple[Array, list[tuple[float, float]]]:
-    comm, error = lsqr.C.comm, solution.copy()
-    gradient, direction, before = gram(error), np.zeros_like(error), np.inf
+    comm = lsqr.C.comm
+    cg = ConjugateGradients(comm, with_curvature(comm, gram), lsqr.precondition, gram(solution))
     norms: list[tuple[float, float]] = []
     while True:
-        step = lsqr.precondition(gradient)
-        squared, slope = dots(comm, (error, gradient), (step, gradient))
-        norms.append((abs(squared) ** 0.5, abs(slope) ** 0.5))
-        if not (squared > target**2 and slope > 0) or len(norms) > budget:
-            return solution - error, norms
+        squared = dot(comm, solution - cg.x, cg.residual)
+        norms.append((abs(squared) ** 0.5, abs(cg.rho) ** 0.5))
+        if not (squared > target**2 and cg.rho > 0) or len(norms) > budget or not cg.step():
+            return cg.x, norms
         if lsqr.control.halted():
             raise Stop(Cause.INTERRUPTED)
-        direction, before = step + slope / before * direction, slope
-        image = gram(direction)
-        length = slope / dot(comm, direction, image)
-        error -= length * direction
-        gradient -= length * image
 
 
 def _extreme_singular_values(norms: list[tuple[float, float]]) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from pjbd.parallel.control import Control
 from pjbd.parallel.layout import mix_bits
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array, Mat
-from pjbd.parallel.survey import Surveyed
+from pjbd.pencil.operands.operand import Operand
 
 # With fewer columns, one product for each costs as little, and a dense factor takes over.
 LEAST_COLUMNS = 1000
@@ -32,9 +32,9 @@ ROUNDS = 14
 SLACK = 100
 
 
-def recovered(M: Surveyed, control: Control) -> Mat | None:
+def recovered(M: Operand, control: Control) -> Mat | None:
     """Collective. A sparse Mat that acts like the shell M, or None if there seems to be none."""
-    if M.explicit or M.cols < LEAST_COLUMNS or (length := _row_length(M)) > LONGEST_ROWS:
+    if M.cols < LEAST_COLUMNS or (length := _row_length(M)) > LONGEST_ROWS:
         return None
     groups = max(LEAST_GROUPS, int(GROUPS_AN_ENTRY * length))
     sizes = np.divide(1, M.row_weights, out=np.zeros(M.local_rows), where=M.row_weights > 0)
@@ -58,7 +58,7 @@ def recovered(M: Surveyed, control: Control) -> Mat | None:
     return None
 
 
-def _row_length(M: Surveyed) -> float:
+def _row_length(M: Operand) -> float:
     x = M.random_right(3) * (_hashes(M, ROUNDS) % int(1 / SAMPLED) == 0)
     image = M.apply(x)
     hit = np.abs(image) > SLACK * M.eps * norm(M.comm, image) / M.rows**0.5
@@ -66,14 +66,14 @@ def _row_length(M: Surveyed) -> float:
     return float(-np.log1p(-share) / SAMPLED) if share < 1 else np.inf
 
 
-def _hashes(M: Surveyed, number: int, columns: Array | None = None) -> Array:
+def _hashes(M: Operand, number: int, columns: Array | None = None) -> Array:
     columns = np.arange(*M.col_range) if columns is None else columns
     words = mix_bits(columns.astype(np.uint64) + np.uint64(number * M.cols + 1))
     return (words >> np.uint64(1)).astype(np.int64)
 
 
 def _lone_entries(
-    M: Surveyed, known: Operator, groups: int, number: int, noise: Array, control: Control
+    M: Operand, known: Operator, groups: int, number: int, noise: Array, control: Control
 ) -> Any:
     """The entries of M − `known` that are alone in their row and group."""
 

@@ -1,18 +1,18 @@
-"""Sparse approximations of CᵀC = AᵀA + γ²LᵀL."""
+"""The cross products AᵀA and LᵀL, and their linear combinations."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pjbd.inner.normal import Product
-from pjbd.inner.preconditioners import diagonal_matrix
 from pjbd.parallel.agree import gather_rows, total
-from pjbd.parallel.assembly import from_local_rows, is_dense, local_rows
+from pjbd.parallel.assembly import diagonal_matrix, from_local_rows
+from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import Operator, has_imaginary_part
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
-from pjbd.parallel.scalars import to_petsc, width
-from pjbd.parallel.stacked import Stacked
-from pjbd.parallel.survey import Surveyed
+from pjbd.parallel.scalars import hermitian, to_petsc, width
+from pjbd.pencil.normal import Product
+from pjbd.pencil.operands import Operand
 
 # A row is dense if it alone gives MᵀM more entries than a wide stencil would, and is not short.
 DENSE_A_ROOT, LEAST_DENSE = 5, 50
@@ -25,27 +25,32 @@ TALL, SHORT_ROWS = 1.9, 30
 
 
 class CrossProduct:
-    """MᵀM of one matrix without its dense rows, each of which would fill a block. Collective."""
+    """MᵀM. Its sparse form leaves out the dense rows of M, which would fill it. Collective."""
 
-    def __init__(self, M: Surveyed) -> None:
+    def __init__(self, M: Operand) -> None:
         self.M = M
         lengths = M.row_lengths.astype(float)
         self.dense = lengths > max(LEAST_DENSE, DENSE_A_ROOT * M.cols**0.5)
         squares = lengths**2
         local = [self.dense.sum(), squares[~self.dense].sum(), squares.sum()]
-        count, self.sparse_flops, self.flops = total(M.comm, np.array(local))
+        count, self.sparse_flops, flops = total(M.comm, np.array(local))
         self.dense_count = int(count)
         if count > min(MOST_DENSE_SHARE * M.cols, MOST_DENSE_ROWS):
-            self.dense[:], self.dense_count, self.sparse_flops = False, 0, self.flops
-        self.tall = M.explicit and M.rows > TALL * M.cols and M.longest_row <= SHORT_ROWS
+            self.dense[:], self.dense_count, self.sparse_flops = False, 0, flops
+        self.tall = M.sparse and M.rows > TALL * M.cols and M.longest_row <= SHORT_ROWS
         self._matrix: Mat = None
         self._operator: Operator | None = None
+
+    @property
+    def wholly_sparse(self) -> bool:
+        """Not collective. Whether `matrix()` is all of MᵀM, and M is sparse itself."""
+        return self.M.sparse and not self.dense_count
 
     def matrix(self) -> Mat:
         if self._matrix is None:
             M, source = self.M, self.M.mat
-            if self.dense_count or is_dense(source):
-                rows = local_rows(source, M.dtype)
+            if not self.wholly_sparse:
+                rows = M.sparse_rows()
                 rows.data[np.repeat(self.dense, np.diff(rows.indptr))] = 0
                 rows.eliminate_zeros()
                 source = from_local_rows(rows, M.shape, M.comm, M.local_cols)
@@ -65,15 +70,14 @@ class CrossProduct:
 
     def apply(self, x: Array) -> Array:
         """The product with `matrix()`, which is not formed for it unless that pays."""
-        if product := self.product():
+        if product := self._sparse_product():
             return product(x[None])[0]
         return self.M.apply_t(self.M.apply(x) * ~self.dense)
 
     @cached_property
     def entries(self) -> float:
         """Those of `matrix()`; about an upper bound unless that is worth forming now."""
-        formed = self.tall and not (self.dense_count or is_dense(self.M.mat))
-        if formed:
+        if self.tall and self.wholly_sparse:
             return self._stored()
         # The terms on the diagonal add up.
         return max(self.sparse_flops - self.M.entries, 0) + self.M.cols
@@ -86,15 +90,22 @@ class CrossProduct:
     @cached_property
     def sign_mixing(self) -> float:
         """1 for a graph Laplacian, which suits multigrid, and more with entries of both signs."""
-        if not self.product():
+        if not self._sparse_product():
             return 1.0
         longest = self.M.comm.allreduce(float(self.M.column_norms.max(initial=0)), MPI.MAX)
         return max(self.matrix().norm(PETSc.NormType.INFINITY) / (2 * longest**2 or 1), 1.0)
 
     def product(self) -> Product | None:
-        """Products through `matrix()`, if they are the cheaper ones."""
+        """Products through the dense or the sparse form, if they are the cheaper ones."""
         M = self.M
-        if not M.explicit or is_dense(M.mat) or self.dense_count or not (self.tall or self._matrix):
+        if "dense_gram" not in vars(M) or M.entries < M.cols**2:
+            return self._sparse_product()
+        owned = hermitian(M.dense_gram).conj()[:, slice(*M.col_range)]
+        return lambda X: gather_rows(M.comm, X.T).T @ owned
+
+    def _sparse_product(self) -> Product | None:
+        M = self.M
+        if not (self.wholly_sparse and (self.tall or self._matrix)):
             return None
         if self._operator is None:
             self._operator = Operator(self.matrix(), M.dtype)
@@ -133,20 +144,52 @@ class CrossProduct:
             self._matrix = None
 
 
-def assemble(C: Stacked, upper: CrossProduct | None, lower: CrossProduct, diagonal: Array) -> Mat:
-    """Collective. γ² `lower` + `upper` + diag(`diagonal`), with every diagonal entry stored."""
-    pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-    if lower.M.filled_columns == C.cols and not lower.dense_count:
-        # Its diagonal is all there, so a copy saves one merge of patterns.
-        gram = lower.matrix().duplicate(copy=True)
-        gram.scale(C.gamma**2)
-        scalars = to_petsc(np.repeat(diagonal, width(C.dtype)))
-        entries = PETSc.Vec().createWithArray(scalars, gram.getSizes()[0], comm=C.comm)
-        gram.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
+@dataclass(frozen=True)
+class Combination:
+    """A weighted sum of cross products and a diagonal, in whichever form a factor needs.
+
+    `diagonal` holds this rank's entries. Methods are collective.
+    """
+
+    layout: Layout
+    terms: tuple[tuple[float, CrossProduct], ...]
+    diagonal: Array
+
+    def scales(self) -> Array:
+        """On every rank: dividing rows and columns by these leaves no entry above 1."""
+        squares = [abs(weight) * term.M.column_norms**2 for weight, term in self.terms]
+        return gather_rows(self.layout.comm, sum(squares, self.diagonal) ** 0.5)
+
+    def sparse(self, earlier: Mat = None) -> Mat:
+        """With every diagonal entry stored: in a new Mat, or in that of the same terms."""
+        (weight, first), pattern = self.terms[0], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+        terms, layout = self.terms, self.layout
+        if earlier is not None:
+            matrix, pattern = earlier, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+            matrix.zeroEntries()
+        elif first.M.filled_columns == layout.cols and not first.dense_count:
+            # Its diagonal is all there, so a copy saves one merge of patterns.
+            matrix, terms = first.matrix().duplicate(copy=True), terms[1:]
+            matrix.scale(weight)
+        else:
+            matrix = diagonal_matrix(layout, np.ones(layout.local_cols))
+            matrix.zeroEntries()
+        for weight, term in terms:
+            matrix.axpy(weight, term.matrix(), pattern)
+        scalars = to_petsc(np.repeat(self.diagonal, width(layout.dtype)))
+        entries = PETSc.Vec().createWithArray(scalars, matrix.getSizes()[0], comm=layout.comm)
+        matrix.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
         entries.destroy()
-    else:
-        gram = diagonal_matrix(C, diagonal)
-        gram.axpy(C.gamma**2, lower.matrix(), pattern)
-    if upper is not None:
-        gram.axpy(1.0, upper.matrix(), pattern)
-    return gram
+        return matrix
+
+    def dense(self) -> Array:
+        """The upper triangle, in a new array on every rank."""
+        matrix = np.diag(gather_rows(self.layout.comm, self.diagonal)).astype(self.layout.dtype)
+        for weight, term in self.terms:
+            matrix += weight * term.M.dense_gram
+        return matrix
+
+    def square_roots(self) -> list[Array]:
+        """On rank 0, matrices whose cross products add up to it. No weight may be negative."""
+        diagonal = np.diag(gather_rows(self.layout.comm, self.diagonal) ** 0.5)
+        return [*(weight**0.5 * term.M.triangle for weight, term in self.terms[::-1]), diagonal]

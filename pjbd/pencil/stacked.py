@@ -93,6 +93,9 @@ class Stacked(LinearMap):
     def apply_gram(self, x: Array) -> Array:
         return self.apply_t(self.apply(x))
 
+    def apply_gram_block(self, X: Array) -> Array:
+        return np.reshape([self.apply_gram(x) for x in X], X.shape)
+
     def destroy(self) -> None:
         while self._owned:
             self._owned.pop().destroy()

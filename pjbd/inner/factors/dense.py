@@ -1,0 +1,116 @@
+"""Dense factors, for pairs with few columns. Rank 0 makes them, and every rank holds them."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.blas import get_blas_funcs
+
+from pjbd.inner.costs import Cost, Costs
+from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
+from pjbd.parallel.agree import gather_rows, on_root
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import ADJOINT, hermitian
+from pjbd.parallel.triangle import stacked_triangle
+
+# The most columns if several ranks each keep a factor (128 MB), and if one does.
+REPLICATED, ON_ONE_RANK = 4000, 16_000
+# Arrays of n × n entries that are there at once, those of the cross products included.
+COPIES = 12
+# A QR factorization costs so many of Cholesky's. With so few columns, that is less than setting
+# up anything else.
+QR_OVER_CHOLESKY, TINY = 6, 64
+
+
+class DenseCholesky(Factor):
+    """RᵀR, for a condition of C up to 1e8."""
+
+    name = "dense cholesky"
+
+    @classmethod
+    def applies(cls, need: Need) -> bool:
+        most = ON_ONE_RANK if need.layout.comm.size == 1 else REPLICATED
+        return not (need.fill or need.inertia) and need.layout.cols <= most
+
+    @classmethod
+    def cost(cls, need: Need, costs: Costs) -> Cost:
+        return costs.dense_factor()
+
+    @classmethod
+    def bytes_on_a_rank(cls, need: Need) -> float:
+        return 8 * COPIES * need.layout.cols**2
+
+    def factorize(self, matrix: Hermitian) -> int:
+        upper = matrix.dense()
+
+        def decompose() -> Array | None:
+            try:
+                return la.cholesky(upper, overwrite_a=True, check_finite=False)
+            except la.LinAlgError:
+                return None
+
+        if (R := on_root(self.layout.comm, decompose)) is None:
+            raise FactorFailure("the dense matrix is not positive definite", numerical=True)
+        self._R = np.asfortranarray(R)
+        return 0
+
+    def solve(self, Y: Array) -> Array:
+        R, whole = self._R, gather_rows(self.layout.comm, Y.T)
+        if len(Y) == 1:
+            solve = get_blas_funcs("trsv", (R,))
+            X = solve(R, solve(R, whole[:, 0], trans=ADJOINT))[:, None]
+        else:
+            X = la.cho_solve((R, False), whole, check_finite=False)
+        return np.ascontiguousarray(X[slice(*self.layout.col_range)].T)
+
+
+class DenseQr(DenseCholesky):
+    """The same R from C itself, for a condition up to 1e15."""
+
+    name, least_shift = "dense qr", EPS**2
+
+    @classmethod
+    def cost(cls, need: Need, costs: Costs) -> Cost:
+        cholesky, tiny = costs.dense_factor(), need.layout.cols <= TINY
+        return Cost((1 / 2 if tiny else QR_OVER_CHOLESKY) * cholesky.setup, cholesky.solve)
+
+    def factorize(self, matrix: Hermitian) -> int:
+        blocks = matrix.square_roots()
+        self._R = np.asfortranarray(on_root(self.layout.comm, lambda: stacked_triangle(*blocks)))
+        return 0
+
+
+class DenseLdl(DenseCholesky):
+    """LDLᵀ with Bunch and Kaufman's pivoting, whose D has blocks of one and two rows."""
+
+    name = "dense ldl"
+
+    @classmethod
+    def applies(cls, need: Need) -> bool:
+        return not need.fill and need.inertia and need.layout.cols <= REPLICATED
+
+    def factorize(self, matrix: Hermitian) -> int:
+        self._scales = matrix.scales()[:, None]
+        whole = hermitian(matrix.dense()) / self._scales / self._scales.T
+        np.fill_diagonal(whole, whole.diagonal().real)
+
+        def decompose() -> tuple[Array, Array, Array]:
+            L, D, order = la.ldl(whole, overwrite_a=True, check_finite=False)
+            bands = [np.append(0, D.diagonal(1)), D.diagonal(), np.append(D.diagonal(-1), 0)]
+            return np.asfortranarray(L[order]), np.array(bands), order
+
+        self._L, self._D, self._order = on_root(self.layout.comm, decompose)
+        pivots, paired = self._D[1].real, self._D[2] != 0
+        single = ~(paired | np.roll(paired, 1))
+        if not (pivots[single].all() and np.isfinite(self._D).all()):
+            raise FactorFailure("the dense matrix is singular", numerical=True)
+        # A block of two rows is only chosen if it has one eigenvalue of each sign.
+        return int(paired.sum() + (pivots[single] < 0).sum())
+
+    def solve(self, Y: Array) -> Array:
+        X = gather_rows(self.layout.comm, Y.T) / self._scales
+        if len(Y):
+            how = {"lower": True, "unit_diagonal": True, "check_finite": False}
+            W = la.solve_triangular(self._L, X[self._order], **how)
+            W = la.solve_banded((1, 1), self._D, W, check_finite=False)
+            X[self._order] = la.solve_triangular(self._L, W, trans="C", **how)
+        return np.ascontiguousarray((X / self._scales)[slice(*self.layout.col_range)].T)

@@ -1,0 +1,99 @@
+"""What the solver needs of a factorization, whichever package makes it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
+
+from pjbd.inner.costs import Cost, Costs, Memory
+from pjbd.inner.fill import Fill
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array, Mat
+
+# Bytes for an entry of a sparse factor.
+ENTRY_BYTES = 12
+# Entries for each column of a thin factor, such as that of a plane mesh.
+THIN_FACTOR = 150
+# Up to this many entries (12 MB), a copy of the factor on each rank beats a distributed solve.
+SMALL_FACTOR = 1_500_000
+
+
+class Hermitian(Protocol):
+    """A matrix to be factored. `Combination` explains the methods."""
+
+    def scales(self) -> Array: ...
+    def sparse(self, earlier: Mat = None) -> Mat: ...
+    def dense(self) -> Array: ...
+    def square_roots(self) -> list[Array]: ...
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a factor is wanted for. The matrix is square, and laid out like the columns."""
+
+    layout: Layout
+    fill: Fill | None  # That of a sparse factor; None if the matrix is dense.
+    memory: Memory
+    definite: bool = True  # A factorization may fail if the matrix is not positive definite.
+    inertia: bool = False  # It must count the negative eigenvalues, or fail if there are any.
+
+    @property
+    def entries(self) -> float:
+        return self.fill.entries if self.fill else self.layout.cols**2 / 2
+
+
+class FactorFailure(Exception):
+    """Raised on all ranks. If it is `numerical`, the matrix is singular or not definite."""
+
+    def __init__(self, cause: str, numerical: bool = False) -> None:
+        super().__init__(cause)
+        self.numerical = numerical
+
+
+class Factor(ABC):
+    """Of Hermitian matrices with one pattern. Methods are collective, class methods aside."""
+
+    name: str
+    distributed = False  # Otherwise every rank holds all of it.
+    least_shift = 2 * EPS  # Adding this share of its diagonal makes a singular matrix definite.
+    matrix: Mat = None  # The last matrix, if it is sparse.
+    entries = 0.0  # Those of one triangle of the factor, if the package tells.
+
+    def __init__(self, need: Need) -> None:
+        self.need, self.layout = need, need.layout
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, need: Need) -> bool:
+        """Whether this build has the package, and it can do what is needed."""
+
+    @classmethod
+    def cost(cls, need: Need, costs: Costs) -> Cost:
+        assert need.fill is not None
+        return costs.sparse_factor(need.fill, cls.distributed)
+
+    @classmethod
+    def bytes_on_a_rank(cls, need: Need) -> float:
+        return ENTRY_BYTES * need.entries / (need.layout.comm.size if cls.distributed else 1)
+
+    @property
+    def method(self) -> str:
+        """Its name in the report."""
+        copies = self.need.fill and self.layout.comm.size > 1 and not self.distributed
+        return self.name + " on each rank" * bool(copies)
+
+    @abstractmethod
+    def factorize(self, matrix: Hermitian) -> int:
+        """Returns the number of negative pivots, if that is needed. Raises FactorFailure.
+
+        The count is that of a matrix near the given one. The caller has to find out how near.
+        """
+
+    @abstractmethod
+    def solve(self, Y: Array) -> Array:
+        """For each row."""
+
+    def destroy(self) -> None:
+        if self.matrix is not None:
+            self.matrix.destroy()
+        self.matrix = None

@@ -1,0 +1,26 @@
+"""PETSc's own LDLᵀ, which every build has. It runs on one rank, and does not pivot."""
+
+from pjbd.inner.factors.factor import Need
+from pjbd.inner.factors.petsc_factor import PetscFactor
+from pjbd.parallel.runtime import Mat
+from pjbd.parallel.scalars import NATIVE, REAL
+
+
+class PetscOwn(PetscFactor):
+    name = "petsc"
+
+    @classmethod
+    def applies(cls, need: Need) -> bool:
+        counts = need.layout.comm.size == 1 and NATIVE == REAL
+        return bool(need.fill) and (counts or not need.inertia)
+
+    def _options(self) -> dict[str, object]:
+        return {
+            "pc_type": "cholesky" if self.symmetric else "lu",
+            "pc_factor_mat_ordering_type": "nd",
+            # The default is an absolute size, and would reject a small column.
+            "pc_factor_zeropivot": 0.0,
+        }
+
+    def _negative_pivots(self, factor: Mat) -> int:
+        return int(factor.getInertia()[0])

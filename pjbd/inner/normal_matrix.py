@@ -1,0 +1,86 @@
+"""What can be done with sums of AᵀA and LᵀL: whether they can be formed, and factored."""
+
+import numpy as np
+
+from pjbd.inner.costs import Costs, Memory, costs_of
+from pjbd.inner.factors import BackEnds, Factor, Need, back_ends_for
+from pjbd.inner.fill import Fill, predict_fill
+from pjbd.pencil.cross_product import CrossProduct
+
+# Bytes for an entry while a sparse cross product is formed, and while an operator is made dense.
+FORMING_BYTES, READING_BYTES = 40, 24
+# Beyond so many entries in a factor, a guess at the fill with AᵀA saves a second prediction.
+GUESSED_FILL = 1e7
+# An indefinite factor takes room for pivoting, and that of CᵀC may stand beside it.
+INDEFINITE_ROOM = 3
+
+
+class NormalMatrix:
+    """Nothing here depends on γ. If `lumped`, a diagonal stands for AᵀA. Methods are collective."""
+
+    def __init__(self, parts: tuple[CrossProduct, CrossProduct], back_ends: BackEnds) -> None:
+        self.parts, self.back_ends, self._layout = parts, back_ends, parts[0].M
+        self.memory = Memory(self._layout)
+        self._fills: dict[bool, Fill] = {}
+
+    def costs(self, cross: bool) -> Costs:
+        return costs_of(self.parts, cross)
+
+    def formable(self, lumped: bool) -> bool:
+        """As a sparse matrix, dense rows aside."""
+        n, ranks = self._layout.cols, self._layout.comm.size
+        return all(
+            part.M.explicit
+            and self.memory.fits(
+                FORMING_BYTES * (min(part.sparse_flops, n**2) + part.dense_count * n) / ranks
+            )
+            for part in self.parts[lumped:]
+        )
+
+    def dense_reading(self, costs: Costs) -> float:
+        """The seconds for the products that give the entries of a matrix-free operand."""
+        return costs.columns * costs.product * bool(self._unread_rows)
+
+    @property
+    def _unread_rows(self) -> int:
+        return sum(part.M.rows for part in self.parts if not part.M.explicit)
+
+    def fill(self, lumped: bool, roughly: bool = False) -> Fill:
+        """That of a sparse factor. If it is large, `roughly` allows a guess from the lumped one."""
+        if lumped in self._fills:
+            return self._fills[lumped]
+        thinner = self._fills.get(True)
+        if roughly and thinner and thinner.entries >= GUESSED_FILL and self.parts[0].lumped[1]:
+            return thinner.widened()
+        parts, n = self.parts[lumped:], self._layout.cols
+        stored = min(n + max(part.entries for part in parts) / 2, n**2)
+        self._fills[lumped] = predict_fill(
+            self._layout, lambda x: np.add.reduce([part.apply(x) for part in parts]), stored
+        )
+        return self._fills[lumped]
+
+    def correct_fill(self, lumped: bool, entries: float) -> None:
+        """By a factor's true size, if that is known."""
+        if entries:
+            self._fills[lumped] = self.fill(lumped).corrected(entries)
+
+    @property
+    def radius(self) -> float:
+        """Not collective. That of the graph; 0 before a fill has been predicted."""
+        return max((fill.radius for fill in self._fills.values()), default=0.0)
+
+    def need(self, fill: Fill | None, definite: bool = True, inertia: bool = False) -> Need:
+        return Need(self._layout, fill, self.memory, definite, inertia)
+
+    def fitting(self, need: Need, anyway: bool = False) -> list[type[Factor]]:
+        """The back ends that meet the need within the memory, or `anyway`; the best first."""
+        layout, room = self._layout, INDEFINITE_ROOM if need.inertia and need.fill else 1
+        rows = 0 if need.fill else self._unread_rows / layout.comm.size
+        return [
+            back_end
+            for back_end in back_ends_for(need, self.back_ends)
+            if anyway
+            or self.memory.fits(
+                room * back_end.bytes_on_a_rank(need) + READING_BYTES * rows * layout.cols
+            )
+        ]

@@ -1,0 +1,1 @@
+"""Preconditioners M ≈ CᵀC, and the choice among them."""

@@ -1,0 +1,234 @@
+"""The preconditioners that can be built for a pair, and what each is expected to cost."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pjbd.errors import InputError
+from pjbd.inner.costs import PER_CALL, Costs
+from pjbd.inner.factors import Factor, Need, factorized
+from pjbd.inner.fill import Fill
+from pjbd.inner.normal_matrix import NormalMatrix
+from pjbd.inner.petsc_pc import PREFIX
+from pjbd.inner.preconditioning import preconditioner
+from pjbd.inner.preconditioning.choice import Candidate
+from pjbd.inner.preconditioning.multigrid import multigrid
+from pjbd.inner.preconditioning.preconditioner import Preconditioner
+from pjbd.inner.preconditioning.supplied import supplied
+from pjbd.parallel.agree import norm
+from pjbd.parallel.assembly import diagonal_matrix
+from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import MPI
+from pjbd.pencil.cross_product import Combination
+from pjbd.pencil.pencil import Pencil
+
+# Multiples of the diagonal to add to CᵀC, and the iterations expected. The first is no more
+# than rounding, and lets one factor serve even if C turns out to be singular.
+SHIFTS = ((2 * EPS, 1), (1e-13, 10), (1e-10, 20))
+# Beside an implicit null space, the largest shift that works magnifies rounding least.
+DAMPING_SHIFTS = ((1e-3, 5), (1e-6, 6), (1e-9, 7), (1e-12, 8))
+# With a smaller shift than this, M⁻¹ magnifies a null vector too much for it to be removed.
+SHIFT_BESIDE_NULL = 1e-22
+# Multigrid's coarsest level must stay definite.
+MULTIGRID_SHIFT = 1e-13
+# Iterations expected: of Jacobi, of no preconditioner, of multigrid, and added by crude lumping.
+JACOBI_ITERATIONS, PLAIN_ITERATIONS, MULTIGRID_ITERATIONS, LUMPING_LOSS = 25, 30, 12, 12
+# AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns, and
+# it has this many times the entries of LᵀL.
+LARGE_GAMMA, LUMPED_COLUMNS, WIDER = 10, 1000, 1.5
+# What a factor with a lumped cross product has found needs about as many steps again to finish.
+LUMPED_WORK = 2
+# L is made of differences if it leaves no more than this of a constant. Jacobi's method then
+# takes so many times the radius of its graph.
+DIFFERENCES, CROSSINGS = 0.5, 6
+# A factor is the surest preconditioner, so others must save at least so many seconds.
+HANDICAP = 0.3
+
+LUMPED = ", one cross product lumped"
+
+
+class Candidates:
+    """Those for one γ. `request` is the option `precond`. Methods are collective.
+
+    With `cross`, most products need not go through A and L. With `euclidean`, M is a multiple of
+    the identity on the null space of C.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        normal: NormalMatrix,
+        gamma: float,
+        request: Any,
+        cross: bool,
+        euclidean: bool,
+    ) -> None:
+        self.normal, self.gamma, self.request, self.cross = normal, gamma, request, cross
+        self.null, self.layout, self.euclidean = pencil.null, pencil.A, euclidean
+        self.kind = request if isinstance(request, str) else "user"
+        self.costs: Costs = normal.costs(cross)
+        self.large_gamma = gamma > LARGE_GAMMA * pencil.balanced
+        self.scales, used = pencil.column_norms(gamma), pencil.null.used
+        # In M, what counts as zero sets a null vector apart within a step or two.
+        # It also keeps M⁻¹ from magnifying what is left of an inexact one.
+        needed = pencil.coarse and (pencil.null.present or not pencil.null.known)
+        floor = np.hypot(pencil.A.zero_level, gamma * pencil.L.zero_level) * needed
+        self.floor = np.where(used, floor, self.scales)
+        if euclidean:
+            longest = pencil.comm.allreduce(float(self.scales[used].max(initial=0)), MPI.MAX)
+            self.scales = np.full_like(self.scales, longest)
+
+    def listed(self) -> list[Candidate]:
+        plain = Candidate(
+            "none",
+            partial(preconditioner.identity, self.layout),
+            HANDICAP,
+            self.costs.product,
+            PLAIN_ITERATIONS,
+        )
+        jacobi = partial(preconditioner.jacobi, self.scales**2)
+        if self.euclidean:
+            exact = self._factors(lumped=False) if self.normal.formable(lumped=False) else ()
+            return [*self._dense(), *exact, plain]
+        if self.kind == "user":
+            build = partial(supplied, self.layout, self.request, self.normal.back_ends)
+            return [Candidate("user", build)]
+        if user_options(PREFIX + "pc_type"):
+            return [Candidate("user", self._from_options)]
+        if self.kind in ("jacobi", "none"):
+            return [plain if self.kind == "none" else Candidate("jacobi", jacobi)]
+
+        found, matrices = [*self._dense(), *self._sparse()], [part.M for part in self.normal.parts]
+        if self.kind == "auto":
+            if all(M.has_diagonal_gram for M in matrices):
+                found.append(Candidate("diagonal", jacobi, 0.0, PER_CALL))
+            cost = HANDICAP, self.costs.normal(), self._jacobi_iterations()
+            found.append(Candidate("jacobi", jacobi, *cost, quick=True))
+            # Column norms that are only estimated can do more harm than good.
+            found += [plain] * (not all(M.explicit for M in matrices))
+        if not found:
+            raise InputError(
+                f"--precond {self.kind} needs CᵀC, which is not available: the pair is "
+                "matrix-free, or too dense for the free memory. Use auto, jacobi or none"
+            )
+        return found
+
+    def _jacobi_iterations(self) -> float:
+        """Where differences dominate, the iterations have to cross the graph."""
+        L, radius = self.normal.parts[1].M, self.normal.radius
+        if not (radius and self.large_gamma):
+            return JACOBI_ITERATIONS
+        if norm(L.comm, L.apply(np.ones(L.local_cols))) > DIFFERENCES * norm(
+            L.comm, L.column_norms
+        ):
+            return JACOBI_ITERATIONS
+        return max(JACOBI_ITERATIONS, CROSSINGS * radius)
+
+    def _dense(self) -> Iterator[Candidate]:
+        need = self.normal.need(None)
+        for back_end in self.normal.fitting(need) if self.kind != "amg" else ():
+            cost = back_end.cost(need, self.costs)
+            least = max(back_end.least_shift, SHIFT_BESIDE_NULL * self.null.present)
+            for shift, expected in DAMPING_SHIFTS if self.null.implicit else ((least, 1),):
+                yield Candidate(
+                    f"{back_end.name} {shift if self.null.implicit else ''}",
+                    partial(self._factor, need, [back_end], False, shift),
+                    cost.setup + self.normal.dense_reading(self.costs),
+                    cost.solve + self.costs.product,
+                    expected,
+                    factored=True,
+                )
+            if self.null.implicit:
+                return  # With such shifts, a more accurate factorization gains nothing.
+
+    def _sparse(self) -> Iterator[Candidate]:
+        normal, (upper, lower) = self.normal, self.normal.parts
+        if not normal.formable(lumped=True):
+            return
+        whole = normal.formable(lumped=False)
+        # For a large γ, AᵀA matters only on the smooth vectors. Lumping it to a diagonal then
+        # leaves the sparser pattern of LᵀL, at almost no loss if the row sums are close to it.
+        pays = whole and self.large_gamma and self.layout.cols > LUMPED_COLUMNS
+        both = pays and upper.entries > WIDER * lower.entries
+        for lumped in (True, False) if both else (not whole,):
+            if self.kind != "cholesky":
+                yield self._multigrid(lumped)
+            if self.kind != "amg":
+                yield from self._factors(lumped)
+
+    def _sparse_costs(self, lumped: bool, setup: float, solve: float) -> tuple[float, float, int]:
+        """The set-up, an iteration, and the iterations that lumping is expected to add."""
+        parts = self.normal.parts[lumped:]
+        dense_rows = sum(part.dense_count for part in parts)
+        iteration = self.costs.normal(dense_rows) + solve
+        setup += self.costs.forming(sum(part.sparse_flops for part in parts))
+        close = lumped and self.large_gamma and self.normal.parts[0].lumped[1]
+        return setup + dense_rows * iteration, iteration, lumped * (1 if close else LUMPING_LOSS)
+
+    def _fill(self, lumped: bool) -> Fill:
+        return self.normal.fill(lumped, roughly=not lumped and self.large_gamma)
+
+    def _multigrid(self, lumped: bool) -> Candidate:
+        cost = self.costs.multigrid(self._fill(lumped))
+        setup, iteration, loss = self._sparse_costs(lumped, HANDICAP + cost.setup, cost.solve)
+        shift = DAMPING_SHIFTS[1][0] if self.null.implicit else MULTIGRID_SHIFT
+
+        def build() -> Preconditioner:
+            matrix = self._matrix(lumped, shift).sparse()
+            return self._completed(multigrid(self.layout, matrix), lumped)
+
+        expected = MULTIGRID_ITERATIONS * self.normal.parts[1].sign_mixing ** 2 + loss
+        return Candidate(f"amg {lumped}", build, setup, iteration, expected)
+
+    def _factors(self, lumped: bool) -> Iterator[Candidate]:
+        need = self.normal.need(self._fill(lumped))
+        if not (back_ends := self.normal.fitting(need, anyway=self.kind == "cholesky")):
+            return
+        cost = back_ends[0].cost(need, self.costs)
+        setup, iteration, loss = self._sparse_costs(lumped, cost.setup, cost.solve)
+        for shift, expected in DAMPING_SHIFTS if self.null.implicit else SHIFTS:
+            yield Candidate(
+                f"cholesky {lumped} {shift}",
+                partial(self._factor, need, back_ends, lumped, shift),
+                setup,
+                iteration * (LUMPED_WORK if lumped and self.cross else 1),
+                expected + loss,
+                factored=True,
+                fallback=shift > SHIFTS[0][0] and not self.null.implicit,
+            )
+
+    def _matrix(self, lumped: bool, shift: float) -> Combination:
+        upper, lower = self.normal.parts
+        diagonal = shift * self.scales**2 + self.floor**2 + (upper.lumped[0] if lumped else 0.0)
+        terms = (self.gamma**2, lower), (1.0, upper)
+        return Combination(self.layout, terms[: 2 - lumped], diagonal)
+
+    def _factor(
+        self, need: Need, back_ends: list[type[Factor]], lumped: bool, shift: float
+    ) -> Preconditioner:
+        factor = factorized(self._matrix(lumped, shift), need, back_ends)
+        result = preconditioner.from_factor(factor)
+        result.survives_null = shift >= SHIFT_BESIDE_NULL
+        if need.fill is None:
+            return result
+        self.normal.correct_fill(lumped, factor.entries)
+        return self._completed(result, lumped, f", shift {shift:g}" * (shift > SHIFTS[0][0]))
+
+    def _completed(self, base: Preconditioner, lumped: bool, remark: str = "") -> Preconditioner:
+        """With the dense rows that the sparse matrix lacks."""
+        upper, lower = self.normal.parts
+        base.method += LUMPED * lumped + remark
+        rows = np.vstack([self.gamma * lower.dense_rows] + ([] if lumped else [upper.dense_rows]))
+        if len(rows):
+            preconditioner.add_dense_rows(base, self.layout, rows)
+        return base
+
+    def _from_options(self) -> Preconditioner:
+        if self.normal.formable(lumped=False):
+            matrix = self._matrix(False, 0.0).sparse()
+        else:
+            matrix = diagonal_matrix(self.layout, self.scales**2)
+        return preconditioner.from_options(self.layout, matrix, {})

@@ -1,0 +1,1 @@
+"""The pair as the solver sees it: products, cross products, norms, null spaces and precision."""

@@ -1,0 +1,77 @@
+"""An operand that is known only through its products."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pjbd.errors import InputError
+from pjbd.parallel.agree import norm, shared_errors, total
+from pjbd.parallel.control import Control
+from pjbd.parallel.precision import EPS, NEGLIGIBLE
+from pjbd.parallel.runtime import Array, Mat, PETSc
+from pjbd.parallel.scalars import REAL, squared
+from pjbd.pencil.operands.operand import Operand, ProductWork
+from pjbd.pencil.operands.recovery import recovered
+
+# Random products that estimate the column norms, to about 20 %.
+PROBES = 16
+# Single precision leaves a transpose wrong by 1e-7 to 1e-5; a mistake, by far more.
+WRONG_TRANSPOSE = 3e-4
+# A product is taken to pass so often over its vectors.
+PASSES = 10
+
+
+class MatrixFree(Operand):
+    @classmethod
+    def accepts(cls, mat: Mat) -> bool:
+        return True
+
+    def _survey(self) -> tuple[Array, Array]:
+        def back(stream: int) -> Array:
+            try:
+                return self.apply_t(self.random_left(0, stream))
+            except (PETSc.Error, NotImplementedError):
+                raise InputError(f"{self.name} has no product with its transpose") from None
+
+        x = self.random_right(0, 1)
+        image, first = self.apply(x), back(2)
+        with shared_errors(self.comm):
+            if not (np.isfinite(image).all() and np.isfinite(first).all()):
+                raise InputError(f"a product with {self.name} gives NaN or infinity")
+        self._check_size(np.concatenate([image, first]))
+        # For random x and y, yᵀ(Mx) − (Mᵀy)ᵀx has the size of the error's Frobenius norm.
+        squares, mismatch = np.zeros(self.local_cols), 0.0
+        for stream in range(2, PROBES + 2):
+            column = back(stream) if stream > 2 else first
+            y = self.random_left(0, stream)
+            forth, backwards = total(self.comm, np.array([np.vdot(y, image), np.vdot(column, x)]))
+            mismatch += float(abs(forth - backwards)) ** 2 / PROBES
+            squares += squared(column) / PROBES
+        size = max(norm(self.comm, image), norm(self.comm, squares**0.5))
+        noise = mismatch**0.5 / size if size else 0.0
+        if noise > WRONG_TRANSPOSE:
+            raise InputError(
+                f"the transpose of {self.name} does not match it: yᵀ({self.name}x) and "
+                f"({self.name}ᵀy)ᵀx differ by {noise:.1e} of their scale"
+                + ". For complex entries, it must be the conjugate transpose"
+                * (self.dtype != REAL)
+            )
+        # Below this, the mismatch may be no more than the rounding of the two sums.
+        if noise > NEGLIGIBLE + EPS * (self.rows + self.cols) ** 0.5:
+            self.eps = 2 * noise
+        return np.where(image != 0, self.cols, 0), squares
+
+    @property
+    def work(self) -> ProductWork:
+        return ProductWork(vector_entries=PASSES * (self.rows + self.cols), calls=1)
+
+    @property
+    def sum_roundings(self) -> float:
+        return float(self.cols**0.5)
+
+    def row_blocks(self) -> Iterator[Array]:
+        owned = np.arange(*self.col_range)
+        yield np.array([self.apply((owned == j).astype(float)) for j in range(self.cols)]).T
+
+    def assembled(self, control: Control) -> Mat | None:
+        return recovered(self, control)

@@ -1,0 +1,229 @@
+"""One matrix of the pair: whether it is fit for use, its scales, and its precision."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import get_blas_funcs
+
+from pjbd.errors import InputError
+from pjbd.parallel.agree import norm, total
+from pjbd.parallel.control import Control
+from pjbd.parallel.operator import Operator
+from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, noted_precision
+from pjbd.parallel.runtime import MPI, Array, Mat
+from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, squared
+from pjbd.parallel.triangle import triangle
+
+# Squares of products of entries and scale factors must stay within double precision.
+SMALLEST, LARGEST = 1e-70, 1e70
+# Random products that estimate the norms of rows to within a small factor.
+FEW_PROBES = 4
+# Golub-Kahan steps for the 2-norm. The estimate is low, by a few percent: the safe side.
+NORM_STEPS = 6
+# They end early at a coefficient this far below the largest.
+INVARIANT = 1e-8
+# A row is faint if another is this many times heavier.
+FAINT = 1e3
+# A smaller share of a computed null vector may be its error.
+STRAY_ENTRY = 1e-11
+# With its rows scaled alike, a matrix leaves far less than this of a vector that it annihilates.
+FAINT_ROW_LEFTOVER = 1e-3
+
+
+@dataclass(frozen=True)
+class ProductWork:
+    """What a product and a transposed one go through, for the cost model."""
+
+    sparse_entries: float = 0.0
+    dense_entries: float = 0.0
+    vector_entries: float = 0.0
+    calls: float = 0.0  # Into Python.
+
+
+class Operand(Operator):
+    """An operator known to be finite, with its column norms. Methods are collective.
+
+    Each kind of operand is a subclass, and the code above asks only what it can do. `eps` is the
+    relative error of a product, and `data_eps` that of the entries.
+    """
+
+    explicit = False  # `sparse_rows` and `apply_absolute` can be called.
+    sparse = False  # A sparse factor of its cross product is worth considering.
+
+    def __init__(
+        self, mat: Mat, name: str, rank_tol: float | None = None, dtype: np.dtype = REAL
+    ) -> None:
+        super().__init__(mat, dtype)
+        self.name, self.rank_tol = name, rank_tol
+        self.eps, self.data_eps = EPS, noted_precision(mat)
+        try:
+            self.row_lengths, squares = self._survey()
+        except InputError:
+            self.destroy()
+            raise
+        self.column_norms: Array = np.sqrt(squares)
+        counts = [
+            self.row_lengths.sum(),
+            np.count_nonzero(self.row_lengths),
+            np.count_nonzero(squares),
+        ]
+        self.entries, rows, self.filled_columns = map(int, total(self.comm, np.array(counts)))
+        self.rank_bound = min(rows, self.filled_columns)
+        self.longest_row = self.comm.allreduce(int(self.row_lengths.max(initial=0)), MPI.MAX)
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, mat: Mat) -> bool:
+        """Not collective. Whether the Mat is of this kind."""
+
+    @abstractmethod
+    def _survey(self) -> tuple[Array, Array]:
+        """Check the matrix. Returns bounds on the lengths of its rows, and its squared columns."""
+
+    @property
+    @abstractmethod
+    def work(self) -> ProductWork: ...
+
+    @property
+    @abstractmethod
+    def sum_roundings(self) -> float:
+        """The roundings that the sums in a product may add up to."""
+
+    @property
+    def sum_growth(self) -> float:
+        """The factor by which long sums raise what rounding leaves of zero."""
+        return 1.0
+
+    @abstractmethod
+    def row_blocks(self) -> Iterator[Array]:
+        """This rank's rows as dense blocks, of which there is at least one."""
+
+    def sparse_rows(self) -> Any:
+        """Not collective. A copy of this rank's rows as a CSR matrix."""
+        raise NotImplementedError
+
+    def apply_absolute(self, x: Array) -> Array:
+        """|M| |x|."""
+        raise NotImplementedError
+
+    def assembled(self, control: Control) -> Mat | None:
+        """A new Mat with the entries, if they are not at hand and can be had cheaply."""
+        return None
+
+    @cached_property
+    def dense_gram(self) -> Array:
+        """The upper triangle of MᵀM, on every rank."""
+        return total(self.comm, self._local_gram())
+
+    def _local_gram(self) -> Array:
+        gram = np.zeros((self.cols, self.cols), self.dtype, order="F")
+        update = get_blas_funcs("syrk" if self.dtype == REAL else "herk", (gram,))
+        for block in self.row_blocks():
+            if len(block):
+                gram = update(1.0, block, beta=1.0, c=gram, trans=ADJOINT, overwrite_c=True)
+        return gram
+
+    @cached_property
+    def triangle(self) -> Array:
+        """The R of M's QR factorization, on rank 0."""
+        return triangle(self.comm, self.row_blocks())
+
+    @property
+    def has_diagonal_gram(self) -> bool:
+        """Not collective. Whether MᵀM is known to be diagonal."""
+        return self.explicit and self.longest_row <= 1
+
+    def _check_size(self, values: Array) -> None:
+        values = as_reals(values)
+        local = max(values.max(initial=0), -values.min(initial=0))
+        largest = self.comm.allreduce(float(local), MPI.MAX)
+        if largest and not SMALLEST <= largest <= LARGEST:
+            raise InputError(
+                f"the entries of {self.name} are of size {largest:.1e}, outside {SMALLEST:g} to "
+                f"{LARGEST:g}: multiply {self.name} by a constant, which scales every value alike"
+            )
+
+    @cached_property
+    def norm(self) -> float:
+        """A lower bound close to the 2-norm."""
+        v: Array = self.column_norms * self.random_right(0)
+        u = np.zeros(self.local_rows, self.dtype)
+        size = norm(self.comm, v)
+        bidiagonal = np.zeros((NORM_STEPS, NORM_STEPS + 1))
+        for step in range(NORM_STEPS):
+            if size <= INVARIANT * bidiagonal.max():
+                break
+            v /= size
+            u *= -size
+            u += self.apply(v)
+            size = bidiagonal[step, step] = norm(self.comm, u)
+            if size <= INVARIANT * bidiagonal.max():
+                break
+            u /= size
+            v *= -size
+            v += self.apply_t(u)
+            size = bidiagonal[step, step + 1] = norm(self.comm, v)
+        return float(self.comm.bcast(np.linalg.norm(bidiagonal, 2)))
+
+    @cached_property
+    def rounding_level(self) -> Array:
+        """The weights w for which a product below ‖w ∘ x‖ cannot be told from zero."""
+        return max(NEGLIGIBLE * self.sum_growth, COARSE_ROUNDINGS * self.eps) * self.column_norms
+
+    @cached_property
+    def zero_level(self) -> Array:
+        """Those for which it counts as zero: by `rank_tol`, or else by the entries' precision."""
+        if self.rank_tol is not None:
+            return np.maximum(self.rank_tol * self.norm, self.rounding_level)
+        return np.maximum(COARSE_ROUNDINGS * self.data_eps * self.column_norms, self.rounding_level)
+
+    @property
+    def zero_share(self) -> float:
+        """Not collective. About the share of its operands below which a product counts as zero."""
+        given = COARSE_ROUNDINGS * self.data_eps if self.rank_tol is None else self.rank_tol
+        return max(given, COARSE_ROUNDINGS * self.eps)
+
+    @property
+    def coarse(self) -> bool:
+        """Not collective. More counts as zero than what the products themselves lose."""
+        return self.data_eps > self.eps if self.rank_tol is None else self.rank_tol > 0
+
+    def vanishes_on(self, x: Array) -> bool:
+        """Whether Mx counts as zero."""
+        return norm(self.comm, self.apply(x)) <= norm(self.comm, self.zero_level * x)
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """Factors that give the nonzero rows about the same norm."""
+        squares = self._mean_square(self.apply)
+        return np.divide(1, squares**0.5, out=np.zeros_like(squares), where=squares > 0)
+
+    @cached_property
+    def has_faint_rows(self) -> bool:
+        weights = self.row_weights[self.row_weights > 0]
+        least = self.comm.allreduce(float(weights.min(initial=np.inf)), MPI.MIN)
+        return bool(self.comm.allreduce(float(weights.max(initial=0)), MPI.MAX) > FAINT * least)
+
+    def faint_rows_see(self, x: Array, scales: Array) -> bool:
+        """Whether Mx, which counts as zero, is so only beside the rounding in far heavier rows.
+
+        The errors in `scales` ∘ x are of one size.
+        """
+        if self.rank_tol or not self.has_faint_rows:
+            return False
+        weights = self.row_weights
+        x = x * (np.abs(scales * x) > STRAY_ENTRY * norm(self.comm, scales * x))
+        terms = self._mean_square(lambda g: weights * self.apply(g * x))
+        left = norm(self.comm, weights * self.apply(x))
+        return left > FAINT_ROW_LEFTOVER * norm(self.comm, terms**0.5)
+
+    def _mean_square(self, apply: Callable[[Array], Array]) -> Array:
+        images = (squared(apply(self.random_right(1, i))) for i in range(FEW_PROBES))
+        return sum(images, np.zeros(self.local_rows)) / FEW_PROBES
+
+    def counts_as_zero(self, x: Array, scales: Array) -> bool:
+        return self.vanishes_on(x) and not self.faint_rows_see(x, scales)

@@ -1,0 +1,65 @@
+"""An operand stored as a sparse matrix."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense
+from pjbd.parallel.operator import Operator
+from pjbd.parallel.runtime import Array, Mat
+from pjbd.parallel.scalars import squared
+from pjbd.pencil.operands.operand import ProductWork
+from pjbd.pencil.operands.stored import Stored
+
+# Below this share of nonzero entries, a sparse product of matrices beats BLAS.
+THIN = 0.05
+
+
+class Sparse(Stored):
+    sparse = True
+    _absolute: Operator | None = None
+
+    @classmethod
+    def accepts(cls, mat: Mat) -> bool:
+        return has_entries(mat) and not is_dense(mat)
+
+    def _like(self, rows: Any) -> Operator:
+        return Operator(from_local_rows(rows, self.shape, self.comm, self.local_cols))
+
+    def _survey(self) -> tuple[Array, Array]:
+        rows = self.sparse_rows()
+        self._check_entries(rows.data)
+        rows.data = squared(rows.data)
+        if self.comm.size == 1:
+            return np.diff(rows.indptr), rows.T @ np.ones(self.rows)
+        summing = self._like(rows)
+        squares = summing.apply_t(np.ones(self.local_rows))
+        summing.destroy()
+        summing.mat.destroy()
+        return np.diff(rows.indptr), squares
+
+    @property
+    def work(self) -> ProductWork:
+        return ProductWork(sparse_entries=self.entries, vector_entries=self.rows + self.cols)
+
+    def row_blocks(self) -> Iterator[Array]:
+        rows = self.sparse_rows()
+        return (rows[block].toarray() for block in self._block_slices())
+
+    def _local_gram(self) -> Array:
+        if self.entries >= THIN * self.rows * self.cols:
+            return super()._local_gram()
+        rows = self.sparse_rows()
+        return (rows.conj().T @ rows).toarray()
+
+    def apply_absolute(self, x: Array) -> Array:
+        self._absolute = self._absolute or self._like(abs(self.sparse_rows()))
+        return self._absolute.apply(np.abs(x))
+
+    def destroy(self) -> None:
+        super().destroy()
+        if self._absolute is not None:
+            self._absolute.destroy()
+            self._absolute.mat.destroy()
+            self._absolute = None

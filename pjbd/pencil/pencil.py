@@ -1,0 +1,90 @@
+"""The pair {A, L}, with all that is known of it whatever γ is."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pjbd.errors import InputError
+from pjbd.parallel.control import Control
+from pjbd.parallel.operator import scalar_type
+from pjbd.parallel.runtime import Array, Mat
+from pjbd.pencil.balance import balance, balance_on, near
+from pjbd.pencil.common_null import CommonNull
+from pjbd.pencil.cross_product import CrossProduct
+from pjbd.pencil.operands import operand_of
+
+T = TypeVar("T")
+
+
+class Pencil:
+    """`names` has a letter for each matrix, for messages. Methods are collective."""
+
+    def __init__(self, A: Mat, L: Mat, names: str = "AL", rank_tol: float | None = None) -> None:
+        self._owned: list[Any] = []
+        self.dtype = scalar_type(A, L)
+        try:
+            self.A = self.adopt(operand_of(A, names[0], rank_tol, self.dtype))
+            self.L = self.adopt(operand_of(L, names[1], rank_tol, self.dtype))
+            self.null = CommonNull(self.A, self.L)
+        except InputError:
+            self.destroy()
+            raise
+        self.comm = self.A.comm
+        self.balanced = balance(self.A, self.L)
+
+    @property
+    def dimension(self) -> int:
+        """The rank of [A; L]; an upper bound if the common null space is `implicit`."""
+        return self.null.rank
+
+    @property
+    def noise(self) -> float:
+        """The relative error of the noisier matrix's products."""
+        return max(self.A.eps, self.L.eps)
+
+    @property
+    def coarse(self) -> bool:
+        """More counts as zero than what the products lose to rounding."""
+        return self.A.coarse or self.L.coarse
+
+    def cross_products(self, control: Control, assemble: bool) -> tuple[CrossProduct, CrossProduct]:
+        """AᵀA and LᵀL. With `assemble`, an operator's entries are recovered for them if cheap."""
+        parts = []
+        for M in (self.A, self.L):
+            if assemble and (mat := M.assembled(control)):
+                M = self.adopt(operand_of(self.adopt(mat), M.name, dtype=M.dtype))
+            parts.append(self.adopt(CrossProduct(M)))
+        return parts[0], parts[1]
+
+    def column_norms(self, gamma: float) -> Array:
+        """Those of [A; γL], with 1 for a zero column."""
+        squares = self.A.column_norms**2 + (gamma * self.L.column_norms) ** 2
+        return np.sqrt(np.where(self.null.used, squares, np.maximum(squares, 1.0)))
+
+    def random_vector(self, scales: Array, seed: int, stream: int) -> Array:
+        """One in which every column has the same expected weight, given their norms."""
+        return self.null.remove(self.A.random_right(seed, stream) * self.null.used / scales)
+
+    def zero_level(self, gamma: float) -> Array:
+        """Cz counts as zero below ‖this ∘ z‖. Beside a known null basis, only rounding does."""
+        A, L = self.A, self.L
+        if self.null.known and not self.null.implicit:
+            return np.hypot(A.rounding_level, gamma * L.rounding_level)
+        return np.hypot(A.zero_level, gamma * L.zero_level)
+
+    def is_common(self, x: Array, gamma: float) -> bool:
+        """Whether both matrices annihilate a null vector of C, or γ is only out of balance."""
+        A, L = self.A, self.L
+        weighed_alike = near(gamma, balance_on(A, L, x, self.balanced))
+        if not (weighed_alike or (A.vanishes_on(x) and L.vanishes_on(x))):
+            return False
+        return not any(M.faint_rows_see(x, self.column_norms(gamma)) for M in (A, L))
+
+    def adopt(self, item: T) -> T:
+        """Have `item` destroyed together with this."""
+        self._owned.append(item)
+        return item
+
+    def destroy(self) -> None:
+        while self._owned:
+            self._owned.pop().destroy()

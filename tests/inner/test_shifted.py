@@ -1,0 +1,95 @@
+"""Counts by inertia are given out only where they are sure, on every back end."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support.grids import grid_pair
+from support.parts import OutOfMemory
+
+from pjbd.inner.factors import BACK_ENDS, DenseLdl, DenseQr
+from pjbd.inner.projector import Projector
+from pjbd.inner.shifted import Shifted
+from pjbd.inner.startup import start_projector
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.convert import as_pair
+from pjbd.pencil.pencil import Pencil
+
+pytestmark = pytest.mark.parallel
+
+
+@contextmanager
+def shifted_pair(A, L, *back_ends):
+    with as_pair(A, L) as pair:
+        projector = Projector(Pencil(pair.A, pair.L), back_ends=back_ends or BACK_ENDS)
+        with destroying(projector, projector.comm):
+            start_projector(projector, 1.0, fixed=True)
+            yield projector.pencil.adopt(Shifted(projector))
+
+
+def with_dependent_columns(sigma, extra, kind):
+    rng, n = np.random.default_rng(3), len(sigma)
+    X = rng.random((n, n)) + n**0.5 * np.eye(n)
+    X = np.hstack([X, X @ rng.standard_normal((n, extra)) / n**0.5])
+    X = X * (np.exp(1j * rng.uniform(0, 6, n + extra)) if kind is complex else 1)
+    return sp.csr_matrix(sigma[:, None] * X), sp.csr_matrix(X)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_a_common_null_space_does_not_change_a_count(kind):
+    sigma, counted = np.geomspace(1e-2, 1e2, 40), []
+    shifts = np.sqrt(sigma[1:] * sigma[:-1])[::6]
+    for back_end in BACK_ENDS:
+        with shifted_pair(*with_dependent_columns(sigma, 9, kind), back_end, DenseQr) as shifted:
+            if shifted.factorable:
+                counts = [shifted.count_above(shift) for shift in shifts]
+                assert counts == [(sigma > shift).sum() for shift in shifts], back_end.name
+                counted.append(back_end)
+    assert DenseLdl in counted
+
+
+@pytest.mark.parametrize("condition", [1e5, 1e8, 1e9])
+def test_no_count_is_given_where_the_cross_products_have_lost_it(condition):
+    rng, sigma = np.random.default_rng(0), np.linspace(1, 2, 30)
+    Q = np.linalg.qr(rng.standard_normal((30, 30)))[0]
+    X = np.geomspace(1, 1 / condition, 30)[rng.permutation(30), None] * Q
+    shifts, given = (sigma[1:] + sigma[:-1])[::4] / 2, []
+    for back_end in BACK_ENDS:
+        pair = sp.csr_matrix(sigma[:, None] * X), sp.csr_matrix(X)
+        with shifted_pair(*pair, back_end, DenseQr) as shifted:
+            for shift in shifts if shifted.factorable else ():
+                given.append(count := shifted.count_above(shift))
+                assert count in (None, (sigma > shift).sum()), back_end.name
+    assert given and (None in given) == (condition > 1e6)
+
+
+def test_a_back_end_that_counts_another_matrix_is_found_out():
+    class OffByOne(DenseLdl):
+        def factorize(self, matrix):
+            matrix.diagonal[:] += 2e-9
+            try:
+                return super().factorize(matrix)
+            finally:
+                matrix.diagonal[:] -= 2e-9
+
+    sigma = np.array([0.5, 1 + 5e-10, 2, 3])
+    with shifted_pair(np.diag(sigma), np.eye(4), OffByOne, DenseQr) as shifted:
+        assert shifted.count_above(1.0) is None and shifted.estimate == 2
+        assert shifted.count_above(1.5) == 2
+
+
+def test_a_shift_still_works_after_one_that_was_not_definite(capfd):
+    A, L, sigma = grid_pair(24, 17)
+    with shifted_pair(L, A) as shifted:
+        assert shifted.move(0.9 / sigma[-1], definite=True) != 0
+        assert shifted.move(1.1 / sigma[-1], definite=True) == 0
+    assert not capfd.readouterr().err
+
+
+def test_minres_takes_over_with_the_cause():
+    A, L, _ = grid_pair(14, 12)
+    with shifted_pair(A, L, OutOfMemory, DenseQr) as shifted:
+        assert shifted.move(1.5) is None
+        shifted.solve(shifted.projector.random_vector(0, 0)[None], 1e-6, exact=True)
+        assert "has run out of memory. MINRES takes over" in shifted.projector.control.warnings[-1]
