@@ -29,7 +29,7 @@ from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Comm
 from pjbd.parallel.threads import one_thread
 
-# Once can be bad luck. This many runs in a row without a step would be repeated for ever.
+# One run without a step can be bad luck. After this many in a row, a script would loop for ever.
 MOST_IDLE_RUNS = 2
 
 
@@ -37,7 +37,7 @@ MOST_IDLE_RUNS = 2
 class Outcome:
     result: Any
     report: dict[str, Any]
-    unsaved: str = ""  # What could not be written, and why. The values are good nonetheless.
+    unsaved: str = ""  # It says what could not be written. The values are good nonetheless.
     stopped_by_ctrl_c: bool = False
 
 
@@ -49,7 +49,7 @@ class Job:
         self._options = options
         self._listener = listener if comm.rank == 0 else Listener()
         self._out: OutDirectory | None = None
-        self._idle_runs = 0  # The runs just before this one whose time ended before a step.
+        self._idle_runs = 0  # So many runs just before this one ran out of time before a step.
 
     def __enter__(self) -> "Job":
         options = self._options
@@ -160,7 +160,7 @@ class Job:
 
         def describe(records: dict[str, Any]) -> dict[str, Any]:
             seconds = {**result.seconds, "write": self._comm.bcast(perf_counter() - begun)}
-            # Drawn or not: --resume --plot can add them, and they go when this result does.
+            # Figures are listed even if not drawn, since --resume --plot can add them later.
             files = {"vectors": records, "figures": list(task.figures)}
             return {**outcome.report, "seconds": seconds, **files}
 

@@ -17,9 +17,9 @@ from pjbd.parallel.runtime import MPI, Comm
 # The first step may take this long whatever the limit, so that repeated short runs get somewhere.
 GRACE_SECONDS = 1.0
 
-# Within an inner solve the ranks confer about this often, and at least at every so many calls:
-# a reduction at each call would add half to the two of an LSQR iteration.
-CONFER_SECONDS = 0.1
+# Within an inner solve, the ranks agree on whether to stop about this often, and at least once
+# in so many calls. An LSQR iteration has two reductions, so one at each call would add half.
+CHECK_SECONDS = 0.1
 MOST_CALLS = 16
 
 
@@ -53,23 +53,23 @@ class JobControl(Control):
         self._scope = scope
         self._limit, self._every = options.durations()
         self._started = self._saved_at = perf_counter()
-        self._conferred_at = self._started
-        self._stride, self._calls = 1, 0
-        self._wishes = np.zeros(4, np.intc)
+        self._agreed_at = self._started
+        self._calls_between_checks, self._calls = 1, 0
+        self._requests = np.zeros(4, np.intc)
         self._resumed = self._ticked = False
         self._first_step: int | None = 0
-        self._moved = False  # Whether this run has completed a step.
-        self._stop: int | None = None  # The signal, or 0 for the time limit.
-        self._kept = ""  # What became of the state at the stop.
+        self._completed_a_step = False
+        self._stop: int | None = None  # This is the signal, or 0 for the time limit.
+        self._checkpoint_remark = ""  # It says what became of the state at the stop.
         self._state: Snapshot | None = None
         self.max_steps: int | None = None
         self.checkpoint_seconds = 0.0
-        self.unsaved = ""  # Why the checkpoint of the stop could not be written.
+        self.unsaved = ""  # It says why the checkpoint of the stop could not be written.
 
     def resume_from(self, state: Snapshot, step: int | None) -> None:
         """Older checkpoints do not record their step; the first tick then stands for it."""
         self._state, self._first_step, self._resumed = state, step, True
-        self._kept = "; the checkpoint stands, and --resume continues from it"
+        self._checkpoint_remark = "; the checkpoint stands, and --resume continues from it"
 
     def restore(self) -> Snapshot | None:
         state, self._state = self._state, None  # The driver's copy is the only one.
@@ -79,15 +79,19 @@ class JobControl(Control):
         self._listener.say(message)
 
     def halted(self) -> bool:
-        # Only the count of calls is the same on all ranks, so that says when they confer.
+        # Only the count of calls is the same on all ranks, so it decides when they communicate.
         self._calls += 1
-        if self._stop is None and self._calls >= self._stride:
-            _, slow = self._confer()
-            self._stride = 1 if slow else min(2 * self._stride, MOST_CALLS)
+        if self._stop is None and self._calls >= self._calls_between_checks:
+            _, slow = self._agree_on_stop()
+            self._calls_between_checks = (
+                1 if slow else min(2 * self._calls_between_checks, MOST_CALLS)
+            )
         return self._stop is not None
 
     def poll(self) -> None:
-        self._stride = 1  # What follows may be a long library call, or slower iterations.
+        self._calls_between_checks = (
+            1  # What follows may be a long library call, or slower iterations.
+        )
         super().poll()
 
     def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
@@ -98,9 +102,9 @@ class JobControl(Control):
                 self._scope.enter_context(signals.deferred(signal.SIGINT))
         if self._first_step is None:
             self._first_step = progress.steps
-        self._moved = progress.steps > self._first_step
+        self._completed_a_step = progress.steps > self._first_step
         self._listener.progress(progress)
-        due = self._stop is None and self._confer()[0]
+        due = self._stop is None and self._agree_on_stop()[0]
         if self._stop is not None:
             self._save_at_stop(snapshot, progress.steps)
             return True
@@ -122,29 +126,29 @@ class JobControl(Control):
     @property
     def out_of_time_before_a_step(self) -> bool:
         """SIGUSR1 counts, being how a batch system announces its own limit."""
-        return self._stop in (0, signal.SIGUSR1) and not self._moved
+        return self._stop in (0, signal.SIGUSR1) and not self._completed_a_step
 
     def cause(self, step: int) -> str:
         """Why the solve was stopped, and what became of its state."""
         name = signal.Signals(self._stop).name if self._stop else "the time limit"
-        return f"stopped by {name} at step {step}{self._kept}"
+        return f"stopped by {name} at step {step}{self._checkpoint_remark}"
 
-    def _confer(self) -> tuple[bool, bool]:
+    def _agree_on_stop(self) -> tuple[bool, bool]:
         """Agree on whether to stop. Returns: a checkpoint is due; the last time was long ago."""
         now = perf_counter()
-        limit = self._limit if self._moved else max(self._limit, GRACE_SECONDS)
-        self._wishes[:] = (
+        limit = self._limit if self._completed_a_step else max(self._limit, GRACE_SECONDS)
+        self._requests[:] = (
             signals.pending(),
             now - self._started >= limit,
-            self._moved and now - self._saved_at >= self._every,
-            now - self._conferred_at >= CONFER_SECONDS,
+            self._completed_a_step and now - self._saved_at >= self._every,
+            now - self._agreed_at >= CHECK_SECONDS,
         )
         if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, self._wishes, op=MPI.MAX)
-        received, late, due, slow = self._wishes.tolist()
+            self._comm.Allreduce(MPI.IN_PLACE, self._requests, op=MPI.MAX)
+        received, late, due, slow = self._requests.tolist()
         if received or late:
             self._stop = received
-        self._calls, self._conferred_at = 0, now
+        self._calls, self._agreed_at = 0, now
         return bool(due), bool(slow)
 
     def _save(self, snapshot: Callable[[], Snapshot], step: int) -> None:
@@ -159,14 +163,14 @@ class JobControl(Control):
 
     def _save_at_stop(self, snapshot: Callable[[], Snapshot], step: int) -> None:
         # Stopped in its set-up, a resumed run may offer a state that is behind the stored one.
-        if self._resumed and not self._moved:
+        if self._resumed and not self._completed_a_step:
             return
         try:
             self._save(snapshot, step)
         except InputError as error:
-            self._kept, self.unsaved = "", f"the checkpoint was not saved: {error}"
+            self._checkpoint_remark, self.unsaved = "", f"the checkpoint was not saved: {error}"
         else:
-            self._kept = (
+            self._checkpoint_remark = (
                 "; with --out, a stopped run leaves a checkpoint"
                 if self._checkpoints is None
                 else "; a checkpoint was written, and --resume continues from it"

@@ -9,7 +9,7 @@ from typing import Any
 
 from pjbd.errors import InputError
 
-# Rare enough to cost little, and a lost node costs ten minutes at most.
+# This is rare enough to cost little, and a lost node then costs ten minutes at most.
 CHECKPOINT_EVERY = 600.0
 
 _CLOCK = re.compile(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d(?:\.\d*)?)")

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from pjbd.api.library_call import from_vec
 from pjbd.api.operands import NamedPair, split_factor
 from pjbd.errors import InputError
-from pjbd.io.arrays import Spread, has_channels
+from pjbd.io.arrays import DistributedArray, has_channels
 from pjbd.io.text.fields import first_true
 from pjbd.parallel.agree import shared_errors
 from pjbd.parallel.convert import as_array
@@ -23,10 +23,10 @@ from pjbd.tikhonov.real_problem import Data
 
 @dataclass(frozen=True)
 class Measurements:
-    b: Spread
-    x0: Spread | None = None
-    weights: Spread | None = None
-    truth: Array | None = None  # This rank's entries of a built-in problem's solution.
+    b: DistributedArray
+    x0: DistributedArray | None = None
+    weights: DistributedArray | None = None
+    truth: Array | None = None  # A built-in problem gives this rank's entries of its solution.
 
     def laid_out(self, pair: NamedPair) -> Data:
         """Collective."""
@@ -72,7 +72,7 @@ def is_identity(a_text: str) -> bool:
     return a_text.rpartition("*")[2].strip() == "identity"
 
 
-def identity_size(l_text: str, b: Spread) -> int:
+def identity_size(l_text: str, b: DistributedArray) -> int:
     """The columns of an A that is `identity`, beside a named L."""
     if grid := _grid(l_text):
         return prod(grid)
@@ -82,7 +82,7 @@ def identity_size(l_text: str, b: Spread) -> int:
 
 
 def _split(
-    given: Spread, length: int, count: int, of: str, comm: Comm, widths: Any = None
+    given: DistributedArray, length: int, count: int, of: str, comm: Comm, widths: Any = None
 ) -> Array:
     """A vector of `length`, or several side by side: any number, unless it must be in `widths`."""
     if given.size == length:
@@ -95,7 +95,7 @@ def _split(
     raise InputError(". Note: ".join([cause, *given.doubts]))
 
 
-def _weights(given: Spread, m: int, rows: int, comm: Comm) -> Array:
+def _weights(given: DistributedArray, m: int, rows: int, comm: Comm) -> Array:
     if np.iscomplexobj(given.local):
         raise InputError(f"{given.name} has complex entries; weights must be real")
     # A mask is often saved in colour.
@@ -108,7 +108,9 @@ def _weights(given: Spread, m: int, rows: int, comm: Comm) -> Array:
     return weights
 
 
-def _masked_weights(b: Spread, weights: Array | None, m: int, rows: int, comm: Comm) -> Array:
+def _masked_weights(
+    b: DistributedArray, weights: Array | None, m: int, rows: int, comm: Comm
+) -> Array:
     """The weights, with 0 for each row that the mask of b hides."""
     assert b.masked is not None
     flags = replace(b, local=b.masked.astype(float))
@@ -124,7 +126,9 @@ def _masked_weights(b: Spread, weights: Array | None, m: int, rows: int, comm: C
     return kept
 
 
-def _require(given: Spread, local: Array, good: Array, comm: Comm, rule: str = "") -> None:
+def _require(
+    given: DistributedArray, local: Array, good: Array, comm: Comm, rule: str = ""
+) -> None:
     """Collective. Name the first entry that is not good."""
     start, at = comm.scan(local.size) - local.size, first_true(~good.ravel())
     faults = comm.allgather(None if at is None else (start + at, local.flat[at]))
@@ -138,7 +142,7 @@ def _require(given: Spread, local: Array, good: Array, comm: Comm, rule: str = "
         raise InputError(comm.bcast(message) + rule)
 
 
-def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spread:
+def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> DistributedArray:
     """Collective. From a Vec, a list of Vecs as columns, or an array that every rank has whole."""
     vecs = given if isinstance(given, list | tuple) else [given]
     if not (vecs and all(isinstance(each, PETSc.Vec) for each in vecs)):
@@ -147,7 +151,9 @@ def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spr
         mine = slice(*owned_range(values.size, comm))
         local = values.ravel()[mine].astype(kind_of(values))
         masked = None if masked is None else masked.ravel()[mine]
-        return Spread(name, values.shape, local, has_channels(values.shape), masked=masked)
+        return DistributedArray(
+            name, values.shape, local, has_channels(values.shape), masked=masked
+        )
     with shared_errors(comm):
         for vec in vecs:
             if not (vec and MPI.Comm.Compare(comm, comm_of(vec)) in (MPI.IDENT, MPI.CONGRUENT)):
@@ -155,7 +161,7 @@ def from_caller(name: str, given: Any, pair: tuple[Any, Any], comm: Comm) -> Spr
         if len({(vec.getLocalSize(), vec.getBlockSize()) for vec in vecs}) > 1:
             raise InputError(f"the Vecs of {name} must have the same layout")
     local = np.column_stack([from_vec(vec, pair) for vec in vecs])
-    return Spread(name, (comm.allreduce(len(local)), len(vecs)), local.ravel())
+    return DistributedArray(name, (comm.allreduce(len(local)), len(vecs)), local.ravel())
 
 
 def _array(name: str, given: Any) -> tuple[Array, Array | None]:

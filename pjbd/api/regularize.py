@@ -14,7 +14,7 @@ from pjbd.api.measurements import Measurements, from_caller, identity_size, is_i
 from pjbd.api.operands import NamedPair, caller_comm, owned, split_factor
 from pjbd.api.task import Task
 from pjbd.errors import InputError
-from pjbd.io.arrays import COLOURS, Spread
+from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing
 from pjbd.io.tikhonov_figures import draw_curve, draw_solution
 from pjbd.parallel.agree import gather_rows, norm
@@ -155,7 +155,7 @@ def regularize(
 
 
 def _named_identity(
-    text: str, L: Any, b: Spread, comm: Comm, scope: ExitStack, distributed: bool
+    text: str, L: Any, b: DistributedArray, comm: Comm, scope: ExitStack, distributed: bool
 ) -> Any:
     """Collective. A Mat if the caller has PETSc objects, so that x comes back as they came."""
     if not is_identity(text):

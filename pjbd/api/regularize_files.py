@@ -12,7 +12,7 @@ from pjbd.api.measurements import Measurements, identity_size, is_identity
 from pjbd.api.operands import NamedPair, caller_pair, load_pair, owned, split_factor
 from pjbd.api.task import Task
 from pjbd.errors import InputError
-from pjbd.io.arrays import Spread, has_channels, read_array
+from pjbd.io.arrays import DistributedArray, has_channels, read_array
 from pjbd.io.formats.images import image_file, image_name
 from pjbd.io.reader import read_matrix
 from pjbd.io.results import REPORT, load_result, read_report
@@ -29,7 +29,7 @@ _IMAGE_NAMES = ("x.png", "x.tif")
 
 
 @contextmanager
-def file_pair(a_text: str, l_text: str, b: Spread, comm: Comm) -> Iterator[NamedPair]:
+def file_pair(a_text: str, l_text: str, b: DistributedArray, comm: Comm) -> Iterator[NamedPair]:
     """Collective. As `load_pair`, but A may be `identity`, sized from L or else from b."""
     with ExitStack() as scope:
         if not is_identity(a_text):
@@ -47,7 +47,7 @@ def file_pair(a_text: str, l_text: str, b: Spread, comm: Comm) -> Iterator[Named
 
 
 @contextmanager
-def blur_pair(psf: Spread, image: Spread, comm: Comm) -> Iterator[NamedPair]:
+def blur_pair(psf: DistributedArray, image: DistributedArray, comm: Comm) -> Iterator[NamedPair]:
     """Collective. The blur by `psf`, and the gradient on the pixels of `image`."""
     (height, width), extent = (_pixels(each) for each in (image, psf))
     if extent[0] > height or extent[1] > width:
@@ -64,7 +64,7 @@ def blur_pair(psf: Spread, image: Spread, comm: Comm) -> Iterator[NamedPair]:
         yield replace(pair, names={"A": f"blur by {psf.name}", "L": gradient})
 
 
-def _pixels(array: Spread) -> tuple[int, int]:
+def _pixels(array: DistributedArray) -> tuple[int, int]:
     shape = array.shape[:-1] if array.colour else array.shape
     if len(shape) != 2:
         raise InputError(
@@ -73,7 +73,9 @@ def _pixels(array: Spread) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def read_measurements(b: Spread, x0: str | None, weights: str | None, comm: Comm) -> Measurements:
+def read_measurements(
+    b: DistributedArray, x0: str | None, weights: str | None, comm: Comm
+) -> Measurements:
     """Collective. With the prior and the weights from their files."""
     prior, w = (None if path is None else read_array(path, comm) for path in (x0, weights))
     # In one column, a spreadsheet saves an empty cell as a blank line. The weights tell if it is.

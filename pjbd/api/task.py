@@ -16,7 +16,7 @@ from pjbd.api.operands import NamedPair
 from pjbd.io.figures import Drawing
 from pjbd.io.results import FORMAT, report_value, to_strict
 from pjbd.io.storage.identity import matrix_fingerprint, vector_fingerprint
-from pjbd.io.storage.shared_npy import Share
+from pjbd.io.storage.shared_npy import OwnedRange
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
@@ -37,29 +37,29 @@ class Task:
     solve: Callable[[Control], Any]
     result_type: type
     vectors: Mapping[str, Space]
-    # The cap in force. A checkpoint is written at that step, for a run with a larger one.
+    # A checkpoint is written at the cap on steps, so that a run with a larger cap can go on.
     max_steps: int | None = None
-    # Local rows of the problem's other data, such as b, which a resumed run must share.
+    # These are the local rows of other data, such as b, which a resumed run must have too.
     data: Mapping[str, tuple[Space, Array]] = field(default_factory=dict)
-    # Options in use that a released version lacked. They count as inputs, since its runs do not
-    # list them and would otherwise pass for this one.
+    # These options are in use, and an earlier release lacked them. They count as inputs, since a
+    # run stored by that release does not list them, and would otherwise pass for this run.
     later_options: tuple[str, ...] = ()
     # Built-in data is recognised up to rounding, which may differ between machines.
     generated: bool = False
     figures: Mapping[str, Drawing] = field(default_factory=dict)
-    # What the reading of the input has to say. It goes before the solver's own notes.
+    # These notes are about the input, and go before the solver's own.
     notes: tuple[str, ...] = ()
-    # Collective. Further keys of the report, such as the error against a known answer.
+    # Collective. It gives further keys of the report, such as the error against a known answer.
     remarks: Callable[[Any], dict[str, Any]] = lambda result: {}
 
-    def layout(self) -> dict[Space, Share]:
+    def layout(self) -> dict[Space, OwnedRange]:
         A, L = Layout(self.pair.A), Layout(self.pair.L)
         owned: dict[Space, tuple[int, int, int]] = {
             "n": (*A.col_range, A.cols),
             "m": (*A.row_range, A.rows),
             "p": (*L.row_range, L.rows),
         }
-        return {space: Share(*numbers) for space, numbers in owned.items()}
+        return {space: OwnedRange(*numbers) for space, numbers in owned.items()}
 
     def identity(self, with_inputs: bool) -> dict[str, Any]:
         """Collective. The inputs' fingerprints cost a pass over the matrices."""

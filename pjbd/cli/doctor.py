@@ -22,7 +22,7 @@ HELP = "check the installation, and give the command that mends it"
 # Loading takes about a second; a launcher that waits for a scheduler may never end.
 PROBE_SECONDS = 60
 
-# Open MPI 4 and 5 would refuse root, or two ranks on one core, and neither is a misfit.
+# Open MPI 4 and 5 would refuse root, or two ranks on one core, but neither is a fault to report.
 _PERMISSIVE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -34,7 +34,7 @@ _PERMISSIVE = {
 @dataclass(frozen=True)
 class Launcher:
     finding: str
-    remedy: str = ""  # Unless it fits.
+    remedy: str = ""  # It is empty if the launcher fits.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,13 +13,13 @@ from pjbd.parallel.launch import abort, launch, start_mpi
 DEFECT, BAD_INPUT, INTERRUPTED = 1, 2, 4
 EXIT_CODES = {"converged": 0, "not_converged": 3, "interrupted": INTERRUPTED}
 
-# How long a failed rank waits for the others to fail too, and then for word from a lower one.
+# A failed rank waits so long for the others to fail too, and then for word from a lower one.
 GATHER_SECONDS = 1.5
 ELECTION_SECONDS = 0.5
-# How long it then waits to be ended by that lower rank.
+# It then waits so long to be ended by that lower rank.
 ABORT_SECONDS = 10.0
 
-# From petscerror.h.
+# These codes are from petscerror.h.
 _PETSC_OUT_OF_MEMORY = 55
 _PETSC_BAD_OPTION = (56, 62, 63, 65, 83, 86, 92, 95)
 
@@ -52,7 +52,7 @@ class Failures:
         self.code = 0
 
     def __enter__(self) -> "Failures":
-        # Its own communicator: the others may be inside any collective of the world's.
+        # It needs its own communicator, as the others may be inside any collective of the world's.
         self._comm = start_mpi().COMM_WORLD.Dup()
         return self
 

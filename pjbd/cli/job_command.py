@@ -49,7 +49,7 @@ def run_job(
         open_task(comm, display) as task,
     ):
         outcome = job.run(task)
-        signals.forget()  # One that came after the last step must not cost the printed values.
+        signals.forget()  # A signal after the last step must not cost the printed values.
 
     def present() -> None:
         result = outcome.result

@@ -16,7 +16,7 @@ from pjbd.errors import InputError, SetupError
 from pjbd.parallel import launch
 from pjbd.parallel.threads import default_to_one_thread
 
-# Modules of pjbd.cli, each with HELP, add_arguments(parser) and execute(args) -> exit code.
+# Each is a module here with HELP, add_arguments(parser), and execute(args) for the exit code.
 COMMANDS = ("run", "info", "convert", "study", "regularize", "doctor")
 
 
@@ -38,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit code. Without `argv` this is the whole program, and sets up its process."""
     with ExitStack() as scope:
-        # First of all: a batch system's warning may come while the libraries are loading.
+        # This comes first, since a batch system's warning may come while the libraries are loading.
         scope.enter_context(signals.deferred(*signals.STOP_SIGNALS))
         if argv is not None:
             return _run(list(argv), scope)
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         code = _run(sys.argv[1:], scope)
         signals.forget()
         for number in (*signals.STOP_SIGNALS, signal.SIGINT):
-            signal.signal(number, signal.SIG_IGN)  # Too late to matter: keep the exit code.
+            signal.signal(number, signal.SIG_IGN)  # A late signal must not change the exit code.
         return code
 
 
@@ -72,7 +72,7 @@ def _run(argv: list[str], scope: ExitStack) -> int:
             return args.execute(args)
         if mismatch := launch.launcher_mismatch():
             raise SetupError(mismatch)
-    except SystemExit:  # --help or --version
+    except SystemExit:  # argparse has printed the help or the version.
         return 0
     except (InputError, SetupError) as error:
         return fail_before_mpi(error)

@@ -119,7 +119,7 @@ def _built_in_task(args: argparse.Namespace, spec: str, comm: Any, listener: Any
     from pjbd.api.operands import NamedPair, owned
     from pjbd.api.regularize import regularize_task
     from pjbd.api.regularize_files import read_measurements, writing_image
-    from pjbd.io.arrays import Spread
+    from pjbd.io.arrays import DistributedArray
     from pjbd.problems.inverse import build_problem
 
     check_integer("seed", args.seed or 0, 0)
@@ -140,7 +140,9 @@ def _built_in_task(args: argparse.Namespace, spec: str, comm: Any, listener: Any
         if unstated:
             # Rounded, so that a run resumed on other ranks has the same options.
             options = replace(options, noise_norm=float(f"{noise:.8g}"))
-        given = read_measurements(Spread("b", problem.b_shape, b), args.x0, args.weights, comm)
+        given = read_measurements(
+            DistributedArray("b", problem.b_shape, b), args.x0, args.weights, comm
+        )
         given = replace(given, truth=problem.x)
         task = regularize_task(pair, given, options, args.plot)
         with writing_image(task, given, args.out, args.overwrite, False, comm) as task:

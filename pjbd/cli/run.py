@@ -14,7 +14,7 @@ HELP = "compute some generalized singular values of {A, L}, and their vectors"
 
 DEFAULT_PROBLEM = "grid:48x36"
 
-# The choices of `auto` that a person may want to repeat; the report has them all.
+# A user may want to repeat these choices of `auto`. The report has them all.
 _SHOWN_SETTINGS = ("method", "precond", "scale", "tau", "basis_size")
 
 

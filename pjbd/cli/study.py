@@ -83,7 +83,7 @@ def execute(args: argparse.Namespace) -> int:
             if job.out is not None:
                 storage.store(out, found, report)
         finally:
-            if comm.rank == 0:  # Whatever became of the files.
+            if comm.rank == 0:  # The findings are shown even if the files were not saved.
                 show(report_text(report) if args.json else _describe(found))
 
     def close() -> None:

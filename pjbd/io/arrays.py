@@ -15,7 +15,7 @@ from pjbd.io.formats.images import image_kind, load_image
 from pjbd.io.formats.matlab import reader as matlab
 from pjbd.io.formats.table import data as table
 from pjbd.io.reader import read_share
-from pjbd.io.reading import share
+from pjbd.io.reading import distribution
 from pjbd.io.reading.capacity import Capacity
 from pjbd.io.reading.source import Source
 from pjbd.io.reading.validation import held_as, joined, require_numbers
@@ -23,12 +23,12 @@ from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import Array, Comm
 
-# Red, green and blue.
+# The channels of a colour image are red, green and blue.
 COLOURS = 3
 
 
 @dataclass(frozen=True)
-class Spread:
+class DistributedArray:
     """An array whose entries, in C order, lie on the ranks in turn. `name` is for messages.
 
     They are doubles, real on every rank or complex on every rank.
@@ -38,13 +38,15 @@ class Spread:
     shape: tuple[int, ...]
     local: Array
     colour: bool = False  # The last axis holds the channels of an image.
-    depth: Any = None  # The type of the pixels, if it came from an image file.
-    masked: Array | None = None  # Which of the local entries a NumPy mask hides.
+    depth: Any = None  # The pixels had this type, if they came from an image file.
+    masked: Array | None = None  # It is true for the local entries that a NumPy mask hides.
     # The rest is known only of a text table. `DataTable` explains it.
     lines: Array | None = None  # Only rank 0 has them.
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    with_gaps: "Spread | None" = None  # The same, if its blank lines stand for missing values.
+    with_gaps: "DistributedArray | None" = (
+        None  # In this one, blank lines stand for missing values.
+    )
 
     @property
     def size(self) -> int:
@@ -53,7 +55,7 @@ class Spread:
     def rows(self, count: int, width: int, comm: Comm) -> Array:
         """Collective. `count` rows of `width` entries on this rank."""
         sizes = comm.allgather(count * width)
-        return share.resplit(self.local, sizes, comm).reshape(count, width)
+        return distribution.resplit(self.local, sizes, comm).reshape(count, width)
 
 
 def has_channels(shape: tuple[int, ...]) -> bool:
@@ -61,7 +63,7 @@ def has_channels(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3 and shape[2] == COLOURS
 
 
-def read_array(argument: str, comm: Comm) -> Spread:
+def read_array(argument: str, comm: Comm) -> DistributedArray:
     """Collective. From `path`, `path:variable` or `path:column`. Entries may be infinite or NaN."""
     source, kind = on_root(comm, partial(_identify, argument))
     capacity = Capacity.of(comm)
@@ -71,7 +73,7 @@ def read_array(argument: str, comm: Comm) -> Spread:
         found = read_share(argument, comm, finite=False)[1]
         capacity.check_array(source, found.shape, found.rows.dtype, on_root=False)
         values = found.values if found.dense else found.rows.toarray().reshape(-1)
-        return Spread(source.name, found.shape, values)
+        return DistributedArray(source.name, found.shape, values)
     if kind in ("hdf5", "npy"):
         return _read_slabs(source, hdf5.data_set if kind == "hdf5" else _mapped, capacity, comm)
     about: list[Any] = []
@@ -81,9 +83,9 @@ def read_array(argument: str, comm: Comm) -> Spread:
         about.extend((pixels.shape, colour, pixels.dtype.newbyteorder("=")))
         return pixels.reshape(len(pixels), -1)
 
-    values = share.from_root(load, comm).values
+    values = distribution.from_root(load, comm).values
     shape, colour, depth = comm.bcast(about)
-    return Spread(source.name, shape, values, colour, depth)
+    return DistributedArray(source.name, shape, values, colour, depth)
 
 
 def _identify(argument: str) -> tuple[Source, str]:
@@ -103,7 +105,7 @@ def _identify(argument: str) -> tuple[Source, str]:
     return (member, name) if name == "table" else (source, "matrix")
 
 
-def _read_table(source: Source, capacity: Capacity, comm: Comm) -> Spread:
+def _read_table(source: Source, capacity: Capacity, comm: Comm) -> DistributedArray:
     held: list[table.DataTable] = []
 
     def load() -> int:
@@ -112,11 +114,11 @@ def _read_table(source: Source, capacity: Capacity, comm: Comm) -> Spread:
             held.append(held[0].with_blank_lines_as_gaps())
         return len(held)
 
-    def spread(which: int, with_gaps: Spread | None) -> Spread:
-        found = share.from_root(lambda: held[which].values, comm)
+    def spread(which: int, with_gaps: DistributedArray | None) -> DistributedArray:
+        found = distribution.from_root(lambda: held[which].values, comm)
         notes, doubts = on_root(comm, lambda: (held[which].notes, held[which].doubts))
         lines = held[which].lines if held else None
-        plain = Spread(source.name, found.shape, found.values)
+        plain = DistributedArray(source.name, found.shape, found.values)
         return replace(plain, lines=lines, notes=notes, doubts=doubts, with_gaps=with_gaps)
 
     return spread(0, spread(1, None) if on_root(comm, load) > 1 else None)
@@ -127,7 +129,7 @@ def _read_slabs(
     opened: Callable[[Source], AbstractContextManager[Any]],
     capacity: Capacity,
     comm: Comm,
-) -> Spread:
+) -> DistributedArray:
     """Each rank reads its own part of the first axis."""
     with shared_errors(comm), opened(source) as array:
         shape = tuple(array.shape)
@@ -138,7 +140,7 @@ def _read_slabs(
         capacity.check_array(source, flat, dtype, on_root=False)
         slab = joined(array[slice(*owned_range(shape[0], comm))])
         local = np.array(slab, held_as(dtype)).reshape(-1)
-    return Spread(source.name, shape, local, has_channels(shape))
+    return DistributedArray(source.name, shape, local, has_channels(shape))
 
 
 def _mapped(source: Source) -> AbstractContextManager[Any]:

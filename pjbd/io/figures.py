@@ -10,7 +10,7 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.io.results import StoredResult, selected
 
-# Draws a result on an empty matplotlib Figure.
+# Such a function draws a result on an empty matplotlib Figure.
 Drawing = Callable[[Any, StoredResult], None]
 
 # More curves than this get a colour bar in place of a legend.
@@ -44,7 +44,7 @@ def draw_values(figure: Any, result: StoredResult) -> None:
     ):
         if chosen.any():
             axes.plot(index[chosen], sigma[chosen], "o", color=colour, mfc=face, label=label)
-    # No scale has a place for these, so they sit on the frame.
+    # A logarithmic axis has no place for 0 or infinity, so these sit on the frame.
     on_frame = {"transform": axes.get_xaxis_transform(), "clip_on": False}
     for value, height, style, label in ((np.inf, 1, "k^", "infinite"), (0, 0, "kv", "zero")):
         if (places := index[sigma == value]).size:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pjbd.io.formats import detect
-from pjbd.io.reading import share
+from pjbd.io.reading import distribution
 from pjbd.io.reading.capacity import LARGEST_INDEX, Capacity
 from pjbd.io.reading.source import Source
 from pjbd.io.text.fields import first_true
@@ -62,7 +62,7 @@ def read_matrix(path: Path, comm: Comm = None) -> Mat:
     return matrix
 
 
-def read_share(path: Path, comm: Comm, finite: bool = True) -> tuple[str, share.Share]:
+def read_share(path: Path, comm: Comm, finite: bool = True) -> tuple[str, distribution.LocalRows]:
     """Collective. The name of the file's format, and this rank's rows, checked to be `finite`."""
     argument = os.fspath(path)
     source, name = on_root(comm, lambda: detect.identify(Source.find(argument)))
@@ -70,9 +70,9 @@ def read_share(path: Path, comm: Comm, finite: bool = True) -> tuple[str, share.
     if name in detect.READ_BY_ALL:
         found = detect.READ_BY_ALL[name](source, comm, capacity)
     else:
-        found = share.from_root(partial(detect.READ_BY_ROOT[name], source, capacity), comm)
+        found = distribution.from_root(partial(detect.READ_BY_ROOT[name], source, capacity), comm)
     with shared_errors(comm):
-        # The header shows only the average.
+        # The header gave only the average number of entries on a rank.
         if width(kind_of(found.rows)) ** 2 * len(found.values) > LARGEST_INDEX:
             cause = f"one rank's {len(found.values)} entries are beyond this PETSc's indices"
             raise source.error(f"{cause}; use more ranks")
@@ -87,7 +87,7 @@ def _as_mpi4py(comm: Comm) -> Comm:
     return comm.tompi4py() if hasattr(comm, "tompi4py") else comm
 
 
-def _require_finite(source: Source, found: share.Share, first_row: int) -> None:
+def _require_finite(source: Source, found: distribution.LocalRows, first_row: int) -> None:
     if (bad := first_true(~np.isfinite(found.values))) is None:
         return
     if found.dense:

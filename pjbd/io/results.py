@@ -19,10 +19,10 @@ from pjbd.text_table import Summarized, Summary
 FORMAT = 1
 REPORT = "result.json"
 
-# An empty list does not show what it is a list of.
+# These keys are named because an empty list in JSON does not show the type of its items.
 _RECORDS = ("notes", "history")
 _FLAGS = ("converged", "u_defined", "v_defined")
-# The columns of a stored result's `repr`, as far as its command wrote them.
+# A stored result's table has those of these columns that its command wrote.
 _SHOWN = {"sigma": ".10e", "lambda": ".6e", "residual_norm": ".6e", "error_estimate": ".1e"}
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from pjbd.errors import InputError
 from pjbd.io.formats import npz
-from pjbd.io.formats.matrix_market import writer as matrix_market_output
-from pjbd.io.formats.petsc import writer as petsc_binary_output
-from pjbd.io.reading.share import Share
+from pjbd.io.formats.matrix_market import writer as matrix_market
+from pjbd.io.formats.petsc import writer as petsc
+from pjbd.io.reading.distribution import LocalRows
 from pjbd.io.storage.durable import fresh_path, os_errors, sync_directory
 from pjbd.io.storage.shared_file import Part, write_shared
 from pjbd.parallel.agree import on_root
@@ -17,8 +17,8 @@ from pjbd.parallel.runtime import Comm
 
 # Each gives the sections of the file. A section is every rank's pieces, in rank order.
 _ENCODERS = {
-    ".petsc": petsc_binary_output.sections,
-    ".mtx": matrix_market_output.sections,
+    ".petsc": petsc.sections,
+    ".mtx": matrix_market.sections,
     ".npz": npz.sections,
 }
 
@@ -41,7 +41,7 @@ def check_target(path: Path, comm: Comm, overwrite: bool) -> None:
     on_root(comm, check)
 
 
-def write_matrix(path: Path, matrix: Share, comm: Comm, overwrite: bool = False) -> None:
+def write_matrix(path: Path, matrix: LocalRows, comm: Comm, overwrite: bool = False) -> None:
     """Collective. Write in the format that the extension names."""
     check_target(path, comm, overwrite)
     sections = _ENCODERS[path.suffix.lower()](matrix, comm)
@@ -55,7 +55,7 @@ def _staged(path: Path, comm: Comm, overwrite: bool) -> Iterator[Path]:
 
     def publish() -> None:
         with os_errors(f"write {path}"):
-            if os.path.lexists(path) and not overwrite:  # made while this one was being written
+            if os.path.lexists(path) and not overwrite:  # Someone has made it in the meantime.
                 raise _exists(path)
             staging.replace(path)
         sync_directory(path.parent)

@@ -52,10 +52,10 @@ def test_one_ranks_clock_stops_all_at_one_iteration(comm, shared_tmp, clock, sec
 
 
 def test_quick_iterations_add_few_reductions(comm, clock, monkeypatch):
-    calls, conferences, confer = [], [], JobControl._confer
-    monkeypatch.setattr(JobControl, "_confer", lambda self: conferences.append(1) or confer(self))
+    calls, checks, agree = [], [], JobControl._agree_on_stop
+    monkeypatch.setattr(JobControl, "_agree_on_stop", lambda self: checks.append(1) or agree(self))
     run_toy(comm, within_step=long_steps(comm, clock, calls, 1e-4))
-    assert len(calls) == 1000 * STEPS and len(conferences) < len(calls) / 10
+    assert len(calls) == 1000 * STEPS and len(checks) < len(calls) / 10
 
 
 @pytest.mark.parametrize("ticks", [False, True])

@@ -11,7 +11,7 @@ from pjbd import InputError, read_matrix
 from pjbd.cli.main import main
 from pjbd.io.arrays import read_array
 from pjbd.io.reader import read_share
-from pjbd.io.reading import capacity, share
+from pjbd.io.reading import capacity, distribution
 from pjbd.io.text import blocks
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.layout import Layout, owned_range
@@ -145,7 +145,7 @@ def test_a_complex_matrix_counts_for_what_petsc_stores(files, comm, monkeypatch)
 @pytest.mark.parametrize("name", ["mtx", "petsc", "npy dense", "npy dense by columns"])
 def test_memory_falls_with_the_number_of_ranks(files, comm, monkeypatch, name):
     monkeypatch.setattr(blocks, "BLOCK", 1 << 13)
-    monkeypatch.setattr(share, "ROUND", 1 << 10)
+    monkeypatch.setattr(distribution, "ROUND", 1 << 10)
     a = make.example(300, 200) + 20
     path = files.put(WRITERS[name](a) if comm.rank == 0 else b"")
     tracemalloc.start()

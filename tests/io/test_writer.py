@@ -9,7 +9,7 @@ from support import matrix_files as make
 
 from pjbd import InputError
 from pjbd.io.reader import read_share
-from pjbd.io.reading.share import Share
+from pjbd.io.reading.distribution import LocalRows
 from pjbd.io.writer import write_matrix
 from pjbd.parallel.assembly import local_dense
 from pjbd.parallel.layout import owned_range
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.parallel
 
 def share_of(a, comm, dense=False):
     rows = a[slice(*owned_range(len(a), comm))]
-    return Share(a.shape, rows if dense else sp.csr_matrix(rows))
+    return LocalRows(a.shape, rows if dense else sp.csr_matrix(rows))
 
 
 def read_independently(path, dense):

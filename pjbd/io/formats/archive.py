@@ -15,7 +15,7 @@ def choose_member(source: Source) -> Source:
     """The archive's matrix, or the member that the variable names. Nothing is unpacked."""
     with source.open() as stream, tarfile.open(fileobj=stream, mode="r:") as archive:
         paths = {PurePosixPath(entry.name): entry.name for entry in archive if entry.isfile()}
-        while stream.read(1 << 20):  # the checksum of a compressed file is at its very end
+        while stream.read(1 << 20):  # The checksum of a compressed file is at its very end.
             pass
     # macOS adds a hidden "._" twin of each file.
     files = [path for path in paths if not path.name.startswith(".")]
@@ -31,4 +31,4 @@ def choose_member(source: Source) -> Source:
             return replace(source, member=paths[named[0]], variable=None)
     if len(main) == 1 and (source.variable is None or len(files) == 1):
         return replace(source, member=paths[main[0]])
-    raise source.unchosen([str(path) for path in files])
+    raise source.choice_error([str(path) for path in files])

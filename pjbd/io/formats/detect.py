@@ -10,12 +10,12 @@ from pjbd.io.formats.matrix_market import reader as matrix_market
 from pjbd.io.formats.petsc import reader as petsc_binary
 from pjbd.io.formats.table import reader as table
 from pjbd.io.reading.capacity import Capacity
-from pjbd.io.reading.share import Share
+from pjbd.io.reading.distribution import LocalRows
 from pjbd.io.reading.source import Source
 from pjbd.io.text import blocks
 from pjbd.parallel.runtime import Comm
 
-READ_BY_ALL: dict[str, Callable[[Source, Comm, Capacity], Share]] = {
+READ_BY_ALL: dict[str, Callable[[Source, Comm, Capacity], LocalRows]] = {
     "matrix-market": matrix_market.read,
     "petsc": petsc_binary.read,
     "npy": npy.read,
@@ -68,7 +68,7 @@ def identify(source: Source) -> tuple[Source, str]:
 
 
 def _text_format(source: Source) -> str:
-    start = blocks.tidy(next(blocks.raw_blocks(source), b""))
+    start = blocks.normalized(next(blocks.raw_blocks(source), b""))
     if matrix_market.BANNER.search(start):
         return "matrix-market"
     if harwell_boeing.HEADER.match(start):

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 
 from pjbd.io.reading.capacity import Capacity
 from pjbd.io.reading.source import Source
-from pjbd.io.reading.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleWatch
+from pjbd.io.reading.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleCheck
 from pjbd.io.text import blocks
 from pjbd.io.text.fields import BadLine, bad_index, first_true
 from pjbd.io.text.fortran_cards import Layout
@@ -127,14 +127,14 @@ def load(source: Source, capacity: Capacity) -> Any:
             raise source.error(f"it holds no right-hand side, and no '{source.variable}'")
         vectors = _read_vectors(cards, sides, layouts, (rows, cols), capacity)
         if source.variable not in vectors:
-            raise source.unchosen(list(vectors))
+            raise source.choice_error(list(vectors))
         return vectors[source.variable]
     if not side_lines:
         cards.require_end()
-    elif side_lines != len(cards.lines) - cards.taken:  # published files miscount these lines
+    elif side_lines != len(cards.lines) - cards.taken:  # Published files miscount these.
         _read_vectors(cards, sides, layouts, (rows, cols), capacity)
     if symmetry.sign:
-        triangles = TriangleWatch(symmetry)
+        triangles = TriangleCheck(symmetry)
         triangles.see(entries, lines)
         triangles.check(source)
         symmetry.mirror(entries)

@@ -89,7 +89,7 @@ def data_set(source: Source) -> Iterator[Any]:
             # A broken link may stand for an array. Several links to one array count once.
             found = {at: node for at, node in walk(source, file) if node is None or _is_array(node)}
             if path is not None or len(set(found.values())) != 1:
-                raise source.unchosen(list(found))
+                raise source.choice_error(list(found))
             chosen = _follow(source, file, next(iter(found)))
         yield complete(source, chosen)
 

@@ -23,11 +23,11 @@ IMAGE_KINDS = {
     b"\xff\xd8\xff": "JPEG",
     **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "TIFF"),
 }
-# Pillow's modes whose pixels are numbers as they stand.
+# In these modes of Pillow, the pixels are numbers as they stand.
 _GREY_MODES = ("1", "L", "I", "F")
 _PNG_GREY_AND_OPACITY = 4
 _ORIENTATION_TAG = 274
-# For each value of that tag: whether to mirror, and then the quarter turns to the left.
+# Each value of that tag says whether to mirror, and then how often to turn left by a quarter.
 _UPRIGHT = {2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 3), 7: (1, 3), 8: (0, 1)}
 # tifffile only logs these faults, and goes on with fewer pages or with zeros.
 _LOST_PAGES = re.compile(
@@ -43,7 +43,7 @@ def image_kind(head: bytes) -> str | None:
 def load_image(source: Source, kind: str, capacity: Capacity) -> tuple[Array, bool]:
     """The pixels as stored, without opacity, and whether the last axis is colour."""
     with source.open() as stream, source.library_errors(f"{kind} file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about metadata.
+        warnings.simplefilter("ignore")  # The libraries warn about odd metadata.
         if kind == "TIFF":
             return _tiff(source, stream, capacity)
         source.refuse_variable(f"a {kind} file")
@@ -106,7 +106,7 @@ def _chosen_series(source: Source, series: list[Any]) -> list[Any]:
     if source.variable is None and len(kinds) == 1:
         return whole
     sizes = (" x ".join(map(str, each.shape)) for each in series)
-    raise source.unchosen([f"{number} ({size})" for number, size in enumerate(sizes, 1)])
+    raise source.choice_error([f"{number} ({size})" for number, size in enumerate(sizes, 1)])
 
 
 def _as_grey_or_rgb(source: Source, page: Any, pixels: Array, samples: bool) -> tuple[Array, bool]:

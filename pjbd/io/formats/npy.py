@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from pjbd.io.reading import share
+from pjbd.io.reading import distribution
 from pjbd.io.reading.binary import read_run
 from pjbd.io.reading.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Capacity
 from pjbd.io.reading.source import Source
@@ -29,7 +29,7 @@ class Header:
 def read_header(source: Source, stream: IO[bytes], length: int) -> Header:
     """The header of an array of `length` bytes in all, checked against that length."""
     with source.library_errors("NumPy array"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about headers written by Python 2
+        warnings.simplefilter("ignore")  # NumPy warns about headers written by Python 2.
         old = npy_format.read_magic(stream) == (1, 0)
         parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
         shape, by_columns, dtype = parse(stream)
@@ -46,7 +46,7 @@ def read_header(source: Source, stream: IO[bytes], length: int) -> Header:
     return header
 
 
-def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
+def read(source: Source, comm: Comm, capacity: Capacity) -> distribution.LocalRows:
     """Collective."""
 
     def inspect() -> tuple[Header, tuple[int, int], np.dtype]:
@@ -67,7 +67,9 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
         count = (stop - start) * run_length
         values = read_run(source, stream, offset, count, header.dtype, held_as(dtype))
     if header.by_columns:
-        found = share.dense_from_entries(share.by_columns(values, start, shape[0]), shape, comm)
+        found = distribution.dense_from_entries(
+            distribution.by_columns(values, start, shape[0]), shape, comm
+        )
     else:
-        found = share.Share(shape, values.reshape(stop - start, run_length))
-    return replace(found, precision=share.precision_of(dtype))
+        found = distribution.LocalRows(shape, values.reshape(stop - start, run_length))
+    return replace(found, precision=distribution.precision_of(dtype))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pjbd.io.formats import npy
 from pjbd.io.reading.capacity import Capacity
-from pjbd.io.reading.share import Sections, Share, to_root
+from pjbd.io.reading.distribution import LocalRows, Sections, to_root
 from pjbd.io.reading.source import Source
 from pjbd.io.reading.validation import checked_sparse, dense_matrix, matrix_shape, require_numbers
 from pjbd.parallel.runtime import Comm
@@ -52,10 +52,10 @@ def _choose(source: Source, names: list[str]) -> str:
         return str(source.variable)
     if source.variable is None and len(names) == 1:
         return names[0]
-    raise source.unchosen(names)
+    raise source.choice_error(names)
 
 
-def sections(matrix: Share, comm: Comm) -> Sections:
+def sections(matrix: LocalRows, comm: Comm) -> Sections:
     """Collective. The file for scipy.sparse.load_npz, all of it from rank 0."""
     whole = to_root(matrix, comm)
     if comm.rank != 0:

@@ -9,7 +9,7 @@ from pjbd.io.reading.source import Source
 from pjbd.io.reading.validation import joined
 from pjbd.parallel.runtime import Array
 
-# Numbers converted at a time, so that a run never exists whole in both types.
+# So many numbers are converted at a time, so that a run never exists whole in both types.
 _RUN = 1 << 18
 
 
@@ -24,6 +24,6 @@ def read_run(
         data = stream.read(size)
         if len(data) < size:
             raise source.error(f"the file ends at byte {stream.tell()}: it is truncated")
-        with np.errstate(all="ignore"):  # what is not finite is reported later, with its place
+        with np.errstate(all="ignore"):  # What is not finite is reported later, with its place.
             result[start : start + _RUN] = joined(np.frombuffer(data, stored))
     return result

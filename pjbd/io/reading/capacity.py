@@ -17,15 +17,15 @@ LARGEST_INDEX = int(np.iinfo(INDEX).max)
 BYTES_PER_ENTRY = 2 * (8 + 2 * INDEX.itemsize)
 # Dense rows that are read in place exist twice, without indices.
 BYTES_PER_DENSE_ENTRY = 16
-# Row pointers in SciPy, and PETSc's counters for each row.
+# Each row has a pointer in SciPy, and several counters in PETSc.
 BYTES_PER_ROW = 8 * INDEX.itemsize
 
 
 @dataclass(frozen=True)
 class Capacity:
     ranks: int
-    each_rank: float  # bytes, if all ranks allocate at once
-    root_alone: float  # bytes, if only rank 0 does
+    each_rank: float  # A rank may take so many bytes if all allocate at once.
+    root_alone: float  # Rank 0 may take so many if it allocates alone.
 
     @classmethod
     def of(cls, comm: Comm) -> "Capacity":

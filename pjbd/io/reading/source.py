@@ -60,7 +60,7 @@ class Source:
         # Names from a damaged file may hold line breaks and terminal codes.
         return InputError(re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", "?", f"{place}: {cause}"))
 
-    def unchosen(self, candidates: list[str]) -> InputError:
+    def choice_error(self, candidates: list[str]) -> InputError:
         """For a file with several matrices, of which the argument names none."""
         if not candidates:
             return self.error("it holds no numeric matrix")

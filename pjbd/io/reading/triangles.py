@@ -12,7 +12,7 @@ from pjbd.parallel.runtime import Array
 @dataclass(frozen=True)
 class Symmetry:
     name: str
-    sign: int  # of the triangle that is not listed; 0 if both are
+    sign: int  # The triangle that is not listed has this sign. It is 0 if both are listed.
     conjugate: bool = False
 
     def mirror(self, entries: list[Array]) -> None:
@@ -34,7 +34,7 @@ SKEW = Symmetry("skew-symmetric", -1)
 
 
 @dataclass
-class TriangleWatch:
+class TriangleCheck:
     symmetry: Symmetry
     first_lines: dict[str, int] = field(default_factory=dict)
 
@@ -45,7 +45,7 @@ class TriangleWatch:
             if (found := first_true(mask & (values != 0))) is not None:
                 self.first_lines.setdefault(side, int(lines[found]))
 
-    def merge(self, later: "TriangleWatch", line_offset: int) -> None:
+    def merge(self, later: "TriangleCheck", line_offset: int) -> None:
         for side, line in later.first_lines.items():
             self.first_lines.setdefault(side, line + line_offset)
 

@@ -15,7 +15,7 @@ from pjbd.io.results import check_format
 from pjbd.io.storage.durable import fresh_path, os_errors, publish, remove_tree
 from pjbd.io.storage.identity import differences
 from pjbd.io.storage.shared_file import write_alone
-from pjbd.io.storage.shared_npy import Share, read_rows, write_rows
+from pjbd.io.storage.shared_npy import OwnedRange, read_rows, write_rows
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Snapshot, Space
 from pjbd.parallel.runtime import Comm
@@ -55,7 +55,7 @@ class Checkpoints:
         comm: Comm,
         directory: Path,
         identity: dict[str, Any],
-        layout: dict[Space, Share],
+        layout: dict[Space, OwnedRange],
         confirm: Callable[[], None] = lambda: None,
     ) -> None:
         self._comm = comm
@@ -63,9 +63,9 @@ class Checkpoints:
         self._identity = identity
         self._layout = layout
         self._confirm = confirm
-        self.loaded_step: int | None = None  # Of the state that `load` gave, if it was recorded.
-        # Those that this run has read or written, oldest first. No other is worth keeping.
-        self._sound: list[Path] = []
+        self.loaded_step: int | None = None  # `load` sets it, if the checkpoint records it.
+        # This run has read or written these, oldest first. No other is worth keeping.
+        self._intact: list[Path] = []
 
     def load(self, warn: Callable[[str], None]) -> Snapshot | None:
         """The newest state that is not damaged. InputError if it is another run's."""
@@ -76,7 +76,7 @@ class Checkpoints:
             except InputError as error:
                 warn(f"{path} is damaged and is passed over: {error}")
                 continue
-            self._sound, self.loaded_step = [path], (manifest or {}).get("step")
+            self._intact, self.loaded_step = [path], (manifest or {}).get("step")
             return snapshot
         return None
 
@@ -93,7 +93,7 @@ class Checkpoints:
         except InputError:
             on_root(comm, lambda: remove_tree(staging))
             raise
-        self._sound = [*self._sound[-1:], path]
+        self._intact = [*self._intact[-1:], path]
         self.prune()
         return path
 
@@ -102,7 +102,7 @@ class Checkpoints:
 
         def remove() -> None:
             for path in reversed(list_checkpoints(self._directory)):
-                if not keep or path not in self._sound:
+                if not keep or path not in self._intact:
                     remove_tree(path)
 
         on_root(self._comm, remove)
@@ -127,7 +127,7 @@ class Checkpoints:
             "small": hashlib.sha256(small.getvalue()).hexdigest(),
             "vectors": vectors,
         }
-        # Through JSON once, so that the digest is of what a reader will see.
+        # It goes through JSON once, so that the digest is of what a reader will see.
         manifest = json.loads(json.dumps(manifest, default=lambda value: value.tolist()))
         manifest["sha256"] = _digest(manifest)
         last = max(map(_number, list_checkpoints(self._directory)), default=0)

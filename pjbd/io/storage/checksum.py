@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# Entries handled at a time: the temporaries stay in the cache.
+# With so many entries at a time, the temporaries stay in the cache.
 CHUNK = 1 << 16
 
 _SHIFT = np.uint64(33)
@@ -16,7 +16,7 @@ def hashes(values: NDArray[Any], positions: NDArray[np.uint64]) -> NDArray[np.ui
     """A hash of each value with its position. Stored files depend on it, bit for bit."""
     words = np.ascontiguousarray(values, "<f8").reshape(-1).view("<u8")
     words = words + (positions + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for factor in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):  # MurmurHash3's finalizer.
+    for factor in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):  # This is MurmurHash3's finalizer.
         words ^= words >> _SHIFT
         words *= np.uint64(factor)
     return words ^ (words >> _SHIFT)

@@ -29,7 +29,7 @@ CLAIM = ".pjbd-lock"
 BEAT_SECONDS = 1.0
 # The ranks of a job that was just killed can outlive their launcher by a second or two.
 LOCK_SECONDS = 5.0
-# A claim this old is a dead run's: far more than a busy node or server delays a beat.
+# A claim this old belongs to a dead run. A busy node or server delays a beat by far less.
 SILENT_SECONDS = 30.0
 # A claim is watched for this long whatever its age, since the nodes' clocks may differ.
 WATCH_SECONDS = 5.0
@@ -49,7 +49,7 @@ class DirectoryLock:
             self._stem = f"{CLAIM}-{_node_key(descriptor) if alone_here else 'unlocked'}"
             while True:
                 for claim in paths_like(directory, CLAIM):
-                    # This node's kernel would not have let us in if their owners lived.
+                    # A live run on this node would still hold the file lock that we now have.
                     if not (alone_here and claim.name.startswith(self._stem)):
                         self._await_end(claim, say)
                     claim.unlink(missing_ok=True)
@@ -98,7 +98,7 @@ class DirectoryLock:
         if beat is None:
             return
         say(f"{self._directory} is claimed by a run{where}; waiting to see if that has ended")
-        # Counted in polls, so that a server that stalls everyone does not pass for silence.
+        # Time is counted in polls, so that a stalled file server is not taken for a dead run.
         patience = max(WATCH_SECONDS, SILENT_SECONDS - max(0.0, time.time() - beat))
         while patience > 0 and beat is not None:
             time.sleep(POLL_SECONDS)
@@ -150,5 +150,5 @@ def _last_beat(claim: Path) -> float | None:
 
 
 def _withdraw(claim: Path) -> None:
-    with suppress(OSError):  # It will fall silent.
+    with suppress(OSError):  # A claim that stays behind expires by itself.
         claim.unlink()

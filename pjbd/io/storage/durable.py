@@ -1,4 +1,4 @@
-"""File operations that survive a crash, and whose failures are the user's to mend."""
+"""File operations that survive a crash, and whose failures are reported as bad input."""
 
 import os
 import secrets
@@ -20,7 +20,7 @@ def os_errors(action: str) -> Iterator[None]:
 
 
 def fresh_path(directory: Path, stem: str) -> Path:
-    """A name that was never used. For a minute, NFS leads other nodes to a name's old bearer."""
+    """A name that was never used. For a minute, NFS may resolve a reused name to the old file."""
     return directory / f"{stem}-{secrets.token_hex(8)}"
 
 

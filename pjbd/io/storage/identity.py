@@ -14,10 +14,10 @@ from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array, Comm, Mat
 from pjbd.parallel.scalars import REAL, as_reals
 
-# They bound the work and do not change it, so a resumed run may have other values.
+# These options bound the work and do not change it, so a resumed run may have other values.
 ADJUSTABLE = ("max_steps",)
 
-# Two probes agree to this share of the sum of their terms' sizes: well above rounding.
+# Two probes must agree to this share of the sum of their terms' sizes, well above rounding.
 PROBE_TOLERANCE = 1e-12
 
 

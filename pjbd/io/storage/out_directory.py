@@ -24,7 +24,7 @@ from pjbd.io.storage.durable import (
     sync_directory,
 )
 from pjbd.io.storage.shared_file import write_alone
-from pjbd.io.storage.shared_npy import Share, write_rows
+from pjbd.io.storage.shared_npy import OwnedRange, write_rows
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.control import Space
 from pjbd.parallel.runtime import Array, Comm
@@ -61,7 +61,7 @@ class OutDirectory:
         return self
 
     def __exit__(self, *_: object) -> None:
-        # Local work only: this also runs when one rank alone has failed.
+        # Nothing here is collective, since this also runs when one rank alone has failed.
         if self._lock is not None:
             self._lock.release()
             self._lock = None
@@ -70,7 +70,7 @@ class OutDirectory:
                 path.rmdir()
 
     def checkpoints(
-        self, identity: dict[str, Any], layout: dict[Space, Share]
+        self, identity: dict[str, Any], layout: dict[Space, OwnedRange]
     ) -> checkpoint.Checkpoints:
         return checkpoint.Checkpoints(self._comm, self.path, identity, layout, self._confirm)
 
@@ -88,7 +88,7 @@ class OutDirectory:
 
     def store(
         self,
-        vectors: dict[str, tuple[Array, Share]],
+        vectors: dict[str, tuple[Array, OwnedRange]],
         describe: Callable[[dict[str, Any]], dict[str, Any]],
     ) -> dict[str, Any]:
         """Replace the result by `vectors` and the report that `describe` makes of their records."""

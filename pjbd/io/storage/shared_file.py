@@ -20,7 +20,7 @@ from pjbd.io.storage.durable import os_errors
 from pjbd.parallel.agree import on_root, shared_errors
 from pjbd.parallel.runtime import MPI, Comm
 
-# Bytes read back at a time: few calls to the server, and little memory.
+# Reading back so many bytes at a time takes few calls to the server, and little memory.
 READ_BYTES = 1 << 22
 
 
@@ -76,7 +76,7 @@ def write_alone(path: Path, content: bytes) -> None:
 def _stored_crc(file: BinaryIO, starts: list[int], sizes: list[int]) -> int:
     crc = 0
     for start, size in zip(starts, sizes, strict=True):
-        if size and hasattr(os, "posix_fadvise"):  # Past this node's cache.
+        if size and hasattr(os, "posix_fadvise"):  # This bypasses the node's cache.
             os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_DONTNEED)
         file.seek(start)
         while size and (block := file.read(min(size, READ_BYTES))):

@@ -21,7 +21,7 @@ REAL, COMPLEX = np.dtype("<f8"), np.dtype("<c16")
 
 
 @dataclass(frozen=True)
-class Share:
+class OwnedRange:
     """This rank holds entries `start` to `stop` of `total`."""
 
     start: int
@@ -33,7 +33,7 @@ class Share:
         return self.stop - self.start
 
 
-def write_rows(comm: Comm, path: Path, rows: Array, share: Share) -> dict[str, Any]:
+def write_rows(comm: Comm, path: Path, rows: Array, share: OwnedRange) -> dict[str, Any]:
     """Collective. Write the array to a new file, and return its record for `read_rows`."""
     if len(rows) != share.length:
         raise ValueError(f"{path.name}: {len(rows)} local rows, where {share.length} are owned")
@@ -52,7 +52,7 @@ def write_rows(comm: Comm, path: Path, rows: Array, share: Share) -> dict[str, A
 
 
 def read_rows(
-    comm: Comm, path: Path, record: dict[str, Any], share: Share, order: Any = "C"
+    comm: Comm, path: Path, record: dict[str, Any], share: OwnedRange, order: Any = "C"
 ) -> Array:
     """Collective. This rank's rows; InputError unless the file is what `record` describes."""
     shape, dtype = tuple(record["shape"]), COMPLEX if record.get("dtype") == COMPLEX.name else REAL
@@ -72,7 +72,7 @@ def read_rows(
     return rows
 
 
-def _checksum(comm: Comm, rows: Array, share: Share) -> str:
+def _checksum(comm: Comm, rows: Array, share: OwnedRange) -> str:
     return combine(comm.allgather(rows_sum(rows, share.start)))
 
 

@@ -16,7 +16,7 @@ BLOCK = 1 << 18
 _COPIES = 4
 
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_LE: "utf-32-le",  # It starts with UTF-16's mark, so it comes first.
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
@@ -68,22 +68,22 @@ def _pieces(stream: IO[bytes], start: int, stop: int | None) -> Iterator[bytes]:
             yield piece
 
 
-def tidy(block: bytes) -> bytes:
+def normalized(block: bytes) -> bytes:
     """The same lines, each ending in LF, without the marks that editors add."""
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not block.isascii():
         for fancy, plain in _PLAIN_SPELLINGS.items():
             block = block.replace(fancy.encode(), plain)
-    block = block.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    block = block.removesuffix(b"\x1a")  # DOS marks the end of a file so.
     return block if block.endswith(b"\n") else block + b"\n"
 
 
 def whole(source: Source, capacity: Capacity) -> bytes:
-    """All of the text, tidy, for a format that one rank reads."""
+    """All of the text, normalized, for a format that one rank reads."""
     size = source.length()
     capacity.check_bytes(source, f"a text of {size} bytes", _COPIES * size, on_root=True)
-    return b"".join(map(tidy, raw_blocks(source)))
+    return b"".join(map(normalized, raw_blocks(source)))
 
 
 def next_line_start(source: Source, offset: int) -> int:
@@ -95,7 +95,7 @@ def next_line_start(source: Source, offset: int) -> int:
 
 
 def count_lines(source: Source, start: int, stop: int) -> int:
-    blocks = (np.frombuffer(tidy(raw), np.uint8) for raw in raw_blocks(source, start, stop))
+    blocks = (np.frombuffer(normalized(raw), np.uint8) for raw in raw_blocks(source, start, stop))
     return sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks)
 
 

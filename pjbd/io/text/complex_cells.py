@@ -24,7 +24,7 @@ def may_be_complex(text: bytes) -> bool:
     return any(unit in text for unit in UNITS)
 
 
-def close_up(text: bytes) -> bytes:
+def join_complex_parts(text: bytes) -> bytes:
     """Without the blanks inside complex cells."""
     spaced = may_be_complex(text) and (b" + " in text or b" - " in text)
     return _SPACED_SIGN.sub(rb"\1", text) if spaced else text
@@ -59,7 +59,7 @@ def _is_any(characters: Array, choices: bytes) -> Array:
 
 def _as_real_numbers(text: Array, starts: Array, ends: Array) -> tuple[Array, Array, bytes]:
     """Which cells end in an imaginary part, which have both parts, and the rewritten text."""
-    # Round a real number, parentheses are an accountant's minus sign, and stay to be refused.
+    # Around a real number, parentheses are an accountant's minus sign, and stay to be refused.
     wrapped = (text[starts] == ord("(")) & (text[ends] == ord(")"))
     wrapped &= _is_any(text[ends - 1], b"ij")
     text[starts[wrapped]] = text[ends[wrapped]] = _BLANK

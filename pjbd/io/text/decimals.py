@@ -139,6 +139,6 @@ def _times_ten_to(integers: Array, powers: Array) -> Array | None:
     product = x * ten
     (a, b), (c, d) = _halves(x), _halves(ten)
     rest = (((a * c - product) + a * d + b * c) + b * d) + (x * ten_rest + x_rest * ten)
-    doubt = product * 2.0**-98  # product + rest is good to about 2**-103
+    doubt = product * 2.0**-98  # The sum of product and rest is good to about 2**-103.
     result = product + (rest + doubt)
     return result if np.array_equal(result, product + (rest - doubt)) else None

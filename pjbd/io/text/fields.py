@@ -13,7 +13,7 @@ NUMBER = rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdDqQ][+-]?\d+)?|(?:\d+\.\d*|\.\
 NOT_FINITE = rb"(?i:[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|1\.#(?:inf|ind|qnan)\d*))"
 _PART = rb"(?:%s|%s)" % (NUMBER, NOT_FINITE)
 _COMPLEX = rb"(?:%s(?:\+(?=-))?(?=[+-]))?(?:%s|[+-])[ij]" % (_PART, _PART)
-# Not a lone i or j, which may as well be a name.
+# This does not match a lone i or j, which may as well be a name.
 COMPLEX_NUMBER = rb"(?:%s|\(%s\))" % (_COMPLEX, _COMPLEX)
 
 _NOT_A_NUMBER = re.compile(rb"(?<!\S)(?!%s(?!\S))\S+" % NUMBER)
@@ -30,7 +30,7 @@ class BadLine(Exception):
 
 
 def parse_lines(block: bytes) -> tuple[Array, Array]:
-    """The numbers in a tidy block, all finite, and how many each line has. Raises BadLine."""
+    """The numbers in a normalized block, all finite, and how many each line has. Raises BadLine."""
     return parse_ordinary(block) or _parse_any(block)
 
 

@@ -21,8 +21,8 @@ _BLANK_FOR_PLUS = re.compile(rb"(?<=[eEdD]) (?=\d)")
 class Layout:
     per_line: int
     width: int
-    implied_point: bool  # Fortran would divide a field with no point by a power of ten
-    scaled: bool  # and likewise a field with no exponent
+    implied_point: bool  # Fortran would divide a field with no point by a power of ten.
+    scaled: bool  # It would do the same to a field with no exponent.
 
     @classmethod
     def parse(cls, spelling: bytes) -> "Layout | None":

@@ -69,7 +69,7 @@ def whole_solve(pair: KnownPair, precond: str) -> dict[str, object]:
 
 if __name__ == "__main__":
     # Ranks that share a core make every iteration slow, and would confer at each.
-    job_control.CONFER_SECONDS = math.inf
+    job_control.CHECK_SECONDS = math.inf
     try:
         problem, precond, kind = sys.argv[1:]
         measure = whole_solve if kind == "whole" else by_parts

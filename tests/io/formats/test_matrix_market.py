@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from support import matrix_files as make
 
-from pjbd.io.reading import share
+from pjbd.io.reading import distribution
 from pjbd.io.text import blocks
 
 pytestmark = pytest.mark.parallel
@@ -22,7 +22,7 @@ def block_size(request, monkeypatch):
     """Small blocks and rounds put a boundary at nearly every place in a small file."""
     if request.param:
         monkeypatch.setattr(blocks, "BLOCK", 4 * request.param)
-        monkeypatch.setattr(share, "ROUND", request.param // 4)
+        monkeypatch.setattr(distribution, "ROUND", request.param // 4)
 
 
 @pytest.mark.parametrize("container", [sp.coo_matrix, np.asarray])

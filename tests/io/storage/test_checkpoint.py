@@ -10,7 +10,7 @@ import pytest
 from pjbd import InputError
 from pjbd.io.storage.checkpoint import Checkpoints, list_checkpoints
 from pjbd.io.storage.checksum import CHUNK, combine, rows_sum
-from pjbd.io.storage.shared_npy import Share, read_rows, write_rows
+from pjbd.io.storage.shared_npy import OwnedRange, read_rows, write_rows
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.layout import owned_range
@@ -28,7 +28,7 @@ BLOCKS = {
 
 
 def even(length, comm):
-    return Share(*owned_range(length, comm), length)
+    return OwnedRange(*owned_range(length, comm), length)
 
 
 def store(comm, folder):

@@ -36,4 +36,6 @@ def _choose(source: Source, shapes: dict[str, tuple[int, ...]]) -> str:
     for name in choices:
         if name in shapes:
             return name
-    raise source.unchosen([f"{n} ({' x '.join(map(str, shape))})" for n, shape in shapes.items()])
+    raise source.choice_error(
+        [f"{n} ({' x '.join(map(str, shape))})" for n, shape in shapes.items()]
+    )

@@ -19,7 +19,7 @@ from pjbd.io.reading.capacity import Capacity
 from pjbd.io.reading.source import Source
 from pjbd.io.reading.validation import checked_sparse, dense_matrix, matrix_shape
 
-# Numeric variables and struct fields, by dotted name: the shape, and a function that loads it.
+# The dotted name of each numeric variable or field maps to its shape and a function that loads it.
 Matrices = dict[str, tuple[tuple[int, ...], Callable[[], Any]]]
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -56,7 +56,7 @@ def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[
 def variable(stream: IO[bytes], name: str) -> Any:
     stream.seek(0)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about SciPy's choice of sparse class
+        warnings.simplefilter("ignore")  # SciPy warns about its choice of sparse class.
         return scipy.io.loadmat(stream, variable_names=[name])[name]
 
 
@@ -108,7 +108,7 @@ def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     while offset < len(body):
         kind, size = struct.unpack_from(f"{order}II", body, offset)
         start, offset = offset + 8, offset + 8 + size + -size % 8
-        if kind >> 16:  # up to four bytes of data share the tag
+        if kind >> 16:  # Up to four bytes of data are stored within the tag.
             kind, size, start, offset = kind & 0xFFFF, kind >> 16, start - 4, start
         if start + size > min(offset, len(body)) or kind not in {_MATRIX, *_DATA_TYPES}:
             raise ValueError(f"an element has type {kind} and claims {size} bytes")

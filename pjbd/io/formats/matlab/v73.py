@@ -23,7 +23,7 @@ from pjbd.io.reading.validation import (
 )
 
 _NUMERIC = re.compile("double|single|logical|u?int(8|16|32|64)")
-# The values, their rows, and the pointers to the columns.
+# These hold the values, their rows, and the pointers to the columns.
 _SPARSE_PARTS = ("data", "ir", "jc")
 
 
@@ -45,7 +45,7 @@ def matrices(source: Source, stream: IO[bytes], capacity: Capacity) -> Iterator[
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
             found[name] = shape, partial(_sparse, source, node, shape, capacity)
-        elif node.attrs.get("MATLAB_empty"):  # its dimensions stand in place of its values
+        elif node.attrs.get("MATLAB_empty"):  # Its dimensions stand in place of its values.
             shape = matrix_shape(source, tuple(node[:8]))
             found[name] = shape, partial(_empty, source, shape, capacity)
         else:
@@ -72,7 +72,7 @@ def _dense(source: Source, node: Any, capacity: Capacity) -> Any:
 
 
 def _sparse(source: Source, node: Any, shape: tuple[int, int], capacity: Capacity) -> Any:
-    if "data" not in node:  # a matrix of zeros
+    if "data" not in node:  # A matrix of zeros stores no values.
         capacity.check(source, shape, 0, on_root=True)
         if np.any(node["jc"][()]):
             raise ValueError("a sparse matrix has entries but no values")

@@ -7,10 +7,10 @@ from itertools import chain
 
 import numpy as np
 
-from pjbd.io.reading import share
+from pjbd.io.reading import distribution
 from pjbd.io.reading.capacity import Capacity
 from pjbd.io.reading.source import Source
-from pjbd.io.reading.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleWatch
+from pjbd.io.reading.triangles import GENERAL, HERMITIAN, SKEW, SYMMETRIC, Symmetry, TriangleCheck
 from pjbd.io.text import blocks
 from pjbd.io.text.fields import BadLine, as_records, bad_index, line_of, parse_lines
 from pjbd.parallel.agree import on_root, shared_errors
@@ -21,7 +21,7 @@ from pjbd.parallel.scalars import COMPLEX, REAL, as_reals
 BANNER = re.compile(rb"(?im)^[ \t]*%+[ \t]*MatrixMarket(?:_\w+)?[ \t]+(?=(?:matrix|vector)\b)")
 _COMMENT = re.compile(rb"[%#].*")
 _SYMMETRIES = {symmetry.name: symmetry for symmetry in (GENERAL, SYMMETRIC, HERMITIAN, SKEW)}
-# For each kind of value, the numbers that spell one.
+# Each kind of value is written as these numbers.
 _PARTS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("real", "double", "integer", "unsigned-integer"), ("value",)),
     "complex": ("real part", "imaginary part"),
@@ -33,12 +33,12 @@ _PARTS: dict[str, tuple[str, ...]] = {
 class _Header:
     shape: tuple[int, int]
     entries: int
-    axes: tuple[str, ...]  # the indices on each line: none in an array file
-    parts: tuple[str, ...]  # the numbers after them
+    axes: tuple[str, ...]  # Each line starts with these indices. An array file has none.
+    parts: tuple[str, ...]  # These numbers follow them.
     symmetry: Symmetry
     lines: int
-    length: int  # in bytes
-    split: bool  # whether every rank reads
+    length: int  # The header has so many bytes.
+    split: bool  # Every rank reads its own byte range.
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -49,7 +49,7 @@ class _Header:
         return COMPLEX if self.parts == _PARTS["complex"] else REAL
 
 
-def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
+def read(source: Source, comm: Comm, capacity: Capacity) -> distribution.LocalRows:
     """Collective."""
     header = on_root(comm, lambda: _read_header(source, capacity))
     with shared_errors(comm):
@@ -60,7 +60,7 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> share.Share:
     if not header.axes:
         entries = _place(entries.pop(), first, header)
     header.symmetry.mirror(entries)
-    assemble = share.from_entries if header.axes else share.dense_from_entries
+    assemble = distribution.from_entries if header.axes else distribution.dense_from_entries
     return assemble(entries, header.shape, comm)
 
 
@@ -70,7 +70,7 @@ def _leading_lines(source: Source) -> tuple[tuple[int, bytes], tuple[int, bytes]
     for block in blocks.raw_blocks(source):
         for raw in block.splitlines(keepends=True):
             number, offset = number + 1, offset + len(raw)
-            line = blocks.tidy(raw)
+            line = blocks.normalized(raw)
             if banner is None and (found := BANNER.match(line)):
                 banner = number, line[found.end() :]
             elif line := _COMMENT.sub(b"", line).strip():
@@ -146,21 +146,21 @@ class _Part:
                 for offset in owned_range(source.length() - header.length, comm)
             )
             room = header.entries
-            if comm.size > 1:  # a quick extra pass, which keeps the peak memory in proportion
+            if comm.size > 1:  # A quick extra pass keeps the peak memory in proportion.
                 room = min(room, blocks.count_lines(source, self.start, self.stop))
         self.idle = self.start == self.stop
         self.indices = [np.zeros(room, INDEX) for _ in range(2 if header.axes else 0)]
         self.values = np.empty(room, header.dtype)
         self.count = self.lines = 0
         self.fault: tuple[int, str] | None = None
-        self.triangles = TriangleWatch(header.symmetry if header.axes else GENERAL)
+        self.triangles = TriangleCheck(header.symmetry if header.axes else GENERAL)
 
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
         """Each block's entries and fields a line, with `lines` and `count` at its start."""
         self.count = self.lines = 0
         fields = self.header.fields
         for raw in () if self.idle else blocks.raw_blocks(self.source, self.start, self.stop):
-            block = blocks.tidy(raw)
+            block = blocks.normalized(raw)
             if b"%" in block or b"#" in block:
                 block = _COMMENT.sub(b"", block)
             values, counts = parse_lines(block)
@@ -173,7 +173,7 @@ class _Part:
         try:
             for records, counts in self._blocks():
                 if self.count + len(records) > len(self.values):
-                    self.count += len(records)  # `agree` reports the surplus
+                    self.count += len(records)  # `agree` reports the surplus.
                     return
                 self._store(records, counts)
         except BadLine as bad:
@@ -196,7 +196,7 @@ class _Part:
         """Collective. Raise the file's first fault on all ranks, or count the entries before."""
         source, claimed = self.source, self.header.entries
         line, count, first = self.header.lines + 1, 0, 0
-        triangles = TriangleWatch(self.triangles.symmetry)
+        triangles = TriangleCheck(self.triangles.symmetry)
         reports = comm.allgather((self.lines, self.count, self.fault, self.triangles))
         for rank, (lines, entries, fault, seen) in enumerate(reports):
             if count + entries > claimed:
@@ -230,7 +230,7 @@ def _place(values: Array, first: int, header: _Header) -> list[Array]:
     """Entries for an array file's values, which go down the columns or the lower triangle."""
     n = header.shape[0]
     if not header.symmetry.sign:
-        return share.by_columns(values, first, n)
+        return distribution.by_columns(values, first, n)
     stops = np.cumsum(np.arange(n, 0, -1) - (header.symmetry == SKEW))
     places = np.arange(first, first + len(values))
     cols = np.searchsorted(stops, places, side="right")

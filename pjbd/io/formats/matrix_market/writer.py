@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pjbd.io.reading.share import Sections, Share, to_owners
+from pjbd.io.reading.distribution import LocalRows, Sections, to_owners
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import Array, Comm
 
 _LINES = 1 << 14
 
 
-def sections(matrix: Share, comm: Comm) -> Sections:
+def sections(matrix: LocalRows, comm: Comm) -> Sections:
     """Collective. A coordinate file for a sparse matrix, an array file for a dense one."""
     height, width = matrix.shape
     rows = np.arange(*owned_range(height, comm))
@@ -28,7 +28,7 @@ def sections(matrix: Share, comm: Comm) -> Sections:
     return [[header] if comm.rank == 0 else [], _lines(template, indices + parts)]
 
 
-def _in_column_order(matrix: Share, rows: Array, comm: Comm) -> Array:
+def _in_column_order(matrix: LocalRows, rows: Array, comm: Comm) -> Array:
     """Collective. This rank's run of the values, taken column by column."""
     height, width = matrix.shape
     fields = [(rows[:, None] + height * np.arange(width)).ravel(), matrix.values]

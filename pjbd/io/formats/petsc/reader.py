@@ -8,7 +8,7 @@ A file is a sequence of big-endian objects:
     IS         class, length; indices
 
 The width of an index shows in the first class number. The width of a value is recorded nowhere,
-so it is the one with which the objects fill the file. `petsc_scalars` then tells the type.
+so it is the one with which the objects fill the file. `scalar_type.py` then tells the type.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from pjbd.io.formats.petsc.scalar_type import are_doubles, stored_type
 from pjbd.io.reading.binary import read_run
 from pjbd.io.reading.capacity import BYTES_PER_DENSE_ENTRY, BYTES_PER_ENTRY, Capacity
-from pjbd.io.reading.share import Share, precision_of
+from pjbd.io.reading.distribution import LocalRows, precision_of
 from pjbd.io.reading.source import Source
 from pjbd.io.reading.validation import held_as
 from pjbd.io.text.fields import first_true
@@ -30,12 +30,12 @@ from pjbd.parallel.runtime import INDEX, Array, Comm
 
 MAT, VEC, INDEX_SET = 1211216, 1211214, 1211218
 DENSE = -1
-# In place of a count of entries that 32 bits cannot hold, from PETSc 3.20 to 3.22.
+# PETSc 3.20 to 3.22 write this in place of a count of entries that 32 bits cannot hold.
 UNCOUNTED = 2**31 - 1
 _CLASSES = range(1211200, 1211300)
 # The type of the values is told from at least this many runs of this length in each object.
 _SAMPLE_RUNS, _SAMPLE_LENGTH = 16, 1 << 10
-# Row lengths that are summed at a time, so that no rank holds them all.
+# So many row lengths are summed at a time, so that no rank holds them all.
 _ROWS = 1 << 20
 
 
@@ -45,7 +45,7 @@ class _Object:
     shape: tuple[int, int]
     entries: int
     sparse: bool
-    body: int  # the offset after the header
+    body: int  # The header ends at this offset.
     index_width: int
     value_width: int
 
@@ -68,7 +68,7 @@ def index_width(head: bytes) -> int | None:
     return next((w for w in (4, 8) if int.from_bytes(head[:w], "big") in _CLASSES), None)
 
 
-def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
+def read(source: Source, comm: Comm, capacity: Capacity) -> LocalRows:
     """Collective."""
     found, dtype = on_root(comm, lambda: _locate(source, capacity))
     start, stop = owned_range(found.shape[0], comm)
@@ -78,7 +78,7 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
         with shared_errors(comm), source.open() as stream:
             width = found.shape[1]
             values = _values(source, stream, found, dtype, start * width, local_shape[0] * width)
-        return Share(found.shape, values.reshape(local_shape), precision)
+        return LocalRows(found.shape, values.reshape(local_shape), precision)
 
     stored = np.dtype(f">i{found.index_width}")
     with shared_errors(comm), source.open() as stream:
@@ -103,7 +103,7 @@ def read(source: Source, comm: Comm, capacity: Capacity) -> Share:
         values = _values(source, stream, found, dtype, first, count)
     rows = sp.csr_matrix((values, cols, pointers), local_shape)
     rows.sum_duplicates()
-    return Share(found.shape, rows, precision)
+    return LocalRows(found.shape, rows, precision)
 
 
 def _values(
@@ -146,7 +146,7 @@ def _walk(
             break
         met += 1
         if words[0] not in (MAT, VEC, INDEX_SET):
-            break  # a class of unknown size, but it starts where it should
+            break  # The size of this class is unknown, but it starts where it should.
         size = 4 if words[0] == MAT else 2
         if len(words) < size:
             fault = f"the file ends at byte {length}, inside a header: it is truncated"
@@ -188,7 +188,7 @@ def _choose(source: Source, objects: list[_Object]) -> _Object:
     if source.variable in named:
         return named[source.variable]
     kinds = {MAT: "Mat", VEC: "Vec"}
-    raise source.unchosen(
+    raise source.choice_error(
         [f"{n} ({kinds[o.kind]}, {o.shape[0]} x {o.shape[1]})" for n, o in named.items()]
     )
 

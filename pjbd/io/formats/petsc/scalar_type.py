@@ -11,25 +11,25 @@ from pjbd.parallel.runtime import Array
 
 _BIAS = 127
 _EXPONENTS = 256
-# The chance that doubles look so much like complex singles: below the first there is doubt, and
-# below the second none.
+# These bound the chance that doubles look so much like complex singles. Below the first the file
+# is refused as unclear, and below the second it is read as complex.
 _DOUBTFUL, _CONVINCING = 3e-4, 1e-6
-# Binades between numbers of nearly one size, and of like size; and the reach of usual sizes.
+# Numbers of nearly one size, of like size and of any usual size lie within so many binades.
 _NEAR, _LIKE, _USUAL = 4, 16, 48
 # The single 1, which is common in matrices, is the double 1/128, which is about this rare.
 _ONE, _RARITY_OF_ONE = 0x3F800000, 1e-3
-# The share of the words that must pass.
+# This share of the words must pass a test.
 _MOST = 0.9
 # Doubles on a fixed grid end at the high half's last bit in one binade only, and not in this many.
 _BINADES = 4
-# Values that are examined one by one; more of them tell by their sizes alone.
+# So many values are examined one by one. Where there are more, their sizes alone decide.
 _EXAMINED = 8
 # A single that has no more decimal digits than this was typed as one.
-_TYPED_DIGITS = 3
+_SHORT_DIGITS = 3
 # Read as a double, the high half of a quadruple from 1e-77 to 1e77 is within this factor of 1.
 _QUADRUPLE_SPREAD = 2.0**16
 # Four in five random words, read as doubles, are beyond this factor of 1.
-_WILD = 2.0**200
+_RANDOM_SPREAD = 2.0**200
 
 
 def stored_type(source: Source, width: int, sample: bytes) -> np.dtype:
@@ -99,7 +99,7 @@ def _show_two_parts(high: Array, low: Array, firsts: Array) -> bool:
     if np.any((high == 0) | (((high | low) & 0xFFF == 0) & telling)):
         return True
     few = firsts[telling[firsts]][:_EXAMINED]
-    if any(_is_typed(high[n]) and _is_typed(low[n]) for n in few):
+    if any(_is_short_decimal(high[n]) and _is_short_decimal(low[n]) for n in few):
         return True
     with np.errstate(all="ignore"):
         sizes = _singles(high[few]).astype(float)
@@ -112,9 +112,9 @@ def _singles(words: Array) -> Array:
     return words.astype(np.uint32).view(np.float32)
 
 
-def _is_typed(word: int) -> bool:
+def _is_short_decimal(word: int) -> bool:
     single = np.uint32(word).view(np.float32)
-    return bool(np.isfinite(single) and np.float32(f"{single:.{_TYPED_DIGITS}g}") == single)
+    return bool(np.isfinite(single) and np.float32(f"{single:.{_SHORT_DIGITS}g}") == single)
 
 
 def _may_be_quadruples(high_words: Array, low_words: Array) -> bool:
@@ -124,7 +124,7 @@ def _may_be_quadruples(high_words: Array, low_words: Array) -> bool:
         return False
     if len(low):
         low = low[np.isfinite(low)]  # NaN and infinity are reported later, with their place.
-        return bool(len(low) and (low.max() > _WILD or low.max() < 1 / _WILD))
+        return bool(len(low) and (low.max() > _RANDOM_SPREAD or low.max() < 1 / _RANDOM_SPREAD))
     # Short quadruples crowd round 2 when read as doubles: 1, 2, 3, 4 are 31/16, 2, 65/32, 33/16.
     short = not np.any(high_words & np.uint64(0xFFFF))
     return bool(short and np.all((high >= 1.5) & (high < 4)) and np.any(high % (1 / 8)))

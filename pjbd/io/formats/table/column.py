@@ -14,7 +14,7 @@ import numpy as np
 from pjbd.io.formats.table.dialect import COMMENT_MARK, GAP, VALUE, Rows, find_delimiter
 from pjbd.io.reading.source import Source
 from pjbd.io.text.blocks import shown
-from pjbd.io.text.complex_cells import close_up
+from pjbd.io.text.complex_cells import join_complex_parts
 from pjbd.io.text.fields import first_true
 from pjbd.parallel.runtime import Array
 
@@ -37,7 +37,7 @@ class Column(NamedTuple):
 
 def select(source: Source, content: bytes, declared: bytes | None) -> Column:
     """The column that the source's variable names or numbers."""
-    text = close_up(content).decode("latin-1")  # This keeps the bytes of any encoding.
+    text = join_complex_parts(content).decode("latin-1")  # This keeps the bytes of any encoding.
     comments = _comments(text)
     lines = (_COMMENT_LINE.sub("", text) if comments else text).split("\n")
     step = -(-len(lines) // _SAMPLE_LINES) | 1  # Every other line may be blank.
@@ -146,7 +146,7 @@ class _Table:
         rows = [cells for cells in rows if any(map(_is_number, cells))] or rows
         self.width: int = Counter(map(len, rows)).most_common(1)[0][0]
         columns = list(zip(*(cells for cells in rows if len(cells) == self.width), strict=True))
-        # For each column of numbers, dates or times: the test that most of its cells pass.
+        # Each column of numbers, dates or times has a test that most of its cells pass.
         self._tests = {
             index: test
             for index, cells in enumerate(columns)

@@ -30,10 +30,10 @@ _AS_PANDAS_WRITES = re.compile(rb"\.0(?!\S)|[1-9][\d.]{16}")
 @dataclass(frozen=True)
 class DataTable:
     values: Array  # A gap is NaN.
-    lines: Array  # The line of each row.
-    blank_lines: Array  # Those between the rows. They were skipped, but may stand for gaps.
+    lines: Array  # Each row is on one of these lines.
+    blank_lines: Array  # These lie between the rows. They were skipped, but may stand for gaps.
     notes: tuple[str, ...]
-    # Ways in which the table may have been misread, and so have another shape than was meant.
+    # Each says how the table may have been misread, and so have another shape than was meant.
     doubts: tuple[str, ...]
 
     def with_blank_lines_as_gaps(self) -> "DataTable":

@@ -15,14 +15,14 @@ EMPTY_CELL = "a cell is empty; write 0 if that is what it means"
 # "#N/A" and "#DIV/0!" are a spreadsheet's failed cells, not comments.
 _FAILED_CELL = rb"#N/A|#[A-Z/0]+[!?]"
 COMMENT_MARK = rb'[ \t"]*(?:%%|//|(?!%s)#)' % _FAILED_CELL
-# What programs write for a missing value.
+# Programs write one of these for a missing value.
 GAP = re.compile(_FAILED_CELL + rb"|(?i:[+-]?nan|n/?a|<na>|null|none)")
 VALUE = re.compile(b"|".join([NUMBER, NOT_FINITE, COMPLEX_NUMBER, GAP.pattern]))
 
 # So many bytes of the first rows show the delimiter.
 _SAMPLE = 1 << 16
 _ONE_COMMA = re.compile(rb"([+-]?\d+)(?:,(\d+(?:[eE][+-]?\d+)?))?(?:(?:[+-]\d*)?[ij])?")
-# A comma that is not between one to three digits, the first not 0, and three more.
+# A thousands separator has three digits after it, and one to three before, the first not 0.
 _NOT_THOUSANDS = re.compile(
     rb",(?:(?!\d{3}(?![\deEdD]))|(?<=\d{4},)|(?<![1-9]\d\d,)(?<![1-9]\d,)(?<![1-9],))"
 )
@@ -128,14 +128,14 @@ def mark_gaps(rows: Rows, delimiter: bytes) -> None:
 
 def to_plain(rows: Rows, delimiter: bytes) -> None:
     """Rewrite the rows as numbers with decimal points, separated by blanks."""
-    if (found := (b"\n" + rows.content).find(b'\n""\n')) >= 0:  # in a table of one column
+    if (found := (b"\n" + rows.content).find(b'\n""\n')) >= 0:  # It is the only cell of its row.
         raise rows.error_at(found, EMPTY_CELL)
     if delimiter != b" ":
         _delimit_by_semicolons(rows, delimiter)
     rows.content = rows.content.replace(b'"', b" ")
     if any(end + b"\n" in rows.content for end in (b" ", b"\t", b";", b",")):
         rows.rewrite(rb"(?<![ \t;,])[ \t;,]+$")
-    if margin := re.match(rb"(?:[ \t]*[;|])+", rows.content):  # empty columns at the left
+    if margin := re.match(rb"(?:[ \t]*[;|])+", rows.content):  # The first columns are empty.
         pattern = rb"(?:[ \t]*[;|]){%d}" % len(margin[0].translate(None, b" \t"))
         if re.search(rb"\n(?!%s)." % pattern, rows.content):
             raise rows.error_at(0, EMPTY_CELL)

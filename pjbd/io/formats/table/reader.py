@@ -17,7 +17,7 @@ from pjbd.io.formats.table.dialect import (
 from pjbd.io.reading.capacity import BYTES_PER_DENSE_ENTRY, Capacity
 from pjbd.io.reading.source import Source
 from pjbd.io.text import blocks
-from pjbd.io.text.complex_cells import UNITS, close_up, parse_cells
+from pjbd.io.text.complex_cells import UNITS, join_complex_parts, parse_cells
 from pjbd.io.text.fields import BadLine, as_records
 from pjbd.parallel.runtime import Array
 
@@ -26,7 +26,7 @@ _COMMENT = re.compile(rb"(?m)^%s.*|[ \t]# .*" % COMMENT_MARK)
 _EMPTY_ROW = re.compile(rb'(?m)^(?!""$)[ \t,;|"]+$')
 _LINE = re.compile(rb".+")
 _WORD = re.compile(rb'[^\s,;|"]+')
-# The whole part of an imaginary part with a decimal comma, which would cut 1,5+2,5i into words.
+# The decimal comma of an imaginary part would cut 1,5+2,5i into words that are no numbers.
 _BEFORE_COMMA = re.compile(rb"(?<=[+-])\d+,(?=\d+(?:[eE][+-]?\d+)?[ij])")
 # So many lines may stand above the numbers, or below them.
 _MAX_HEADINGS = 1000
@@ -57,7 +57,7 @@ def plain_rows(
     """
     if any(mark in content for mark in (b"#", b"%", b"//")):
         content = _COMMENT.sub(b"", content)
-    rows = Rows(source, close_up(_EMPTY_ROW.sub(b"", content)))
+    rows = Rows(source, join_complex_parts(_EMPTY_ROW.sub(b"", content)))
     del content
     header = _drop_row_labels(rows)
     headings = _take_headings(rows)
@@ -123,7 +123,7 @@ def _drop_row_labels(rows: Rows) -> bytes | None:
     names = _cells(header, delimiter)
     labels = [b"".join(_cells(line[0], delimiter)[:1]) for line in lines[1:]]
     if _all_values(header) and names != [b"%d" % n for n in range(len(names))]:
-        return None  # a row of numbers that lacks its first
+        return None  # This is a row of numbers that lacks its first.
     if VALUE.fullmatch(labels[0]) and labels not in ([b"0", b"1"], [b"1", b"2"], [b"0"], [b"1"]):
         cause = "the first column has no name, so it may hold row labels; name it or remove it"
         raise rows.error_at(lines[0].start(), cause)

@@ -15,15 +15,15 @@ from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import INDEX, MPI, Array, Comm
 from pjbd.parallel.scalars import COMPLEX, as_reals, kind_of
 
-# Entries a rank sends at a time: bounds the temporaries, and keeps MPI's counts in 32 bits.
+# A rank sends so many entries at a time, which bounds the temporaries and MPI's 32-bit counts.
 ROUND = 1 << 17
 
-# A rank's part of a file to be written: for each section of it, a list of buffers.
+# A rank's part of a file that is to be written has a list of buffers for each section.
 Sections = list[list[Any]]
 
 
 @dataclass(frozen=True)
-class Share:
+class LocalRows:
     """Rows `owned_range(shape[0])` of a matrix: a CSR matrix with no duplicates, or an array."""
 
     shape: tuple[int, int]
@@ -76,7 +76,7 @@ def to_owners(fields: list[Array], length: int, comm: Comm) -> None:
 
     def owners(part: slice) -> Array:
         ranks = np.searchsorted(stops, fields[0][part], side="right")
-        return ranks.astype(np.min_scalar_type(comm.size))  # narrow keys sort in linear time
+        return ranks.astype(np.min_scalar_type(comm.size))  # Narrow keys sort in linear time.
 
     sent = np.zeros((comm.size, len(parts)), np.int64)
     for turn, part in enumerate(parts):
@@ -105,7 +105,7 @@ def resplit(values: Array, sizes: list[int], comm: Comm) -> Array:
     return result
 
 
-def from_entries(entries: list[Array], shape: tuple[int, int], comm: Comm) -> Share:
+def from_entries(entries: list[Array], shape: tuple[int, int], comm: Comm) -> LocalRows:
     """Collective. From [rows, columns, values] held anywhere; duplicates are summed.
 
     The list is emptied.
@@ -114,17 +114,17 @@ def from_entries(entries: list[Array], shape: tuple[int, int], comm: Comm) -> Sh
     start, stop = owned_range(shape[0], comm)
     rows = sp.coo_matrix((entries[2], (entries[0], entries[1])), (stop - start, shape[1]))
     entries.clear()
-    return Share(shape, rows.tocsr())
+    return LocalRows(shape, rows.tocsr())
 
 
-def dense_from_entries(entries: list[Array], shape: tuple[int, int], comm: Comm) -> Share:
+def dense_from_entries(entries: list[Array], shape: tuple[int, int], comm: Comm) -> LocalRows:
     """Collective. As `from_entries`, for a dense matrix given with no duplicates."""
     to_owners(entries, shape[0], comm)
     start, stop = owned_range(shape[0], comm)
     rows = np.zeros((stop - start, shape[1]), entries[2].dtype)
     rows[entries[0], entries[1]] = entries[2]
     entries.clear()
-    return Share(shape, rows)
+    return LocalRows(shape, rows)
 
 
 def by_columns(values: Array, first: int, height: int) -> list[Array]:
@@ -141,7 +141,7 @@ def private_channel(comm: Comm) -> Iterator[Comm]:
     channel.Free()
 
 
-def from_root(load: Callable[[], Any], comm: Comm) -> Share:
+def from_root(load: Callable[[], Any], comm: Comm) -> LocalRows:
     """Collective. Share out the SciPy matrix or the array that `load` returns on rank 0."""
     held = []
 
@@ -149,7 +149,7 @@ def from_root(load: Callable[[], Any], comm: Comm) -> Share:
         whole = load()
         precision = precision_of(whole.dtype)
         if sp.issparse(whole):
-            whole.data = _as_doubles(whole.data)  # before duplicates are summed
+            whole.data = _as_doubles(whole.data)  # Duplicates are then summed as doubles.
         held.append(whole.tocsr() if sp.issparse(whole) else _as_doubles(whole))
         return (int(whole.shape[0]), int(whole.shape[1])), precision
 
@@ -165,19 +165,19 @@ def from_root(load: Callable[[], Any], comm: Comm) -> Share:
                 rows = held[0][slice(*ranges[0])].copy()
             else:
                 rows = channel.recv(source=0)
-    found = Share(shape, rows, precision)
+    found = LocalRows(shape, rows, precision)
     if not found.dense:
         found.rows.sum_duplicates()
     return found
 
 
 def _as_doubles(array: Array) -> Array:
-    with np.errstate(all="ignore"):  # what is not finite is reported later, with its place
+    with np.errstate(all="ignore"):  # What is not finite is reported later, with its place.
         # The view drops the explicit byte order of arrays from files, which mpi4py refuses.
         return np.ascontiguousarray(array, kind_of(array)).view(kind_of(array))
 
 
-def to_root(matrix: Share, comm: Comm) -> Any:
+def to_root(matrix: LocalRows, comm: Comm) -> Any:
     """Collective. The whole matrix on rank 0, and None elsewhere."""
     with private_channel(comm) as channel:
         if comm.rank != 0:
