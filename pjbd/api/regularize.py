@@ -84,7 +84,7 @@ def regularize(
         R(x) is ‖Lx‖², ‖Lx‖₁, or the sum over grid points of the length of the gradient Lx.
         The last two need λ or the noise.
     nonneg : bool
-        Subject to x ≥ 0, which makes x real even for complex data. It needs λ or the noise.
+        Subject to x ≥ 0, which makes x real even for complex data.
     weights : array or Vec, optional
         The m entries of the diagonal W, none negative. Where one is 0, b may be NaN.
     x0 : array or Vec, optional

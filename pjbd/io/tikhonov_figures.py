@@ -19,7 +19,7 @@ PANEL_INCHES, MOST_ELONGATED = 3.3, 4.0
 _TITLES = {
     "discrepancy": "The discrepancy principle",
     "gcv": "Generalized cross-validation",
-    "quasi-optimality": "GCV was unsound, so λ is where x changes least",
+    "quasi-optimality": "λ is where x changes least",
     "lcurve": "The L-curve",
     "iteration": "Stopping by the number of steps",
 }
@@ -48,6 +48,8 @@ def draw_curve(figure: Any, result: StoredResult) -> None:
     names = {"lcurve": ["corner", "curvature"], "quasi-optimality": ["gcv", "drift"]}.get(
         result.rule, ["gcv" if result.rule == "gcv" else "residual_norm"]
     )
+    if result.options.get("nonneg") and result.rule != "discrepancy":
+        names = ["drift"]
     if len(names) > 1:
         figure.set_size_inches(9, 4.2)
     for place, name in enumerate(names, 1):

@@ -3,52 +3,46 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import least_norm, start_projector
-from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI, Array, Mat, comm_of
 from pjbd.pencil.pencil import Pencil
-from pjbd.tikhonov import batch, verdict
-from pjbd.tikhonov.nonquadratic import Nonquadratic, NonquadraticSetup
-from pjbd.tikhonov.options import GUARDED, TikhonovOptions
-from pjbd.tikhonov.quadratic import Quadratic
+from pjbd.tikhonov.convex.solver import ConvexSetup
+from pjbd.tikhonov.l2 import dense
+from pjbd.tikhonov.l2.refiners import Refiners
+from pjbd.tikhonov.method import Method, rule_for
+from pjbd.tikhonov.options import DEFAULT, TikhonovOptions
+from pjbd.tikhonov.problem import Limits, Problem
 from pjbd.tikhonov.real_problem import Data, RealProblem
 from pjbd.tikhonov.result import TikhonovResult
-from pjbd.tikhonov.side import DISCREPANCY_FACTOR, Answer, Side, length
+from pjbd.tikhonov.right_hand_side import Answer, RightHandSide, length
+from pjbd.tikhonov.rules.discrepancy import DISCREPANCY_FACTOR, unreachable
+from pjbd.tikhonov.search import Search
 from pjbd.tikhonov.weights import weighted
-from pjbd.tikhonov.workspace import Workspace
 
-# For each right-hand side. A step of a search keeps three vectors, so this bounds the memory.
+# For each right-hand side.
 MAX_STEPS = 1000
 # Of many right-hand sides, the first few speak for the rest.
 MOST_REMARKS = 5
+# So many right-hand sides that share a dense decomposition are one step.
+COLUMNS_A_STEP = 64
 
 
-class Method(Protocol):
-    """The solve of one right-hand side. Everything is collective."""
-
-    def advance(self) -> bool:
-        """One round; True if it was the last. After Stop, `answer` still works."""
-
-    def describe(self) -> tuple[float, str]:
-        """A rough share of the work done, and a line for the progress display."""
-
-    def snapshot(self) -> Snapshot:
-        """It must outlast a round that is cut short."""
-
-    def answer(self) -> Answer: ...
-
-    def settings(self) -> dict[str, Any]: ...
-
-
-def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control) -> TikhonovResult:
+def solve(
+    A: Mat,
+    L: Mat,
+    data: Data,
+    options: TikhonovOptions,
+    control: Control,
+    limits: Limits | None = None,
+) -> TikhonovResult:
     """Collective."""
     comm = comm_of(A)
     with ExitStack() as scope:
@@ -63,7 +57,8 @@ def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control
         # The curves divide by norms that may vanish; the rules pass over such points.
         scope.enter_context(np.errstate(all="ignore"))
         options = options.for_noise(projector.pencil.noise)
-        run = _Run(Workspace(projector, options, measured, real.parts), columns, data.x0, control)
+        problem = Problem(projector, options, measured, real.parts, limits or Limits())
+        run = _Run(problem, columns, data.x0, control)
         result = run.result(run.solve(), several=data.b.ndim > 1)
         return replace(result, x=real.solution(result.x))
 
@@ -71,23 +66,23 @@ def solve(A: Mat, L: Mat, data: Data, options: TikhonovOptions, control: Control
 class _Run:
     """The loop over right-hand sides and their rounds, and the only writer of checkpoints."""
 
-    def __init__(self, work: Workspace, columns: Array, x0: Array | None, control: Control) -> None:
-        self.work, self.columns, self.x0, self.control = work, columns, x0, control
-        self.projector, self.comm, self.options = work.projector, work.comm, work.options
+    def __init__(
+        self, problem: Problem, columns: Array, x0: Array | None, control: Control
+    ) -> None:
+        self.problem, self.columns, self.x0, self.control = problem, columns, x0, control
+        self.projector, self.comm, self.options = problem.projector, problem.comm, problem.options
         self.answers: dict[int, Answer] = {}
         self.settings: dict[str, Any] = {}
         self._first_step = 0  # That of the right-hand side in hand.
         self._last: tuple[Progress, Snapshot] | None = None  # After the last whole round.
-
-    @cached_property
-    def _nonquadratic(self) -> NonquadraticSetup:
-        return NonquadraticSetup(self.work)
+        self._refiners = Refiners(problem)
+        self._convex = ConvexSetup(self._refiners)
 
     def solve(self) -> bool:
         """Whether it was interrupted."""
         saved = self._restore()
         try:
-            if not saved and batch.applies(self.work, len(self.columns)):
+            if not saved and dense.applies(self.problem, len(self.columns)):
                 self._solve_together()
             for index in self._unsolved():
                 self._solve_one(index, saved)
@@ -99,74 +94,78 @@ class _Run:
     def _unsolved(self) -> list[int]:
         return [index for index in range(len(self.columns)) if index not in self.answers]
 
-    def _side(self, index: int) -> Side:
+    def _right_hand_side(self, index: int) -> RightHandSide:
         data = np.ascontiguousarray(self.columns[index])
-        return Side(self.projector, data, self._prior(index), self.options)
+        return RightHandSide(self.problem.A, data, self._prior(index), self.options)
 
     def _prior(self, index: int) -> Array | None:
         return self.x0 if self.x0 is None or self.x0.ndim == 1 else self.x0[:, index].copy()
 
     def _solve_together(self) -> None:
         """Whatever this cannot settle is left to `_solve_one`."""
-        together, waiting = batch.Batch(self.work), self._unsolved()
-        for start in range(0, len(waiting) * together.usable, batch.SIDES_A_STEP):
-            indices = waiting[start : start + batch.SIDES_A_STEP]
-            found = together.solve([self._side(index) for index in indices])
-            self.answers |= {i: each for i, each in zip(indices, found, strict=True) if each}
-            self.work.budget.steps += 1
-            self.settings = together.settings()
-            self._between_sides()
+        decomposition, waiting = dense.Decomposition(self.problem), self._unsolved()
+        for start in range(0, len(waiting) * decomposition.usable, COLUMNS_A_STEP):
+            for index in waiting[start : start + COLUMNS_A_STEP]:
+                rhs = self._right_hand_side(index)
+                if not rhs.fitted:
+                    continue
+                solver = dense.DenseSolver(decomposition, rhs)
+                search = Search(self.comm, solver, rule_for(self.options, rhs))
+                while not search.ended:
+                    search.advance()
+                if not (found := search.answer()).failure:
+                    self.answers[index] = rhs.in_user_units(found)
+            self.problem.budget.steps += 1
+            self.settings = decomposition.settings()
+            self._between_columns()
 
     def _solve_one(self, index: int, saved: Snapshot | None) -> None:
-        side, budget = self._side(index), self.work.budget
+        rhs, budget = self._right_hand_side(index), self.problem.budget
         if not saved:
             self._first_step = budget.steps
         budget.cap = self.options.max_steps or self._first_step + MAX_STEPS
-        if self._has_nothing_to_fit(side):
+        if self._has_nothing_to_fit(rhs):
             note = "A can fit no part of b − Ax₀, so x = x₀ (0 by default) for every λ"
             lam = self.options.lambda_ or 0.0
-            self.answers[index] = Answer(side.x0, lam, side.noise, notes=(note,))
+            self.answers[index] = Answer(rhs.x0, lam, rhs.noise, notes=(note,))
             return
         method: Method | None = None
         stop = None
         try:
-            if self.options.quadratic:
-                method = Quadratic(self.work, side, saved)
-            else:
-                method = Nonquadratic(self._nonquadratic, side, saved)
+            method = Method(self._refiners, self._convex, rhs, saved)
             self._iterate(method)
         except Stop as caught:
             stop = caught
         if stop and stop.cause is Cause.INTERRUPTED and self._last:
             self._tick()
-        answer = method.answer() if method else Answer(side.x0, noise=side.noise)
+        answer = method.answer() if method else Answer(rhs.x0, noise=rhs.noise)
         self.answers[index] = replace(answer, failure=self._reason(stop)) if stop else answer
-        self.settings = method.settings() if method else self.settings
+        self.settings = method.stage.settings() if method else self.settings
         if stop and (stop.cause is Cause.INTERRUPTED or self._at_given_cap()):
             raise stop
-        self._between_sides()
+        self._between_columns()
 
-    def _has_nothing_to_fit(self, side: Side) -> bool:
-        outside = self.options.nonneg and self.comm.allreduce(bool((side.x0 < 0).any()), MPI.LOR)
-        return not outside and not norm(self.comm, self.projector.pencil.A.apply_t(side.b))
+    def _has_nothing_to_fit(self, rhs: RightHandSide) -> bool:
+        outside = self.options.nonneg and self.comm.allreduce(bool((rhs.x0 < 0).any()), MPI.LOR)
+        return not (outside or rhs.fitted)
 
     def _at_given_cap(self) -> bool:
-        return self.work.budget.steps >= (self.options.max_steps or np.inf)
+        return self.problem.budget.steps >= (self.options.max_steps or np.inf)
 
     def _iterate(self, method: Method) -> None:
-        while self.work.budget.left > 0:
+        while self.problem.budget.left > 0:
             if method.advance():
                 return
-            self._record(*method.describe(), method.snapshot())
+            self._record(*method.stage.describe(), method.snapshot())
         raise Stop(Cause.STEPS)
 
-    def _between_sides(self) -> None:
+    def _between_columns(self) -> None:
         if len(self.answers) < len(self.columns):
             self._record(0.0, "starting", Snapshot({}, {}, {}))
 
     def _record(self, fraction: float, text: str, state: Snapshot) -> None:
         """Note a whole round, and raise Stop if the run is to end here."""
-        steps, iterations = self.work.budget.steps, self.projector.iterations
+        steps, iterations = self.problem.budget.steps, self.projector.iterations
         done, count = len(self.answers), len(self.columns)
         text = f"column {done + 1} of {count}: {text}" if count > 1 else text
         counts = {"steps": steps, "inner_iterations": iterations, "first_step": self._first_step}
@@ -196,7 +195,7 @@ class _Run:
         if saved is None:
             return None
         values = saved.values
-        self.work.budget.steps, self._first_step = values["steps"], values.get("first_step", 0)
+        self.problem.budget.steps, self._first_step = values["steps"], values.get("first_step", 0)
         self.projector.iterations = values["inner_iterations"]
         for row, stored in enumerate(values.get("solved", ())):
             x = np.array(saved.vectors["solved"][1][row])
@@ -217,7 +216,7 @@ class _Run:
         """Take the common null space out of each x, in place; returns the notes on it."""
         projector, bounded = self.projector, self.options.nonneg
         try:
-            if self.work.small and not (projector.pencil.null.known or self.options.quadratic):
+            if self.problem.small and not (projector.pencil.null.known or self.options.quadratic):
                 start_projector(projector, projector.pencil.balanced, fixed=False)
             if bounded and projector.pencil.null.present:
                 return ["A and L have a common null space, so x may be one minimizer of many"]
@@ -225,7 +224,7 @@ class _Run:
                 solutions[:] = least_norm(projector, np.array(solutions))
         except Stop:
             return ["x may have a part in a common null space of A and L"]
-        return projector.pencil.null.notes(self.work.parts["n"])
+        return projector.pencil.null.notes(self.problem.parts["n"])
 
     def _failure(self, answer: Answer, residual: float) -> str:
         """Whatever found x, its recomputed residual must be the one that the noise asks for."""
@@ -235,16 +234,16 @@ class _Run:
         allowed = max(DISCREPANCY_FACTOR - 1, 2 * self.options.tolerance) * goal
         # An iteration stops at the first residual below the goal.
         miss = residual - goal if self.options.rule == "iteration" else abs(residual - goal)
-        return verdict.unreachable(goal, residual, "any λ") if miss > allowed else ""
+        return unreachable(goal, residual, "any λ") if miss > allowed else ""
 
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
-        A, L, options = self.projector.pencil.A, self.projector.pencil.L, self.options
+        A, L, options = self.problem.A, self.problem.L, self.options
         zero = np.zeros(A.local_cols)
         priors = [zero if (x0 := self._prior(i)) is None else x0 for i in range(len(self.columns))]
         unreached = Answer(zero, options.lambda_ or 0.0, failure="the run ended before it")
         answers = [self.answers.get(i) or replace(unreached, x=x0) for i, x0 in enumerate(priors)]
         rule = options.chosen_rule
-        if rule == GUARDED:
+        if rule == DEFAULT:
             rule = "quasi-optimality" if any(each.overruled for each in answers) else "gcv"
 
         def joined(values: list[Any]) -> Any:
@@ -268,7 +267,7 @@ class _Run:
             seminorm=joined([length(self.comm, L.apply(change)) for change in changes]),
             noise_norm=joined([each.noise for each in answers]),
             error_estimate=joined([each.error for each in answers]),
-            steps=self.work.budget.steps,
+            steps=self.problem.budget.steps,
             inner_iterations=self.projector.iterations,
             settings=self.settings | {"tol": options.tolerance},
             curve=tuple(each.curve for each in answers) if several else answers[0].curve,

@@ -9,8 +9,8 @@ from pjbd.validation import check_choice, check_process_options, check_range
 
 RULES = ("gcv", "lcurve", "discrepancy", "iteration")
 PENALTIES = ("l2", "l1", "tv")
-# The default rule: GCV, unless it is found unsound.
-GUARDED = "guarded"
+# The rule in force if neither λ nor the noise is given.
+DEFAULT = "default"
 
 # Of x, far below the error that any noise leaves.
 QUADRATIC_TOL = 1e-5
@@ -59,8 +59,9 @@ class TikhonovOptions:
         asked = "--nonneg" if self.penalty == "l2" else f"--penalty {self.penalty}"
         needs = "give --lambda, or --noise-level or --noise-norm for the discrepancy principle"
         if self.rule not in (None, "discrepancy"):
-            raise InputError(f"--rule {self.rule} does not apply to {asked}: {needs}")
-        if self.chosen_rule == GUARDED:
+            advice = "leave it out" if self.penalty == "l2" else needs
+            raise InputError(f"--rule {self.rule} does not apply to {asked}: {advice}")
+        if self.chosen_rule == DEFAULT and self.penalty != "l2":
             raise InputError(f"with {asked} the data alone do not choose λ: {needs}")
         for name in ("tau", "scale"):
             if getattr(self, name) != "auto":
@@ -109,4 +110,4 @@ class TikhonovOptions:
     def chosen_rule(self) -> str:
         if self.lambda_ is not None:
             return "fixed"
-        return self.rule or ("discrepancy" if self.knows_noise else GUARDED)
+        return self.rule or ("discrepancy" if self.knows_noise else DEFAULT)

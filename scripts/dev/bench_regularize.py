@@ -38,7 +38,7 @@ from pjbd.parallel.threads import one_thread
 from pjbd.problems.imaging import blur_weights, blurred
 from pjbd.problems.inverse import EQUATIONS, build_problem
 from pjbd.tikhonov.options import QUADRATIC_TOL
-from pjbd.tikhonov.side import DISCREPANCY_FACTOR
+from pjbd.tikhonov.rules.discrepancy import DISCREPANCY_FACTOR
 
 NOISE_LEVEL = 0.01
 PEER_TOLERANCES = 10 ** -np.arange(5.75, 10, 0.25)

@@ -8,14 +8,13 @@ from scipy.ndimage import convolve
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import Dense, dense_nonneg, dense_tv, distance, grid_operator
 from support.random_pairs import ComplexDraws
-from support.resuming import round_by_round
+from support.regularizing import LARGE, SMALL, STRUCTURED, regularize, round_by_round
 
 import pjbd
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.scalars import to_petsc
-from pjbd.tikhonov import freedom
 
 RNG = ComplexDraws(np.random.default_rng(0))
 L, POINTS = grid_operator((5, 6))
@@ -34,10 +33,9 @@ def solution(A, L, b, lam, x0=0 * X):
     return x0 + la.lstsq(np.vstack([A, lam * L]), padded)[0]
 
 
-@pytest.fixture(params=["small", "large"])
-def size(request, monkeypatch):
-    if request.param == "large":
-        monkeypatch.setattr(freedom, "SMALL_COLUMNS", 0)
+@pytest.fixture(params=[SMALL, STRUCTURED, LARGE], ids=["small", "structured", "large"])
+def limits(request):
+    return request.param
 
 
 @pytest.mark.parallel
@@ -54,9 +52,9 @@ def test_any_part_may_be_complex(complex_part, form):
 
 
 @pytest.mark.parallel
-def test_the_discrepancy_principle_for_several_sides(size):
+def test_the_discrepancy_principle_for_several_sides(limits):
     sides = np.column_stack([B, 1j * B, A @ X[::-1] - NOISE])
-    result = pjbd.regularize(A, "grad:5x6", sides, noise_norm=la.norm(NOISE))
+    result = regularize(limits, A, "grad:5x6", sides, noise_norm=la.norm(NOISE))
     for b, x, lam in zip(sides.T, result.x.T, result.lambda_, strict=True):
         assert distance(x, solution(A, L, b, lam)) < 1e-5
         assert la.norm(A @ x - b) == pytest.approx(1.01 * la.norm(NOISE), rel=1e-4)
@@ -72,24 +70,24 @@ def test_gcv():
 
 
 @pytest.mark.parallel
-def test_l1_shrinks_the_modulus(size):
-    result = pjbd.regularize("identity", "identity", B, lambda_=1.5, penalty="l1")
+def test_l1_shrinks_the_modulus(limits):
+    result = regularize(limits, sp.identity(40), "identity", B, lambda_=1.5, penalty="l1")
     shrunk = B * np.maximum(1 - 1.5**2 / 2 / abs(B), 0)
     assert 0 < np.count_nonzero(shrunk) < len(B) and distance(result.x, shrunk) < 1e-3
 
 
 @pytest.mark.parallel
-def test_total_variation_does_not_depend_on_a_common_phase(size):
+def test_total_variation_does_not_depend_on_a_common_phase(limits):
     model, phase = A.real, np.exp(0.6j)
-    result = pjbd.regularize(model, "grad:5x6", phase * B.real, lambda_=0.4, penalty="tv")
+    result = regularize(limits, model, "grad:5x6", phase * B.real, lambda_=0.4, penalty="tv")
     assert distance(result.x, phase * dense_tv(model, L, POINTS, B.real, 0.4)) < 2e-3
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("penalty", ["l2", "tv"])
-def test_under_the_bound_x_is_real(size, penalty):
+def test_under_the_bound_x_is_real(limits, penalty):
     form = aslinearoperator if penalty == "tv" else np.asarray
-    result = pjbd.regularize(form(A), "grad:5x6", B, lambda_=0.2, nonneg=True, penalty=penalty)
+    result = regularize(limits, form(A), "grad:5x6", B, lambda_=0.2, nonneg=True, penalty=penalty)
     rows, b = np.vstack([A.real, A.imag]), np.concatenate([B.real, B.imag])
     best = (
         dense_tv(rows, L, POINTS, b, 0.2, True)

@@ -6,13 +6,13 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import Dense, dense_nonneg, distance, grid_operator, noisy_equation
+from support.regularizing import LARGE, SMALL, STRUCTURED, regularize
 
 import pjbd
 from pjbd.api.library_call import as_vecs
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import local_dense
 from pjbd.problems.operators import named_operator
-from pjbd.tikhonov import freedom
 
 A, L, B, NOISE = noisy_equation("deriv2", 30)
 RNG = np.random.default_rng(0)
@@ -31,14 +31,13 @@ def test_a_zero_weight_removes_its_row(form):
     assert result.residual_norm == pytest.approx(dense.residual(result.lambda_), rel=1e-6)
 
 
-def test_weights_with_a_bound_and_with_an_estimated_trace(monkeypatch):
+def test_weights_with_a_bound_and_with_an_estimated_trace():
     b = B - B.mean() / 2
     bounded = pjbd.regularize(A, L, b, weights=WEIGHTS, lambda_=0.01, nonneg=True)
     assert distance(bounded.x, dense_nonneg(WEIGHTS[:, None] * A, L, WEIGHTS * b, 0.01)) < 1e-4
-    monkeypatch.setattr(freedom, "SMALL_COLUMNS", 0)
     padded = np.vstack([A, np.ones((50, 30))]), L, np.r_[B, np.ones(50)]
-    masked = pjbd.regularize(*padded, weights=np.arange(80) < 30, rule="gcv")
-    assert masked.lambda_ == pytest.approx(pjbd.regularize(A, L, B, rule="gcv").lambda_, rel=1e-4)
+    masked = regularize(LARGE, *padded, weights=np.arange(80) < 30, rule="gcv")
+    assert masked.lambda_ == pytest.approx(regularize(LARGE, A, L, B, rule="gcv").lambda_, rel=1e-4)
 
 
 @pytest.mark.parallel
@@ -73,12 +72,11 @@ def test_columns_of_other_shapes_and_priors(rows):
 
 
 @pytest.mark.parallel
-def test_each_column_has_its_own_outcome(monkeypatch):
+def test_each_column_has_its_own_outcome():
     b = np.column_stack([COLUMNS[:, 0], np.zeros(30), COLUMNS[:, 2]])
-    for small in (30, 0):
-        monkeypatch.setattr(freedom, "SMALL_COLUMNS", small)
+    for limits in (SMALL, STRUCTURED, LARGE):
         with pytest.raises(pjbd.NotConverged, match="^column 3: the discrepancy") as caught:
-            pjbd.regularize(aslinearoperator(A), L, b, noise_norm=2 * NOISE)
+            regularize(limits, aslinearoperator(A), L, b, noise_norm=2 * NOISE)
         result = caught.value.result
         assert result.notes[0].startswith("column 2: A can fit no part")
         assert result.residual_norm[0] == pytest.approx(2.02 * NOISE, rel=1e-5)

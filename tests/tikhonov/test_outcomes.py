@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from support.dense_tikhonov import Dense, distance, noisy_equation
-from support.resuming import round_by_round
+from support.regularizing import LARGE, regularize, round_by_round
 
 import pjbd
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import PETSc
-from pjbd.tikhonov import freedom
 
 A, L, B, NOISE = noisy_equation("gravity", 24)
 
@@ -159,11 +158,10 @@ def test_b_in_any_shape_and_petsc_objects(comm):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("rule", ["gcv", "iteration"])
-def test_stopped_after_every_round_and_resumed(monkeypatch, shared_tmp, rule):
-    monkeypatch.setattr(freedom, "SMALL_COLUMNS", 0)
+def test_stopped_after_every_round_and_resumed(shared_tmp, rule):
     options = {"rule": rule, "noise_norm": NOISE if rule == "iteration" else None}
-    whole = pjbd.regularize(A, L, B, **options)
-    result, stops = round_by_round(shared_tmp, A=A, L=L, b=B, **options)
+    whole = regularize(LARGE, A, L, B, **options)
+    result, stops = round_by_round(shared_tmp, LARGE, A=A, L=L, b=B, **options)
     assert stops >= 2
     assert distance(result.x, whole.x) < 1e-5
     assert result.steps <= 1.1 * whole.steps

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import distance, noisy_equation
-from support.resuming import round_by_round
+from support.regularizing import LARGE, SMALL, regularize, round_by_round
 
 import pjbd
 from pjbd.cli.main import main
 from pjbd.parallel.control import Control
 from pjbd.parallel.convert import as_pair
-from pjbd.tikhonov import driver, freedom
-from pjbd.tikhonov.iteration import Iteration
+from pjbd.tikhonov import driver
+from pjbd.tikhonov.l2.iteration import Iteration
 from pjbd.tikhonov.options import TikhonovOptions
 from pjbd.tikhonov.search import Search
 
@@ -64,27 +64,26 @@ def test_a_released_result_opens_and_passes_for_no_other_penalty(capsys, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("small", "options"),
+    ("limits", "options"),
     [
         pytest.param(
-            16,
+            SMALL,
             {"b": B, "penalty": "tv", "nonneg": True, "lambda_": 0.003},
             marks=pytest.mark.parallel,
         ),
-        (0, {"b": B, "penalty": "l1", "nonneg": True, "noise_norm": NOISE}),
+        (LARGE, {"b": B, "penalty": "l1", "nonneg": True, "noise_norm": NOISE}),
         pytest.param(
-            0,
+            LARGE,
             {"b": COLUMNS, "weights": np.arange(16.0), "precond": "none"},
             marks=pytest.mark.parallel,
         ),
     ],
     ids=["interior point", "admm", "columns"],
 )
-def test_stopped_after_every_round(monkeypatch, shared_tmp, small, options):
-    monkeypatch.setattr(freedom, "SMALL_COLUMNS", small)
+def test_stopped_after_every_round(shared_tmp, limits, options):
     problem = {"A": aslinearoperator(A), "L": L, **options}
-    whole = pjbd.regularize(**problem)
-    result, stops = round_by_round(shared_tmp, **problem)
+    whole = regularize(limits, **problem)
+    result, stops = round_by_round(shared_tmp, limits, **problem)
     assert stops >= 4
     assert distance(result.x, whole.x) < 1e-3
     assert result.steps <= 1.3 * whole.steps
@@ -125,14 +124,13 @@ class Halting(Control):
     ],
     ids=str,
 )
-def test_a_stop_within_a_round_leaves_the_last_whole_one(monkeypatch, comm, options):
-    monkeypatch.setattr(freedom, "SMALL_COLUMNS", 0)
+def test_a_stop_within_a_round_leaves_the_last_whole_one(comm, options):
     options = TikhonovOptions(noise_norm=NOISE, **options)
     with as_pair(aslinearoperator(A), L, comm) as pair:
         data = driver.Data(B[slice(*pair.A.getOwnershipRange())])
 
         def solve(control):
-            return driver.solve(pair.A, pair.L, data, options, control)
+            return driver.solve(pair.A, pair.L, data, options, control, LARGE)
 
         counting, at_once = Halting(10**6), Halting(0)
         whole = solve(counting)

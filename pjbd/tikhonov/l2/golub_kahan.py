@@ -1,0 +1,182 @@
+"""Refining by Golub–Kahan bidiagonalization in the inner product of LᵀL: the process for γ = ∞.
+
+A step is one product with A, one with Aᵀ and a solve with LᵀL. It is taken as (LᵀL)⁺g, for the
+gradient g at the projected solution. Whatever λ is, that gives the next vector of one Krylov
+space, and it bounds the error too.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pjbd.inner.cg import ConjugateGradients, with_curvature
+from pjbd.inner.projector import Projector
+from pjbd.inner.solve import InnerFailure
+from pjbd.inner.startup import start_projector
+from pjbd.parallel.agree import dot, norm, on_root, total
+from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.runtime import Array
+from pjbd.pencil.pencil import Pencil
+from pjbd.tikhonov.l2.refiner import RESIDUAL_ROUNDINGS, SHARE_LEFT, Refiner
+from pjbd.tikhonov.l2.subspace import Subspace
+from pjbd.tikhonov.problem import Problem
+from pjbd.tikhonov.right_hand_side import RightHandSide
+
+# The space takes about so many vectors for each unit of the stable rank ‖A‖²_F / ‖A‖²₂, as measured
+# on blurs, scans and PDE solves. Where that is too many, gradients on [A; λL] take fewer products.
+VECTORS_A_RANK = 8
+# Each null vector of L costs two products.
+MOST_NULL_VECTORS = 16
+# If A leaves less than this share of a null vector of L, the two may have a common null space.
+LEAST_NULL_IMAGE = 1e-5
+# The solves with LᵀL. A larger error would add vectors that the Krylov space does not hold.
+SOLVE_ERROR, MOST_ITERATIONS = 1e-8, 300
+# Inverse iterations for the least singular value of L, and by how much they may overestimate it.
+INVERSE_ITERATIONS, ESTIMATE_MARGIN = 4, 1.25
+# A round ends after so many steps, so that there is a state to save, and λ is chosen anew.
+STEPS_A_ROUND = 12
+
+
+class GolubKahan(Refiner):
+    universal = True
+
+    def __init__(self, problem: Problem, inner: Projector, null: Array, rhs: RightHandSide) -> None:
+        self.problem, self.comm, self.L = problem, problem.comm, problem.L
+        self._inner, self._null = inner, null
+        self._frobenius = norm(self.comm, problem.A.column_norms)
+        z = self.L.random_right(0)
+        for _ in range(INVERSE_ITERATIONS):
+            z = self._solve(z / (norm(self.comm, z) or 1))[0]
+        self._inverse_norm = ESTIMATE_MARGIN * norm(self.comm, z) ** 0.5  # ‖L⁺‖
+        # About the largest finite value of the pair, from which the search descends.
+        self._gamma = self._first = self._solve(rhs.gradient)[1] or problem.pencil.balanced
+
+    @classmethod
+    def if_suited(cls, problem: Problem, rhs: RightHandSide) -> "GolubKahan | None":
+        """An operator is taken to be costly, and L to be cheap if it has entries."""
+        A, L, comm, projector = problem.A, problem.L, problem.comm, problem.projector
+        most = problem.limits.krylov_vectors
+        # ‖Aᵀb‖ stands in for ‖A‖₂, as the largest singular vectors dominate b.
+        stable_rank = (norm(comm, A.column_norms) / rhs.fitted) ** 2
+        if A.explicit or not L.explicit or min(A.rows, VECTORS_A_RANK * stable_rank) > most:
+            return None
+        if L.cols - L.rank_bound > MOST_NULL_VECTORS:
+            return None
+        # The inner solver of the pair {L, L} has a preconditioner for LᵀL, and its null space.
+        inner = projector.pencil.adopt(Projector(Pencil(L.mat, L.mat), control=projector.control))
+        try:
+            start_projector(inner, 1.0, fixed=False)
+            if inner.pencil.null.implicit or inner.pencil.null.dimension > MOST_NULL_VECTORS:
+                return None
+            null = _null_basis(inner)
+            return cls(problem, inner, null, rhs) if _sees(problem, null) else None
+        except Stop as stop:
+            if stop.cause is Cause.INTERRUPTED:
+                raise
+            return None
+
+    @property
+    def gamma(self) -> float:
+        return self._gamma
+
+    @property
+    def built(self) -> float:
+        return self._first
+
+    def serves(self, gamma: float, size: int) -> bool:
+        return size < self.problem.limits.krylov_vectors
+
+    def move(self, gamma: float, rebuild: bool) -> None:
+        self._gamma = gamma
+
+    def settings(self) -> dict[str, Any]:
+        inner = self._inner
+        method = {"method": "golub-kahan", "scale": np.inf, "tau": None, "kappa": inner.kappa}
+        return method | {"precond": inner.selector.kind, "precond_method": inner.selector.method}
+
+    def _beside_null(self, y: Array) -> Array:
+        return y - total(self.comm, self._null @ y) @ self._null
+
+    def _solve(self, g: Array) -> tuple[Array, float]:
+        """z = (LᵀL)⁺g, and ‖Lz‖."""
+        L, g = self.L, self._beside_null(g)
+        gram = with_curvature(self.comm, lambda z: L.apply_t(L.apply(z)))
+        cg = ConjugateGradients(self.comm, gram, self._inner.precondition, g)
+        goal = SOLVE_ERROR**2 * cg.rho
+        for _ in range(MOST_ITERATIONS):
+            if cg.rho <= goal or not cg.step():
+                return self._beside_null(cg.x), abs(dot(self.comm, g, cg.x)) ** 0.5
+            self.problem.projector.iterations += 1
+        raise InnerFailure("the solves with LᵀL do not converge")
+
+    def _look(self, space: Subspace, lam: float) -> tuple[Array, Array]:
+        """The y of the projected solution, and the next vector. Sets `energy`."""
+        if not space.size:
+            for vector in self._null:
+                space.add(vector)
+        y = space.minimizer(lam)
+        z, length = self._solve(space.gradient(y, lam))
+        # The space holds the null vectors, so ‖Ce‖² = gᵀe ≤ ‖Lz‖ ‖Le‖ ≤ ‖Lz‖ ‖Ce‖ / λ.
+        self.energy = length / lam
+        return y, z
+
+    def _step(self, space: Subspace, z: Array) -> bool:
+        """Whether the space has grown."""
+        size, budget = space.size, self.problem.budget
+        if self.problem.projector.control.halted():
+            raise Stop(Cause.INTERRUPTED)
+        if budget.left > 0 and self.serves(self.gamma, size):
+            space.add(z)
+            budget.steps += 1
+        return space.size > size
+
+    def refine(
+        self, space: Subspace, lam: float, derivative: bool = False, enough: float = 0.0
+    ) -> tuple[Array, float]:
+        y, z = self._look(space, lam)
+        stretch = max(space.stretch(lam), self._inverse_norm / lam)
+        # What rounding hides in r and in Aᵀr.
+        noise, residual = self.problem.pencil.noise, space.norms(y)[0]
+        hidden = RESIDUAL_ROUNDINGS * noise * (1 + self._frobenius * stretch * residual)
+        goal = max(enough / stretch - hidden, hidden, SHARE_LEFT**2 * self.energy)
+        for _ in range(STEPS_A_ROUND):
+            if self.energy <= goal or not self._step(space, z):
+                break
+            y, z = self._look(space, lam)
+        stretch = max(space.stretch(lam), stretch)
+        return space.combine(y), stretch * (self.energy + hidden)
+
+    def sketch(self, space: Subspace, lam: float, error: float) -> None:
+        while True:
+            y, z = self._look(space, lam)
+            residual, seminorm = space.norms(y)
+            # For a probe, 1 − least is the share of the degrees of freedom that x has.
+            least = residual**2 + (lam * seminorm) ** 2
+            goal = max(error * min(least, 1 - least), self.problem.pencil.noise**2)
+            if space.size and self.energy**2 <= goal or not self._step(space, z):
+                return
+
+
+def _null_basis(inner: Projector) -> Array:
+    """Orthonormal rows."""
+    null = inner.pencil.null
+    basis = np.empty((null.dimension, inner.pencil.L.local_cols))
+    for i, vector in enumerate(basis):
+        x = inner.pencil.L.random_right(0, i + 1)
+        vector[:] = x - null.remove(x * null.used)
+        vector /= orthogonalize(inner.comm, basis[:i], vector)[1] or np.inf
+    return basis
+
+
+def _sees(problem: Problem, null: Array) -> bool:
+    """Whether A is far from zero on every null vector of L."""
+    A, comm = problem.A, problem.comm
+    if not len(null):
+        return True
+    images = np.array([A.apply(vector) for vector in null])
+    gram = total(comm, images @ images.T)
+    least = max(LEAST_NULL_IMAGE, A.zero_share**0.5) ** 2 * dot(
+        comm, A.column_norms, A.column_norms
+    )
+    return on_root(comm, lambda: bool(np.linalg.eigvalsh(gram)[0] > least / A.cols))

@@ -1,0 +1,184 @@
+"""The search space of one right-hand side, and the problem projected on it."""
+
+import numpy as np
+import numpy.linalg as la
+from scipy.linalg import qr, solve_triangular
+
+from pjbd.jbd.basis import Block
+from pjbd.parallel.agree import norm, on_root, total
+from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array, Comm
+from pjbd.pencil.pencil import Pencil
+from pjbd.tikhonov.l2.spectrum import Modes, Spectrum
+
+# Below this share of the largest, a singular value of the projected A is rounding.
+LEAST_SQUARES_CUTOFF = 1e-15
+
+# A direction on which C is within this factor of what counts as zero is taken to be null.
+NULL_MARGIN = 1e3
+
+
+class _Factorization:
+    """M = QR, a column at a time. A dependent column leaves a zero vector in Q."""
+
+    def __init__(self, comm: Comm, local_length: int, capacity: int) -> None:
+        self.comm, self.Q, self.R = comm, Block(local_length), np.empty((0, 0))
+        self._capacity, self._reserved = capacity, 0
+
+    def append(self, w: Array, keep_dependent: bool = True) -> bool:
+        """Overwrites w."""
+        column = np.append(*orthogonalize(self.comm, self.Q.vectors, w))
+        if not (column[-1] or keep_dependent):
+            return False
+        if self.Q.size == self._reserved:
+            self._reserved = min(2 * self._reserved + 8, self._capacity)
+            self.Q.reserve(self._reserved)
+        self.Q.append(w, 1 / column[-1] if column[-1] else 0.0)
+        self.R = np.pad(self.R, (0, 1))
+        self.R[:, -1] = column
+        return True
+
+    def pop(self) -> None:
+        self.Q.size, self.R = self.Q.size - 1, self.R[:-1, :-1]
+
+
+class Subspace:
+    """A basis V of the process's vectors, with the R factors of [b, AV] and LV, for a unit b.
+
+    With exact projections and one γ these are Bₖ and B̂ₖ in another basis. Taken from A and L
+    themselves, they stay exact under a loose τ, a change of γ, and a null space of L, all of
+    which the recurrence's own coefficients do not survive. Methods are collective.
+    """
+
+    def __init__(self, pencil: Pencil, b: Array, capacity: int) -> None:
+        self.A, self.L, self.comm, self.b = pencil.A, pencil.L, pencil.comm, b
+        # V is orthonormal after this scaling, so that small columns keep their digits.
+        self._weights = pencil.column_norms(pencil.balanced)
+        self._balanced, self._capacity = pencil.balanced, min(capacity, pencil.dimension)
+        self._null = pencil.null
+        self._worst = 1 / (NULL_MARGIN * max(self.A.zero_share, self.L.zero_share))
+        self.clear()
+
+    def clear(self) -> None:
+        self._right = _Factorization(self.comm, self.A.local_cols, self._capacity)
+        self._upper = _Factorization(self.comm, self.A.local_rows, self._capacity + 1)
+        self._lower = _Factorization(self.comm, self.L.local_rows, self._capacity)
+        self._upper.append(self.b.copy())
+        self._pulled = Block(self.A.local_cols)  # AᵀQ for the Q of [b, AV], as far as needed.
+        self._metric = np.empty((0, 0))  # VᵀV
+        self._whole: tuple[Spectrum, Array] | None = None
+
+    @property
+    def size(self) -> int:
+        return self._right.Q.size
+
+    @property
+    def stored(self) -> Array:
+        """What `load` takes."""
+        return self._right.Q.vectors
+
+    def load(self, stored: Array) -> None:
+        for vector in stored:
+            self.add(vector / self._weights)
+
+    def add(self, z: Array) -> None:
+        if self.size < self._capacity and self._right.append(z * self._weights, False):
+            v = self.stored[-1] / self._weights
+            self._upper.append(self.A.apply(v))
+            self._lower.append(self.L.apply(v))
+            if self._null.present and self.condition(self._balanced) > self._worst:
+                # The vector was rounding beside the others, and lies in the common null space.
+                for factorization in (self._right, self._upper, self._lower):
+                    factorization.pop()
+                return
+            self._metric = np.pad(self._metric, (0, 1))
+            products = total(self.comm, self.stored @ (v / self._weights))
+            self._metric[-1] = self._metric[:, -1] = products
+            self._whole = None
+
+    def combine(self, y: Array) -> Array:
+        """Vy, for one y or for each row."""
+        return y @ self.stored / self._weights
+
+    def _decompose(self, gamma: float) -> tuple[Spectrum, Array]:
+        """Also the images of the modes, as combinations of Q."""
+        modes, U = Modes.by_qr(self._upper.R[:, 1:], self._lower.R, gamma, self._metric)
+        return Spectrum(modes, U[0, :-1], U[0, -1] ** 2), U[:, :-1]
+
+    @property
+    def spectrum(self) -> Spectrum:
+        """Not collective. It serves the whole range of λ."""
+        self._whole = self._whole or self._decompose(self._balanced)
+        return self._whole[0]
+
+    def along_modes(self, w: Array) -> Array:
+        """The coefficients of w along the images of the modes of `spectrum`."""
+        self._whole = self._whole or self._decompose(self._balanced)
+        return total(self.comm, self._upper.Q.vectors @ w) @ self._whole[1]
+
+    def solution(self, lam: float) -> Array:
+        """Two rows: the y of the projected solution, and its derivative by log λ."""
+        if not self.size:
+            return np.empty((2, 0))
+        return on_root(self.comm, lambda: self._decompose(lam)[0].solution(lam))
+
+    def minimizer(self, lam: float) -> Array:
+        """That y alone, at a fraction of the cost."""
+
+        def solve() -> Array:
+            right = np.append(self._upper.R[:, 0], np.zeros(self.size))
+            R = qr(np.column_stack([self._stacked(lam), right]), mode="r", check_finite=False)[0]
+            return solve_triangular(R[: self.size, :-1], R[: self.size, -1], check_finite=False)
+
+        return on_root(self.comm, solve) if self.size else np.empty(0)
+
+    def residual(self, lam: float, derivative: bool) -> tuple[Array, Array, Array]:
+        """x, and both blocks of the residual of [A; λL] at x, or at dx / d log λ."""
+        y, slope = self.solution(lam)
+        x = self.combine(y)
+        if not self.size:
+            return x, self.b * (not derivative), np.zeros(self.L.local_rows)
+        if not derivative:
+            return x, self.b - self.A.apply(x), -lam * self.L.apply(x)
+        change = self.combine(slope)
+        return x, -self.A.apply(change), -lam * self.L.apply(change + 2 * x)
+
+    def gradient(self, y: Array, lam: float) -> Array:
+        """Aᵀ(b − Ax) − λ²LᵀLx for x = Vy. Only a new vector of the space costs a product with A."""
+        for q in self._upper.Q.vectors[self._pulled.size :]:
+            self._pulled.append(self.A.apply_t(q))
+        gradient = self._upper.R @ np.append(1, -y) @ self._pulled.vectors
+        return gradient - lam**2 * self.L.apply_t(self._lower.R @ y @ self._lower.Q.vectors)
+
+    def _stacked(self, gamma: float) -> Array:
+        return np.vstack([self._upper.R[:, 1:], gamma * self._lower.R])
+
+    def condition(self, gamma: float) -> float:
+        """That of C on the subspace."""
+        return on_root(self.comm, lambda: la.cond(self._stacked(gamma)))
+
+    def stretch(self, gamma: float) -> float:
+        """‖z‖ / ‖Cz‖ for the z of the subspace that C shortens most."""
+        if not self.size:
+            return 0.0
+
+        def worst() -> Array:
+            _, values, vectors = la.svd(self._stacked(gamma), full_matrices=False)
+            return vectors[-1] / max(values[-1], EPS * values[0])
+
+        return norm(self.comm, self.combine(on_root(self.comm, worst)))
+
+    def least_squares(self) -> Array:
+        """The y of the x that minimizes ‖Ax − b‖."""
+
+        def solve() -> Array:
+            R = self._upper.R
+            return la.lstsq(R[:, 1:], R[:, 0], rcond=LEAST_SQUARES_CUTOFF)[0]
+
+        return on_root(self.comm, solve)
+
+    def norms(self, y: Array) -> tuple[float, float]:
+        """‖Ax − b‖ and ‖Lx‖ for x = Vy."""
+        upper, lower = self._upper.R @ np.append(1, -y), self._lower.R @ y
+        return on_root(self.comm, lambda: (float(la.norm(upper)), float(la.norm(lower))))

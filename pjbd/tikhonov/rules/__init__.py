@@ -1,0 +1,1 @@
+"""The rules that choose λ from a curve. Nothing here is collective."""
