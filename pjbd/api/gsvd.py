@@ -11,10 +11,14 @@ from pjbd.api.library_call import call
 from pjbd.api.operands import NamedPair
 from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
+from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
+from pjbd.parallel.partition.pair import partitioned
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.solve import solve
+
+VECTORS: dict[str, Space] = {"x": "n", "u": "m", "v": "p"}
 
 
 def gsvd(
@@ -156,14 +160,20 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
         command="run",
         pair=pair,
         options=options,
-        solve=partial(solve, pair.A, pair.L, options),
+        solve=partial(_solve, pair, options),
         result_type=GsvdResult,
-        vectors={"x": "n", "u": "m", "v": "p"},
+        vectors=VECTORS,
         max_steps=options.step_cap(n),
         generated=pair.known is not None,
         figures=GSVD_FIGURES,
         remarks=partial(_known_error, pair, options.which),
     )
+
+
+def _solve(pair: NamedPair, options: GsvdOptions, control: Control) -> GsvdResult:
+    with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
+        result = solve(moved.A, moved.L, options, moved.controlled_by(control))
+    return moved.for_user(result, VECTORS)
 
 
 def _known_error(pair: NamedPair, which: str | None, result: GsvdResult) -> dict[str, Any]:

@@ -18,13 +18,15 @@ from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing
 from pjbd.io.tikhonov_figures import draw_curve, draw_solution
 from pjbd.parallel.agree import gather_rows, norm
-from pjbd.parallel.control import Space
+from pjbd.parallel.control import Control, Space
 from pjbd.parallel.convert import check_created
 from pjbd.parallel.layout import Layout
+from pjbd.parallel.partition.pair import partitioned
 from pjbd.parallel.runtime import Array, Comm, PETSc, comm_of
 from pjbd.problems.operators import named_operator
 from pjbd.tikhonov import driver
 from pjbd.tikhonov.options import TikhonovOptions
+from pjbd.tikhonov.real_problem import Data
 from pjbd.tikhonov.result import TikhonovResult
 
 # Points along each axis that a figure can show.
@@ -188,21 +190,34 @@ def regularize_task(
         "x0": ("n", data.x0),
         "weights": ("m", data.weights),
     }
+    vectors = {name: entry for name, entry in vectors.items() if entry[1] is not None}
     return Task(
         command="regularize",
         pair=pair,
         options=options,
-        solve=partial(driver.solve, pair.A, pair.L, data, options),
+        solve=partial(_solve, pair, vectors, options),
         result_type=TikhonovResult,
         vectors={"x": "n"},
         max_steps=options.max_steps or driver.MAX_STEPS,
-        data={name: entry for name, entry in vectors.items() if entry[1] is not None},
+        data=vectors,
         later_options=("--penalty",) * (options.penalty != "l2") + ("--nonneg",) * options.nonneg,
         generated=given.truth is not None,
         figures=figures,
         notes=given.notes(pair),
         remarks=partial(_known_error, comm, given.truth),
     )
+
+
+def _solve(
+    pair: NamedPair,
+    vectors: dict[str, tuple[Space, Array]],
+    options: TikhonovOptions,
+    control: Control,
+) -> TikhonovResult:
+    with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
+        data = Data(**{name: moved.inward(*entry) for name, entry in vectors.items()})
+        result = driver.solve(moved.A, moved.L, data, options, moved.controlled_by(control))
+    return moved.for_user(result, {"x": "n"})
 
 
 def _known_error(comm: Comm, truth: Array | None, result: TikhonovResult) -> dict[str, float]:

@@ -121,7 +121,7 @@ class Lsqr:
             return Reason.DIVERGED_BREAKDOWN if halted or iteration >= limit else Reason.ITERATING
 
         ksp.setConvergenceTest(test)
-        call_on_arrays(ksp.solve, self._b, self._z, self.C.reorder(b), z)
+        call_on_arrays(ksp.solve, self._b, self._z, b, z)
         if halted:
             raise Stop(Cause.INTERRUPTED)
         return z, ksp.getIterationNumber(), ksp.getConvergedReason()

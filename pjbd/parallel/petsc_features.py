@@ -1,6 +1,7 @@
 """What this PETSc build offers, and the parts of it that petsc4py does not wrap."""
 
 import ctypes
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.parallel.runtime import Array, Mat, PETSc
+from pjbd.parallel.runtime import INDEX, Array, Mat, PETSc
 
 
 def has_package(name: str) -> bool:
@@ -85,6 +86,28 @@ def factor_error(factor: Mat) -> int:
     if function := _symbol("MatFactorGetError"):
         function(ctypes.c_void_p(factor.handle), ctypes.byref(error))
     return error.value
+
+
+def has_scotch() -> bool:
+    """Debian links its 64-bit PETSc to a Scotch with 32-bit indices, which hangs when called."""
+    size = _symbol("SCOTCH_numSizeof")
+    return has_package("ptscotch") and size is not None and size() == INDEX.itemsize
+
+
+@contextmanager
+def repeatable_scotch() -> Iterator[None]:
+    """Scotch's random numbers run on from call to call, and its threads race each other."""
+    if reset := _symbol("SCOTCH_randomReset"):
+        reset()
+    name = "SCOTCH_PTHREAD_NUMBER"
+    before, os.environ[name] = os.environ.get(name), "1"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[name]
+        else:
+            os.environ[name] = before
 
 
 def gives_superlu_pivots() -> bool:

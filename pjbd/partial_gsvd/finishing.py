@@ -115,15 +115,16 @@ def _mixed(
     return replace(own, x=x, u=u, v=v, residual=residual)
 
 
-def fix_signs(comm: Comm, listing: Listing) -> None:
+def fix_signs(comm: Comm, listing: Listing, numbers: Array) -> None:
     """Collective. Make the largest entry of each x real and positive, in place.
 
     A symmetric problem has ties, which rounding would break differently on each rank count. The
-    first of the tied entries wins, and is raised to be the largest.
+    first of the tied entries by the user's `numbers` wins, and is raised to be the largest.
     """
     for x, *left in zip(listing.x, listing.u, listing.v, strict=True):
         tied = np.flatnonzero(np.abs(x) >= (1 - TIE) * _peak(comm, x))
-        owner = comm.allreduce(comm.rank if len(tied) else comm.size, MPI.MIN) % comm.size
+        tied = tied[np.argsort(numbers[tied])]
+        owner = min(comm.allgather((numbers[tied[0]] if len(tied) else np.inf, comm.rank)))[1]
         entry = comm.bcast(x[tied[0]] if len(tied) else 0.0, root=owner)
         if entry != abs(entry):
             for vector in (x, *left):

@@ -75,7 +75,7 @@ def _rounding_column(projector: Projector) -> list[str]:
     count = comm.allreduce(int(faint.sum()))
     if not count:
         return []
-    first = comm.allreduce(A.col_range[0] + int(faint.argmax()) if faint.any() else A.cols, MPI.MIN)
+    first = comm.allreduce(int(A.col_numbers()[faint].min(initial=A.cols)), MPI.MIN)
     which = f"column {first + 1} (counting from 1)" + f" and {count - 1} more" * (count > 1)
     return [
         f"in both A and L, {which} may be only rounding, beside the others. It was taken as "

@@ -73,7 +73,7 @@ def solve(
         del driver, outcome, work
     setup = upper.comm.bcast([*begun, perf_counter()][0] - started)
     listing = plan.listing(options)
-    fix_signs(upper.comm, listing)
+    fix_signs(upper.comm, listing, upper.col_numbers())
     return _result(listing, plan, options, tally, interrupted, settings, setup)
 
 

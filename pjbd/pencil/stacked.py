@@ -7,19 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_entries
-from pjbd.parallel.operator import LinearMap, Operator, array_view, call_on_arrays
-from pjbd.parallel.regroup import regroup_rows
-from pjbd.parallel.runtime import INDEX, Array, Mat, PETSc
-from pjbd.parallel.scalars import width
+from pjbd.parallel.operator import LinearMap, Operator
+from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.shell import shell
 
 
 class Stacked(LinearMap):
     """In a stacked vector each rank holds its rows of A, then its rows of L. Collective.
 
-    `mat` is C for LSQR, which does not care about the order of the rows: it may have them on
-    other ranks, nearer to their columns, and `reorder` takes a vector there. If both matrices
-    are sparse or both dense, it is a copy of them. It is made only when it is asked for.
+    `mat` is C for LSQR. If both matrices are sparse or both dense, it is a copy of them. It is
+    made only when it is asked for.
     """
 
     def __init__(self, A: Operator, L: Operator, gamma: float) -> None:
@@ -29,7 +26,6 @@ class Stacked(LinearMap):
         self.top = slice(0, A.local_rows)
         self.bottom = slice(A.local_rows, None)
         self._owned: list[Any] = []
-        self._scatter: Any = None
         self._operator: Operator | None = None
         self.eps, self.dtype = max(A.eps, L.eps), A.dtype
 
@@ -49,35 +45,17 @@ class Stacked(LinearMap):
         return mat
 
     def _joined_rows(self) -> Any:
-        comm, dtype = self.comm, self.dtype
+        dtype = self.dtype
         blocks = [local_entries(self.A.mat, dtype), self.gamma * local_entries(self.L.mat, dtype)]
-        if is_dense(self.A.mat):
-            return np.vstack(blocks)
-        rows = sp.vstack(blocks)
-        del blocks
-        if moved := regroup_rows(rows, self.col_range, comm):
-            rows, sources = moved
-            lengths = (self.local_rows, len(sources))
-            self._views = [array_view(length, self.rows, comm, dtype) for length in lengths]
-            indices = PETSc.IS().createBlock(width(dtype), sources.astype(INDEX), comm=comm)
-            self._scatter = PETSc.Scatter().create(self._views[0], indices, self._views[1], None)
-            self._owned += [indices, self._scatter, *self._views]
-        return rows
+        return np.vstack(blocks) if is_dense(self.A.mat) else sp.vstack(blocks)
 
     def stack(self, upper: Array | float, lower: Array | float) -> Array:
         stacked = np.empty(self.local_rows, self.dtype)
         stacked[self.top], stacked[self.bottom] = upper, lower
         return stacked
 
-    def reorder(self, b: Array) -> Array:
-        """The stacked vector b, laid out like the rows of `mat`."""
-        if self._scatter is None or self._operator is None:
-            return b
-        (source, target), moved = self._views, np.empty(self._operator.local_rows, self.dtype)
-        return call_on_arrays(self._scatter.scatter, source, target, b, moved)
-
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        if self._operator is not None and self._scatter is None:
+        if self._operator is not None:
             return self._operator.apply(x, out)
         out = np.empty(self.local_rows, self.dtype) if out is None else out
         self.A.apply(x, out[self.top])
@@ -87,7 +65,7 @@ class Stacked(LinearMap):
 
     def apply_t(self, y: Array) -> Array:
         if self._operator is not None:
-            return self._operator.apply_t(self.reorder(y))
+            return self._operator.apply_t(y)
         return self.A.apply_t(y[self.top]) + self.gamma * self.L.apply_t(y[self.bottom])
 
     def apply_gram(self, x: Array) -> Array:

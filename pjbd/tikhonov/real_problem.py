@@ -18,7 +18,7 @@ from pjbd.parallel.assembly import from_local_rows, local_entries
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control, Progress, Snapshot, Space
 from pjbd.parallel.convert import as_mat, shape_of
-from pjbd.parallel.layout import Layout
+from pjbd.parallel.layout import Layout, copy_numbers
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.precision import copy_precision
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
@@ -99,6 +99,7 @@ class RealProblem:
                 REAL,
             )
         copy_precision(mat, real)
+        copy_numbers(mat, real)
         return self._owned(real)
 
     def _preconditioner(self, given: Any) -> Any:

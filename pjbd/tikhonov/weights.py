@@ -1,6 +1,7 @@
 """A real matrix with its rows scaled."""
 
 from pjbd.parallel.assembly import has_entries
+from pjbd.parallel.layout import copy_numbers
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.shell import shell
@@ -16,4 +17,5 @@ def weighted(mat: Mat, weights: Array) -> Mat:
     left.array[:] = weights
     copy.diagonalScale(left, None)
     left.destroy()
+    copy_numbers(mat, copy)
     return copy

@@ -212,17 +212,6 @@ def test_a_dense_row_is_kept_out_of_the_factor(swapped):
         assert projector.kappa < 1.1
 
 
-def test_rows_move_to_their_columns_without_changing_c(comm):
-    with built_in("grid:30x20", comm) as pair, projector_of(pair.A, pair.L, "amg", 4.0) as found:
-        C = found.C
-        assert (C._scatter is not None) == (comm.size > 1)
-        A, L = (sp.vstack(comm.allgather(local_rows(M))) for M in (pair.A, pair.L))
-        u, v = random_entries((0, A.shape[0]), 1), random_entries((0, L.shape[0]), 2)
-        b = C.stack(u[slice(*C.A.row_range)], v[slice(*C.L.row_range)])
-        z = gather_rows(comm, found.solve(b, 1e-12))
-    np.testing.assert_allclose((A.T @ A + 16 * L.T @ L) @ z, A.T @ u + 4 * L.T @ v, atol=1e-8)
-
-
 def test_a_second_pass_of_calibration_makes_no_copy_of_the_pair(comm):
     """So far out, the first leaves the constant unresolved, as it does on a large grid."""
     with built_in("grid:40x30", comm) as pair:

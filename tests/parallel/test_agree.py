@@ -4,10 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from pjbd import InputError
-from pjbd.parallel import agree, regroup
+from pjbd.parallel import agree
 from pjbd.parallel.layout import owned_range
 
 pytestmark = pytest.mark.parallel
@@ -73,11 +72,3 @@ def test_all_hear_the_lowest_rank_that_failed(comm):
     with pytest.raises(InputError, match=f"^rank {comm.size // 2}$"), agree.shared_errors(comm):
         if comm.rank >= comm.size // 2:
             raise InputError(f"rank {comm.rank}")
-
-
-def test_rows_stay_put_if_an_exchange_could_not_count_them(comm, monkeypatch):
-    columns = owned_range(60, comm)
-    rows = sp.eye(60, format="csr")[::-1][slice(*columns)]
-    assert (regroup.regroup_rows(rows, columns, comm) is None) == (comm.size == 1)
-    monkeypatch.setattr(regroup, "MOST_ON_A_RANK", 10)
-    assert regroup.regroup_rows(rows, columns, comm) is None

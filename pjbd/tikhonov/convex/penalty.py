@@ -61,4 +61,6 @@ def _first_points(L: Operand) -> Array:
             "--penalty tv needs a gradient for L: diff1, grad:NXxNY[xNZ], or a matrix with two "
             "opposite entries in each row. For any other L, use --penalty l1"
         )
-    return np.minimum(rows.indices[::2], rows.indices[1::2])
+    # The first in the user's order, which a partition may have changed.
+    turned = L.apply(L.col_numbers().astype(float)) * np.sign(rows.data[::2]) > 0
+    return np.where(turned, rows.indices[1::2], rows.indices[::2])

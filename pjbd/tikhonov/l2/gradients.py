@@ -119,7 +119,7 @@ def plain_trial(problem: Problem) -> Trial | None:
         return None
     A, L, comm = problem.A, problem.L, problem.comm
     gamma = A.norm / L.norm  # C is best conditioned about here.
-    x = random_entries(A.col_range, 0, 0) * (A.column_norms + L.column_norms > 0)
+    x = random_entries(A.col_numbers(), 0, 0) * (A.column_norms + L.column_norms > 0)
     descent = Descent(problem, gamma, x, -A.apply(x), -gamma * L.apply(x))
     while len(descent.lengths) < PLAIN_BUDGET:
         try:

@@ -47,7 +47,7 @@ def from_values(c: Array, s: Array, rows: int) -> Trace:
 
 def probe(problem: Problem) -> Array:
     """A unit vector w of random signs on the rows that are measured."""
-    signs = random_entries(problem.A.row_range, 0, PROBE_STREAM)
+    signs = random_entries(problem.A.row_numbers(), 0, PROBE_STREAM)
     return np.copysign(problem.rows**-0.5, signs) * problem.measured
 
 

@@ -1,0 +1,69 @@
+"""The graph of a pair's columns, contracted to one that is small enough for a single rank.
+
+Everything here is collective.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.parallel.partition.route import Route, Split
+from pjbd.parallel.runtime import INDEX, Array
+
+# A column with this many times the mean number of neighbours would join distant regions.
+HUB = 20
+# Contraction leaves a mesh at most a quarter of its edges, and a graph with no separators over
+# half. This share lies between them.
+MOST_EDGES_LEFT = 0.4
+# The clusters of a mesh have 6 to 30 neighbours. This limit bounds what is gathered.
+MOST_NEIGHBOURS = 64
+
+
+def column_graph(columns: Split, first: Array, second: Array) -> Any:
+    """This rank's rows of the symmetric matrix that counts the edges from `first` to `second`."""
+    route, places = columns.send(np.concatenate([first, second]))
+    others = route.forth(np.concatenate([second, first]))
+    weights = np.ones(len(places), np.float32)
+    graph = sp.csr_matrix((weights, (places, others)), (columns.count, columns.size))
+    degrees = np.diff(graph.indptr)
+    edges, joined = columns.comm.allreduce(np.array([graph.nnz, np.count_nonzero(degrees)]))
+    graph.data[np.repeat(degrees * joined > HUB * edges, degrees)] = 0
+    graph.eliminate_zeros()
+    return graph
+
+
+def grow_clusters(columns: Split, graph: Any, wanted: int) -> tuple[Array, int]:
+    """For each column the nearest of about `wanted` scattered seeds, or −1; and their count."""
+    comm = columns.comm
+    front = np.flatnonzero(columns.sample(wanted / columns.size))
+    seeds, clusters = Split(comm, len(front)), np.full(columns.count, -1, INDEX)
+    clusters[front] = seeds.indices()
+    while comm.allreduce(len(front)):
+        rows = graph[front]
+        route, places = columns.send(rows.indices.astype(INDEX))
+        offers = route.forth(np.repeat(clusters[front], np.diff(rows.indptr)))
+        free = clusters[places] < 0
+        front, chosen = np.unique(places[free], return_index=True)
+        clusters[front] = offers[free][chosen]
+    return clusters, seeds.size
+
+
+def contracted(columns: Split, graph: Any, clusters: Array, count: int) -> Any:
+    """The graph of the clusters, whole on rank 0 and empty elsewhere; None with no separators."""
+    comm = columns.comm
+    own = np.repeat(clusters, np.diff(graph.indptr))
+    other = columns.look_up(clusters, graph.indices.astype(INDEX))
+    between = (own != other) & (own >= 0) & (other >= 0)
+    own, other, weights = own[between], other[between], graph.data[between]
+    # Every rank first sums the edges of some of the clusters.
+    route = Route(comm, own % comm.size)
+    weights, own, other = map(route.forth, (weights, own, other))
+    share = sp.csr_matrix((weights, (own, other)), (count, count)).tocoo()
+    left, before = comm.allreduce(np.array([share.nnz, graph.nnz]))
+    if not count or left > min(MOST_EDGES_LEFT * before, MOST_NEIGHBOURS * count):
+        return None
+    route = Route(comm, np.zeros(share.nnz, np.intc))
+    weights, own, other = map(route.forth, (share.data, share.row, share.col))
+    whole = sp.csr_matrix((weights, (own, other)), (count, count))
+    return whole.minimum(whole.T)  # This drops the edges into hubs.

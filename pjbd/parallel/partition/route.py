@@ -1,0 +1,89 @@
+"""Sending items to other ranks, and answers back. Everything here is collective."""
+
+import numpy as np
+
+from pjbd.parallel.layout import mix_bits
+from pjbd.parallel.runtime import INDEX, Array, Comm
+
+
+class Route:
+    """Item i goes to the rank `targets[i]`. Items arrive by their sender's rank, in its order.
+
+    All ranks must send values of one type.
+    """
+
+    def __init__(self, comm: Comm, targets: Array) -> None:
+        self._comm = comm
+        # NumPy sorts short integers in linear time.
+        self._order = np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self._sent = np.bincount(targets, minlength=comm.size)
+        self._arriving = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._arriving)
+
+    def forth(self, values: Array) -> Array:
+        return self._exchange(values[self._order], self._sent, self._arriving)
+
+    def back(self, values: Array) -> Array:
+        """One value for each item that has arrived returns to where the item came from."""
+        returned = np.empty(len(self._order), values.dtype)
+        returned[self._order] = self._exchange(values, self._arriving, self._sent)
+        return returned
+
+    def _exchange(self, values: Array, sent: Array, arriving: Array) -> Array:
+        received = np.empty(arriving.sum(), values.dtype)
+        self._comm.Alltoallv([values, sent.tolist()], [received, arriving.tolist()])
+        return received
+
+
+class Split:
+    """Global indices in consecutive runs, of which this rank has `count`."""
+
+    def __init__(self, comm: Comm, count: int) -> None:
+        self.comm, self.count = comm, count
+        self._bounds = np.cumsum([0, *comm.allgather(count)], dtype=INDEX)
+        self.start, self.size = int(self._bounds[comm.rank]), int(self._bounds[-1])
+
+    def indices(self) -> Array:
+        """This rank's. Like the next three, this is not collective."""
+        return np.arange(self.start, self.start + self.count, dtype=INDEX)
+
+    def sample(self, share: float) -> Array:
+        """Which of them belong to a scattered `share` of all."""
+        return mix_bits(self.indices().astype(np.uint64) + np.uint64(1)) < share * 2.0**64
+
+    def runs(self, ranks: Array) -> tuple[Array, Array]:
+        return self._bounds[ranks], self._bounds[ranks + 1]
+
+    def owners(self, indices: Array) -> Array:
+        return np.searchsorted(self._bounds[1:], indices, side="right")
+
+    def send(self, indices: Array) -> tuple[Route, Array]:
+        """The route to the owners of `indices`, and the local places of those that arrive."""
+        route = Route(self.comm, self.owners(indices))
+        return route, route.forth(indices) - self.start
+
+    def look_up(self, values: Array, indices: Array) -> Array:
+        """The entries at `indices` of the vector whose local entries are `values`."""
+        route, places = self.send(indices)
+        return route.back(values[places])
+
+
+class Move:
+    """A new order: item i goes to the rank `targets[i]`, which sorts its items by their `keys`."""
+
+    def __init__(self, comm: Comm, targets: Array, keys: Array) -> None:
+        self.route = Route(comm, targets)
+        self.order = np.argsort(self.route.forth(keys), kind="stable")
+        self.old, self.new = Split(comm, len(targets)), Split(comm, len(self.order))
+
+    def forth(self, values: Array) -> Array:
+        return self.route.forth(values)[self.order]
+
+    def back(self, values: Array) -> Array:
+        arrived = np.empty(len(values), values.dtype)
+        arrived[self.order] = values
+        return self.route.back(arrived)
+
+    def sources(self) -> Array:
+        """The old index of each item that this rank has now."""
+        return self.forth(self.old.indices())

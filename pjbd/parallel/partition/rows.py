@@ -1,0 +1,109 @@
+"""A sparse matrix on its way to a new layout: where its rows belong, and what a product costs.
+
+Every method is collective.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.parallel.agree import total
+from pjbd.parallel.partition.route import Move, Route, Split
+from pjbd.parallel.runtime import INDEX, Array
+
+# A longer row reaches many ranks under any layout. It stays where it is, and is not weighed.
+LONGEST_ROW = 128
+# An entry whose column is on another rank counts as this many. It causes traffic, and multigrid
+# coarsens and smooths less well across it.
+REMOTE_COST = 5
+# Finite elements repeat each edge many times. A sample of this many for each column is enough.
+EDGES_A_COLUMN = 16
+
+
+@dataclass(frozen=True)
+class Rows:
+    local: Any  # This rank's rows in CSR form, with sorted indices.
+    columns: Split
+    moving: bool = False  # Whether each row is to go to its columns.
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.local.indptr)
+
+    @cached_property
+    def weighed(self) -> Array:
+        """The lengths, with 0 for the long rows."""
+        return np.where(self.lengths > LONGEST_ROW, 0, self.lengths)
+
+    @cached_property
+    def _middles(self) -> Array:
+        """Each row's median column. If a rank has most of a row's columns, it has this one."""
+        middles, short = np.full(len(self.lengths), -1, INDEX), self.weighed > 0
+        middles[short] = self.local.indices[(self.local.indptr[:-1] + self.lengths // 2)[short]]
+        return middles
+
+    @cached_property
+    def _targets(self) -> Array:
+        targets = np.full(len(self.lengths), self.columns.comm.rank)
+        if self.moving:
+            targets[self.weighed > 0] = self.columns.owners(self._middles[self.weighed > 0])
+        return targets
+
+    @cached_property
+    def _loads(self) -> Array:
+        """For each rank, the entries that it would hold, and those of them that are remote."""
+        first, last = (np.repeat(end, self.lengths) for end in self.columns.runs(self._targets))
+        remote = np.flatnonzero((self.local.indices < first) | (self.local.indices >= last))
+        counts = np.diff(np.searchsorted(remote, self.local.indptr)) * (self.weighed > 0)
+        comm = self.columns.comm
+        return total(
+            comm,
+            np.array([np.bincount(self._targets, w, comm.size) for w in (self.weighed, counts)]),
+        )
+
+    @property
+    def cost(self) -> float:
+        """That of a product on the busiest rank, in entries."""
+        entries, remote = self._loads
+        return float((entries + (REMOTE_COST - 1) * remote).max())
+
+    @property
+    def cost_uncut(self) -> float:
+        """The same if no entry were remote."""
+        return float(self._loads[0].max())
+
+    def edges(self) -> Array:
+        """Pairs of columns that follow each other in a row, as two rows of an array."""
+        comm, indices = self.columns.comm, self.local.indices.astype(INDEX, copy=False)
+        count = comm.allreduce(int((self.weighed - 1).clip(0).sum()))
+        share = EDGES_A_COLUMN * self.columns.size / max(count, 1)
+        sampled = Split(comm, len(self.lengths)).sample(share)
+        followed = np.repeat(sampled & (self.weighed > 0), self.lengths)
+        followed[self.local.indptr[1:][self.lengths > 0] - 1] = False
+        return np.array([indices[followed], indices[1:][followed[:-1]]])
+
+    def beside(self, move: Move) -> "Rows":
+        """The rows that go with the columns after their `move`."""
+        numbers = move.back(move.new.indices())
+        indices = move.old.look_up(numbers, self.local.indices.astype(INDEX, copy=False))
+        local = sp.csr_matrix(
+            (self.local.data.copy(), indices, self.local.indptr), self.local.shape
+        )
+        local.sort_indices()
+        return replace(self, local=local, columns=move.new, moving=True)
+
+    def moved(self) -> tuple[Any, Move]:
+        """This rank's new rows, in the order of their columns, and how they came."""
+        comm, local = self.columns.comm, self.local
+        move = Move(comm, self._targets, self._middles)
+        route = Route(comm, np.repeat(self._targets.astype(np.intc), self.lengths))
+        indices, data = (
+            route.forth(local.indices.astype(INDEX, copy=False)),
+            route.forth(local.data),
+        )
+        indptr = np.append(0, np.cumsum(move.route.forth(self.lengths.astype(INDEX))))
+        arrived = sp.csr_matrix((data, indices, indptr), (move.new.count, local.shape[1]))
+        return arrived[move.order], move
