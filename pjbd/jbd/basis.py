@@ -10,6 +10,8 @@ from pjbd.parallel.scalars import NATIVE, REAL
 
 # Entries of each vector that are rotated at a time: all vectors' then stay in the cache.
 ROTATED = 2048
+# Vectors that fill a basis take their random streams from here on, clear of the drivers' own.
+FRESH_STREAMS = 1 << 40
 
 
 class Block:

@@ -6,11 +6,10 @@ solves in the place of the unit roundoff.
 
 import numpy as np
 
-from pjbd.jbd.form import LEAST_ROUNDINGS
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm
 from pjbd.parallel.layout import random_entries
-from pjbd.parallel.precision import EPS
+from pjbd.parallel.precision import EPS, LEAST_ROUNDINGS
 from pjbd.parallel.runtime import Array
 
 # Beyond this, one pass of Gram-Schmidt against the basis no longer restores orthogonality.

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pjbd.inner.projector import Projector
-from pjbd.jbd.basis import Basis, Block
-from pjbd.jbd.form import FRESH_STREAMS
+from pjbd.jbd.basis import FRESH_STREAMS, Basis, Block
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.gram_schmidt import orthogonalize

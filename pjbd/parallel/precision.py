@@ -13,6 +13,10 @@ NEGLIGIBLE = 50 * EPS
 COARSE_ROUNDINGS = 8
 # Entries that leave this many last bits zero, as small integers do, were never rounded.
 UNUSED_BITS = 8
+# Roundings in a projection, however well conditioned C is.
+LEAST_ROUNDINGS = 4
+# Stands for zero under a logarithm or a division.
+TINY = 1e-300
 # The chance that a test with a random vector passes although it should not.
 RISK = 1e-6
 

@@ -1,124 +1,109 @@
-"""One run of the phases: their loop, and the only writer of the state."""
+"""The work on one region: the loop over its sweeps."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
+from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import Cause, Progress, Snapshot, Stop
-from pjbd.partial_gsvd import ends, interior, phases, stored
-from pjbd.partial_gsvd.converge import Converge, Sweeper
-from pjbd.partial_gsvd.found import Found
-from pjbd.partial_gsvd.gamma import Gamma
-from pjbd.partial_gsvd.options import TIGHTEST_TOL, GsvdOptions
-from pjbd.partial_gsvd.plan import Plan
-from pjbd.partial_gsvd.report import Report, build_report
-from pjbd.partial_gsvd.state import Goal, State, Tally
-from pjbd.partial_gsvd.work import (
-    Begin,
-    Certify,
-    Classify,
-    Complete,
-    ListTrivial,
-    Outcome,
-    Phase,
-    Probe,
-    Replan,
-    Work,
-)
+from pjbd.partial_gsvd.certify.found import Found
+from pjbd.partial_gsvd.certify.proof import Proof
+from pjbd.partial_gsvd.checkpoint import stored
+from pjbd.partial_gsvd.options import TIGHTEST_TOL
+from pjbd.partial_gsvd.parts import Parts
+from pjbd.partial_gsvd.plan.plan import Plan
+from pjbd.partial_gsvd.regions.region import Phase, Replan, Step
+from pjbd.partial_gsvd.report.report import Report, build_report
+from pjbd.partial_gsvd.run import Run
+from pjbd.partial_gsvd.strategy.gamma import Gamma
+from pjbd.partial_gsvd.strategy.outcomes import after_sweep, certify
+from pjbd.partial_gsvd.strategy.strategy import Strategy
+from pjbd.partial_gsvd.sweep.records import Request, Tally
+from pjbd.partial_gsvd.sweep.sweeper import Sweeper
 
 
 class Driver:
-    """For the first selection of the plan. Methods are collective."""
+    """For the first region of the plan. Methods are collective."""
 
     def __init__(
-        self, scale: Scale, shifted: Shifted, plan: Plan, options: GsvdOptions, tally: Tally
+        self, scale: Scale, shifted: Shifted, plan: Plan, parts: Parts, tally: Tally
     ) -> None:
-        projector, selection = scale.projector, plan.queue[0]
-        options = replace(options, tol=max(selection.tol_share * options.tol, TIGHTEST_TOL))
-        self.plan, self.control = plan, projector.control
-        self.state = State((projector.pencil.A.rank_bound, projector.pencil.L.rank_bound))
-        found = Found(projector, selection, options.tol)
-        sweeper = Sweeper(Gamma(scale, options.tol), shifted, found, selection, options, tally)
-        self.work = Work(projector, found, sweeper, selection, options)
-        self._saved_for_stop = False
+        projector, pencil, region = scale.projector, scale.projector.pencil, plan.queue[0]
+        options = replace(plan.options, tol=max(region.tol_share * plan.options.tol, TIGHTEST_TOL))
+        found = Found(projector, options.tol, region.order, region.interior)
+        proof = Proof((pencil.A.rank_bound, pencil.L.rank_bound))
+        gamma = Gamma(scale, options, tally, region.value)
+        self.run = Run(
+            region, options, parts, projector, shifted, found, proof, gamma, Strategy(), tally
+        )
+        self.plan, self.sweeper = plan, Sweeper(self.run)
+        self._needs_checkpoint = True
 
-    def run(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
-        work, stop = self.work, None
-        phase: Phase | Replan | None = None
+    def solve(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
+        run, stop, step = self.run, None, None
         try:
-            phase = self._resume(saved) if saved else Begin()
-            while phase is not None and not isinstance(phase, Replan):
-                try:
-                    self.state, phase = self._advance(phase)
-                except Stop as reason:
-                    self.state, phase = self._recover(reason)
-                on_begun()
+            run.projector.selector.demand = run.region.demand(run)
+            step = self._loop(self._resume(saved) if saved else run.region.begin, on_begun)
         except Stop as reason:
-            stop, resuming = reason, phase is None
-            if stop.cause is Cause.INTERRUPTED and not (self._saved_for_stop or resuming):
+            stop = reason
+            if stop.cause is Cause.INTERRUPTED and self._needs_checkpoint:
                 self._tick()
-            work.found.add(work.sweeper.best_vectors())
-            if work.projector.calibration.complete:
-                work.found.certify(sharpen=False)
-        work.sweeper.finish()
-        return phase if isinstance(phase, Replan) else build_report(work, self.state, stop)
+            run.found.add(self.sweeper.best_vectors())
+            if run.projector.calibration.complete:
+                run.found.certify(sharpen=False)
+        self.sweeper.finish()
+        return step or build_report(run, stop)
 
-    def _advance(self, phase: Phase) -> Outcome:
-        work, state = self.work, self.state
-        region = interior if work.selection.inside else ends
-        match phase:
-            case Begin():
-                return region.begin(work, state)
-            case Converge():
-                return phases.converge(work, state, phase, self._pause)
-            case Classify():
-                return phases.classify(work, state, phase)
-            case Certify():
-                return phases.certify(work, state, phase)
-            case Complete():
-                return region.complete(work, state, phase)
-            case Probe():
-                return ends.probe(work, state)
-            case ListTrivial():
-                return ends.list_trivial(work, state)
+    def _loop(self, phase: Phase, on_begun: Callable[[], None]) -> Replan | None:
+        while True:
+            try:
+                step = phase(self.run)
+            except Stop as stop:
+                if stop.cause is Cause.STALLED:
+                    self.sweeper.abandon()
+                phase = self.run.region.recover(self.run, stop)
+                continue
+            on_begun()
+            if not isinstance(step, Request):
+                return step
+            phase = partial(self._sweep, step)
 
-    def _recover(self, stop: Stop) -> Outcome:
-        """The way on after a Stop, which is raised again if there is none."""
-        if stop.cause is Cause.STALLED:
-            self.work.sweeper.abandon()
-        if self.work.selection.inside:
-            return self.state, interior.from_an_end(self.work, self.state, stop)
-        return ends.recover(self.work, self.state, stop)
+    def _sweep(self, request: Request, run: Run) -> Step:
+        if self.sweeper.sweep is None:
+            self.sweeper.begin(request)
+        sweep, verdict = self.sweeper.converge(self._pause)
+        return after_sweep(run, self.sweeper, sweep, verdict) or run.region.next_step(run)
 
     def _resume(self, saved: Snapshot) -> Phase:
-        work, sweeper = self.work, self.work.sweeper
-        if (gamma := saved.values["gamma"]) is None:
-            return Begin()
-        sweeper.gamma.scale.resume(gamma)
-        self.state = stored.load_run(saved, self.state, work.found, sweeper)
-        if sweeper.sweep is None and not len(sweeper.rough):
-            return Certify() if len(work.found) else Begin()
-        return Converge(Goal.FIND, gamma, max(len(sweeper.rough), 1), sweeper.rough)
+        run, sweeper = self.run, self.sweeper
+        if saved.values["gamma"] is None:
+            return run.region.begin
+        self._needs_checkpoint = False  # Until it is loaded, the stored one is the better.
+        stored.load_run(saved, run, sweeper)
+        self._needs_checkpoint = True
+        if sweeper.sweep or len(sweeper.rough):
+            want = max(len(sweeper.rough), 1)
+            return partial(
+                self._sweep, Request(Goal.FIND, run.projector.gamma, want, sweeper.rough)
+            )
+        if len(run.found):
+            return lambda run: certify(run) or run.region.next_step(run)
+        return run.region.begin
 
     def _pause(self) -> None:
         """Between two outer steps."""
         if self._tick():
-            self._saved_for_stop = True
+            self._needs_checkpoint = False
             raise Stop(Cause.INTERRUPTED)
-        if self.work.sweeper.tally.steps >= self.work.options.step_cap(
-            self.work.projector.pencil.A.cols
-        ):
+        if self.run.tally.steps >= self.run.options.step_cap(self.run.pencil.A.cols):
             raise Stop(Cause.STEPS)
 
     def _tick(self) -> bool:
-        work, sweeper, plan = self.work, self.work.sweeper, self.plan
-        count, total, share = len(work.found), work.selection.k, sweeper.progress
-        if work.selection.window:
-            count, total = count + plan.listed, plan.counted or 0
-            share = min(count / total, 1.0) if total else 0.0
-        text = f"{count} of {total} found" if total else f"{count} found"
-        if sweeper.sweep is not None and sweeper.sweep.goal is not Goal.FIND and len(work.found):
+        run, sweeper = self.run, self.sweeper
+        text, share = self.plan.progress(len(run.found), sweeper.progress)
+        if sweeper.sweep and sweeper.sweep.goal is not Goal.FIND and len(run.found):
             text = "looking for missed copies"
-        progress = Progress(sweeper.tally.steps, sweeper.iterations, share, text)
-        return self.control.tick(progress, lambda: stored.pack(plan, self.state, work))
+        progress = Progress(run.tally.steps, sweeper.iterations, share, text)
+        return run.projector.control.tick(progress, partial(stored.pack, self.plan, run, sweeper))

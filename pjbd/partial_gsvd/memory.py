@@ -5,7 +5,7 @@ from pjbd.inner.costs import SURELY_FREE
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
-from pjbd.partial_gsvd.slices import MOST_AT_ONCE
+from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
 
 # Copies of the k × k matrices and of the basis's own, which every rank or rank 0 holds.
 SMALL_COPIES = 8

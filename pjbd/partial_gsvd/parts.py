@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pjbd.inner.factors import BACK_ENDS, BackEnds
+from pjbd.jbd.forms import FORMS, Forms
 
 
 @dataclass(frozen=True)
@@ -10,6 +11,10 @@ class Parts:
     """The defaults are all that there are. Tests pass fewer, to reach a path that needs them."""
 
     back_ends: BackEnds = BACK_ENDS
+    forms: Forms = FORMS
+    # With no more columns than these and few entries, a step costs the same few calls in every
+    # form, and the recurrence is used.
+    small_columns: int = 200
 
 
 ALL_PARTS = Parts()

@@ -1,4 +1,4 @@
-"""A partial GSVD from start to finish: each selection of its plan in turn."""
+"""A partial GSVD from start to finish: each region of its plan in turn."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -15,20 +15,30 @@ from pjbd.parallel.control import Cause, Control
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Mat
-from pjbd.partial_gsvd import forms, stored
+from pjbd.partial_gsvd.checkpoint.migrations import migrated
+from pjbd.partial_gsvd.checkpoint.stored import load_plan
 from pjbd.partial_gsvd.driver import Driver
-from pjbd.partial_gsvd.finishing import decoupled, fix_signs
-from pjbd.partial_gsvd.listing import Listing
 from pjbd.partial_gsvd.memory import check_room
-from pjbd.partial_gsvd.notes import closing_notes
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.parts import ALL_PARTS, Parts
-from pjbd.partial_gsvd.plan import Plan, first_selections
+from pjbd.partial_gsvd.plan.both_ends import BothEndsPlan
+from pjbd.partial_gsvd.plan.finishing import decoupled, fix_signs
+from pjbd.partial_gsvd.plan.interval import IntervalPlan
+from pjbd.partial_gsvd.plan.listing import Listing
+from pjbd.partial_gsvd.plan.plan import Plan
+from pjbd.partial_gsvd.plan.target import TargetPlan
+from pjbd.partial_gsvd.regions.end import End
+from pjbd.partial_gsvd.regions.region import Region, Replan
 from pjbd.partial_gsvd.result import GsvdResult
-from pjbd.partial_gsvd.selection import Selection
-from pjbd.partial_gsvd.state import Tally
-from pjbd.partial_gsvd.work import Replan
+from pjbd.partial_gsvd.run import allows_shifts
+from pjbd.partial_gsvd.sweep.records import Tally
 from pjbd.pencil.pencil import Pencil
+
+
+def plan_type(options: GsvdOptions) -> type[Plan]:
+    if options.interval:
+        return IntervalPlan
+    return TargetPlan if options.target else BothEndsPlan if options.which == "both" else Plan
 
 
 def solve(
@@ -40,41 +50,36 @@ def solve(
     options = options.for_columns(upper.cols)
     if not options.interval:
         check_room(upper, lower, options)
+    plan, tally = plan_type(options)(options, upper.comm, [Listing.empty(upper, lower)]), Tally()
     with ExitStack() as scope:
         solvers = _Solvers(A, L, options, control, scope, parts)
         if saved := control.restore():
-            saved = stored.migrated(saved, options)
-            plan, tally = stored.load_plan(saved)
+            plan, tally = load_plan(saved := migrated(saved, options), plan)
         else:
-            first = Selection(swapped=options.which == "smallest" or options.target == 0)
+            first = End(swapped=plan.swapped)
             projector = solvers.take(first, keep=True)[0].projector
-            queue = first_selections(
-                options,
-                first.value(projector.pencil.balanced),
-                forms.has_shifts(projector, options),
-            )
-            plan, tally = Plan(queue, [Listing.empty(upper, lower)]), Tally()
+            plan.begin(first.value(projector.pencil.balanced), allows_shifts(projector, options))
         begun: list[float] = []
         interrupted, retries = False, 0
         while plan.queue:
-            driver = Driver(*solvers.take(plan.queue[0]), plan, options, tally)
-            outcome = driver.run(saved, lambda: begun.append(perf_counter()))
-            saved, retries = None, retries + len(driver.state.retries)
+            driver = Driver(*solvers.take(plan.queue[0]), plan, parts, tally)
+            outcome = driver.solve(saved, lambda: begun.append(perf_counter()))
+            saved, retries = None, retries + len(driver.run.strategy.retries)
             if isinstance(outcome, Replan):
-                plan.replace_first(outcome.selections, outcome.count)
+                plan.replace_first(outcome)
                 if outcome.count is not None:
-                    _announce(upper, lower, plan, options, control)
+                    _announce(upper, lower, plan, control)
             else:
-                plan.take_in(outcome, options, upper.cols)
+                plan.take_in(outcome, upper.cols)
                 interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
-        work = driver.work
-        settings = _settings(work.projector, options, tally) | {"retries": retries}
-        plan.adjust(partial(decoupled, work.projector, work.selection.swapped, options.tol))
-        del driver, outcome, work
+        run = driver.run
+        settings = _settings(run.projector, options, tally) | {"retries": retries}
+        plan.adjust(partial(decoupled, run.projector, run.region.swapped, options.tol))
+        del driver, outcome, run
     setup = upper.comm.bcast([*begun, perf_counter()][0] - started)
-    listing = plan.listing(options)
+    listing = plan.listing()
     fix_signs(upper.comm, listing, upper.col_numbers())
-    return _result(listing, plan, options, tally, interrupted, settings, setup)
+    return _result(listing, plan, tally, interrupted, settings, setup, control.warnings)
 
 
 class _Solvers:
@@ -86,15 +91,17 @@ class _Solvers:
         self._pair, self._options, self._control = (A, L), options, control
         self._parts = parts
         self._scope = scope.enter_context(ExitStack())
-        self._serves: tuple[bool, bool | None] | None = None  # Swapped; inside, or None if unused.
+        self._serves: tuple[bool, bool | None] | None = (
+            None  # Swapped; interior, or None if unused.
+        )
 
-    def take(self, selection: Selection, keep: bool = False) -> tuple[Scale, Shifted]:
+    def take(self, region: Region, keep: bool = False) -> tuple[Scale, Shifted]:
         """If `keep`, they are only looked at."""
-        shared = selection.inside and self._serves == (False, True)
-        if not (shared or self._serves == (selection.swapped, None)):
+        shared = region.interior and self._serves == (False, True)
+        if not (shared or self._serves == (region.swapped, None)):
             self._scope.close()
-            options, names = self._options, "".join(selection.oriented("A", "L"))
-            pair = selection.oriented(*self._pair)
+            options, names = self._options, "".join(region.oriented("A", "L"))
+            pair = region.oriented(*self._pair)
             projector = Projector(
                 Pencil(*pair, names, options.rank_tol),
                 options.precond,
@@ -105,14 +112,15 @@ class _Solvers:
             projector.always_lsqr |= options.as_printed
             scale = Scale(projector, options.fixed_scale is not None)
             self._made = scale, projector.pencil.adopt(Shifted(projector))
-        self._serves = selection.swapped, None if keep else selection.inside
+        self._serves = region.swapped, None if keep else region.interior
         return self._made
 
 
-def _announce(A: Layout, L: Layout, plan: Plan, options: GsvdOptions, control: Control) -> None:
-    count, more = plan.counted or 0, any(not each.counted for each in plan.queue)
+def _announce(A: Layout, L: Layout, plan: Plan, control: Control) -> None:
+    assert isinstance(plan, IntervalPlan)
+    count, more = plan.counted or 0, bool(plan.uncounted)
     control.announce(f"the interval holds {'at least ' * more}{count} value{'s' * (count != 1)}")
-    check_room(A, L, options, min(count, options.k or count))
+    check_room(A, L, plan.options, min(count, plan.k or count))
 
 
 def _settings(projector: Projector, options: GsvdOptions, tally: Tally) -> dict[str, Any]:
@@ -136,19 +144,13 @@ def _settings(projector: Projector, options: GsvdOptions, tally: Tally) -> dict[
 def _result(
     listing: Listing,
     plan: Plan,
-    options: GsvdOptions,
     tally: Tally,
     interrupted: bool,
     settings: dict[str, Any],
     setup: float,
+    warnings: tuple[str, ...],
 ) -> GsvdResult:
-    message = plan.message
-    total = max(plan.listed, plan.counted or 0)
-    if not message and options.interval and options.k and total > options.k:
-        message = (
-            f"the interval holds {total} values, and only the largest {options.k} are listed. "
-            f"Use -k {total}, or leave it out"
-        )
+    message = plan.closing_message()
     return GsvdResult(
         status="interrupted" if interrupted else "not_converged" if message else "converged",
         sigma=listing.sigma,
@@ -166,7 +168,7 @@ def _result(
         inner_iterations=tally.earlier_iterations,
         settings=settings,
         message=message,
-        notes=(*plan.notes, *closing_notes(listing, options, plan.floor, not plan.message)),
+        notes=(*plan.notes, *plan.closing_notes(listing), *warnings),
         history=tuple(tally.history),
         seconds={"setup": setup},
     )

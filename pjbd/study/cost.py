@@ -11,9 +11,10 @@ from pjbd.errors import InputError
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
 from pjbd.jbd.basis import Basis
+from pjbd.jbd.forms.form import Materials
+from pjbd.jbd.forms.residual import Residual
 from pjbd.jbd.process import random_start
 from pjbd.jbd.recurrence import Recurrence
-from pjbd.jbd.residual import Residual
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Progress
 from pjbd.parallel.precision import EPS
@@ -63,7 +64,9 @@ def _residual(subject: Subject, projector: Projector, c: float, tau: float, text
     seed, basis_size = subject.options.seed, subject.options.basis_size
     text = f"cost, {subject.findings.label}, {text}, tau {tau:g}"
     form = Residual(
-        projector, projector.pencil.adopt(Basis(projector.pencil.A)), seed, exact=True, tau=tau
+        Materials(
+            projector, projector.pencil.adopt(Basis(projector.pencil.A)), seed, exact=True, tau=tau
+        )
     )
     start = random_start(projector, seed)[None]
     form.start(start[:0], start, basis_size or 0)

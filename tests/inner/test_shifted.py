@@ -13,6 +13,7 @@ from pjbd.inner.projector import Projector
 from pjbd.inner.shifted import Shifted
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.control import Stop
 from pjbd.parallel.convert import as_pair
 from pjbd.pencil.pencil import Pencil
 
@@ -93,3 +94,5 @@ def test_minres_takes_over_with_the_cause():
         assert shifted.move(1.5) is None
         shifted.solve(shifted.projector.random_vector(0, 0)[None], 1e-6, exact=True)
         assert "has run out of memory. MINRES takes over" in shifted.projector.control.warnings[-1]
+        with pytest.raises(Stop, match="no factorization here.*MINRES"):
+            shifted.solve(shifted.projector.random_vector(0, 0)[None], 0.0, exact=True)

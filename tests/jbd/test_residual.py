@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import Basis
-from pjbd.jbd.residual import Residual
+from pjbd.jbd.forms.form import Materials
+from pjbd.jbd.forms.residual import Residual
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair
 from pjbd.pencil.pencil import Pencil
@@ -24,7 +25,9 @@ def test_ritz_values_stay_those_of_their_vectors(precond):
         projector = Projector(Pencil(pair.A, pair.L), precond)
         projector.set_scale(gamma)
         form = Residual(
-            projector, projector.pencil.adopt(Basis(projector.pencil.A)), seed=0, exact=True
+            Materials(
+                projector, projector.pencil.adopt(Basis(projector.pencil.A)), seed=0, exact=True
+            )
         )
         start = projector.random_vector(0, 1)[None]
         form.start(start[:0], start, room)

@@ -18,7 +18,7 @@ from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.layout import owned_range
 from pjbd.parallel.runtime import PETSc
 from pjbd.parallel.scalars import NATIVE, REAL
-from pjbd.partial_gsvd.rayleigh_ritz import rayleigh_ritz
+from pjbd.partial_gsvd.certify.rayleigh_ritz import rayleigh_ritz
 
 pytestmark = pytest.mark.parallel
 

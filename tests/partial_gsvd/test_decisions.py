@@ -1,23 +1,26 @@
-"""The pure functions that the phases decide by."""
+"""The pure functions that the solver decides by."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from pjbd.jbd.form import Ritz
-from pjbd.partial_gsvd import error_bounds, shift, slices
-from pjbd.partial_gsvd.completeness import plan_screen, search_cutoff
-from pjbd.partial_gsvd.error_bounds import Measures
-from pjbd.partial_gsvd.forms import Facts, choose_form
+from pjbd.jbd.forms.form import Goal, Ritz
+from pjbd.partial_gsvd.certify import error_bounds
+from pjbd.partial_gsvd.certify.error_bounds import Measures
+from pjbd.partial_gsvd.cosines import cosine
 from pjbd.partial_gsvd.options import GsvdOptions
-from pjbd.partial_gsvd.plan import first_selections
-from pjbd.partial_gsvd.ritz import Action, judge
-from pjbd.partial_gsvd.state import Care, Goal, Sweep
+from pjbd.partial_gsvd.plan.interval import IntervalPlan
+from pjbd.partial_gsvd.regions import slices
+from pjbd.partial_gsvd.strategy.gamma import better_scale
+from pjbd.partial_gsvd.strategy.search import Trailing, plan_screen, search_cutoff
+from pjbd.partial_gsvd.strategy.shifts import first_shift
+from pjbd.partial_gsvd.sweep.records import Moves, Sweep
+from pjbd.partial_gsvd.sweep.ritz import Action, judge
 
 TOL = 1e-8
 SWEEP = Sweep(Goal.FIND, "rjbd", True, 1, 40, 2, TOL, 1e-10, 1e-6, False, 0.0, steps=20)
-FREE = shift.Freedom(1e-4, 1e4, False, np.inf)
+FREE = Moves(1e-4, 1e4, False, np.inf)
 
 
 def measures(sigma, error, rounding=1e-15):
@@ -25,10 +28,10 @@ def measures(sigma, error, rounding=1e-15):
     return Measures(np.array(sigma), like + error, like + rounding, like, like)
 
 
-def verdict(c, residual, sweep=SWEEP, freedom=FREE, log_coupling=0.0):
+def verdict(c, residual, sweep=SWEEP, moves=FREE, log_coupling=0.0):
     c = np.array(c)
     distance = np.log(abs(np.subtract.outer(sweep.cutoffs, c)))
-    return judge(Ritz(c, residual + 0 * c, distance, log_coupling), sweep, freedom)
+    return judge(Ritz(c, residual + 0 * c, distance, log_coupling), sweep, moves)
 
 
 def test_a_sweep_ends_when_the_wanted_values_have_converged():
@@ -54,15 +57,15 @@ def test_a_search_passes_only_when_its_polynomial_has_grown_enough():
     ("sigma", "direction"), [([50, 40, 30], 1), ([1, 0.5, 0.2], 0), ([1e-3, 5e-4, 2e-4], -1)]
 )
 def test_gamma_moves_towards_the_wanted_values(sigma, direction):
-    c = np.array([shift.cosine(value, 1.0) for value in sigma])
-    assert np.sign(shift.better_scale(c, 1e-7 * c, 0, 1e-9, SWEEP, FREE) - 1) == direction
+    c = np.array([cosine(value, 1.0) for value in sigma])
+    assert np.sign(better_scale(c, 1e-7 * c, 0, 1e-9, SWEEP, FREE) - 1) == direction
 
 
 def test_a_shift_is_for_a_cluster_and_only_if_it_pays():
     crowded, cheap = 0.5 - 1e-4 * np.arange(6), replace(FREE, shift_steps=50)
-    assert verdict(crowded, 1e-3, freedom=cheap).action is Action.SHIFT
+    assert verdict(crowded, 1e-3, moves=cheap).action is Action.SHIFT
     assert verdict(crowded, 1e-3).action is Action.CONTINUE
-    assert verdict([0.5, 0.4999, 0.3], 1e-3, freedom=cheap).action is Action.CONTINUE
+    assert verdict([0.5, 0.4999, 0.3], 1e-3, moves=cheap).action is Action.CONTINUE
 
 
 def test_close_values_add_up_their_errors():
@@ -72,7 +75,7 @@ def test_close_values_add_up_their_errors():
 
 
 def test_a_value_below_what_was_cleared_may_have_lost_its_place():
-    estimates = error_bounds.estimates(measures([2.0, 1.0], 1e-10), 1.5, TOL)
+    estimates = error_bounds.estimates(measures([2.0, 1.0], 1e-10), (1.5, np.inf), TOL)
     assert estimates[0] < TOL and estimates[1] > 0.5
 
 
@@ -90,9 +93,12 @@ def test_the_search_leaves_less_than_the_tolerance_unseen():
 
 def test_a_screen_needs_a_gap_and_never_hides_a_missed_value():
     tiny = np.full(2, 1e-6)
-    assert 0.4 < plan_screen(0.5, np.array([0.4, 0.3]), tiny, TOL).cutoff < 0.5
-    assert plan_screen(0.5, np.array([0.51, 0.3]), tiny, TOL) is None
-    assert plan_screen(0.5, np.array([0.5 - 1e-9, 0.3]), np.full(2, 0.1), TOL) is None
+    assert 0.4 < plan_screen(0.5, Trailing(np.array([0.4, 0.3]), tiny, np.eye(2)), TOL).cutoff < 0.5
+    assert plan_screen(0.5, Trailing(np.array([0.51, 0.3]), tiny, np.eye(2)), TOL) is None
+    assert (
+        plan_screen(0.5, Trailing(np.array([0.5 - 1e-9, 0.3]), np.full(2, 0.1), np.eye(2)), TOL)
+        is None
+    )
 
 
 def test_slices_end_and_their_edges_keep_clear_of_values():
@@ -104,14 +110,22 @@ def test_slices_end_and_their_edges_keep_clear_of_values():
 
 
 def test_the_parts_of_an_interval_cover_it():
-    parts = first_selections(GsvdOptions(interval=(0, np.inf)), 1.0, True)
-    assert [part.inside for part in parts] == [False, True, False]
+    plan = IntervalPlan(GsvdOptions(interval=(0, np.inf)), None, [])
+    plan.begin(1.0, shifts=True)
+    parts = plan.queue
+    assert [part.interior for part in parts] == [False, True, False]
     assert [part.window[1] for part in parts] == [np.inf, *(part.window[0] for part in parts[:2])]
     assert parts[-1].window[0] == 0
 
 
-def test_more_care_leads_to_the_recurrence():
-    facts = Facts(Care.CROSS_PRODUCTS, False, 1e-12, 1, False, False, True)
-    chosen = [choose_form(Goal.FIND, replace(facts, care=care)) for care in Care]
-    assert chosen == [("cross", False), ("residual", True), ("rjbd", True)]
-    assert choose_form(Goal.SEARCH, replace(facts, cross_suffices=False)) == ("rjbd", True)
+@pytest.mark.parametrize(
+    ("c", "shifts"),
+    [
+        (0.1 * np.array([1, 0.9999, 0.9998, 0.8, 0.7, 0.6, 0.5]), False),
+        (0.1 * (1 - 1e-4 * np.arange(7)), True),
+    ],
+)
+def test_a_threefold_value_is_no_cluster(c, shifts):
+    sweep = replace(SWEEP, block=6, steps=30)
+    margin, _ = first_shift(c, c / 10, np.full(5, 1e6), sweep, Moves(1, 1, True, 100, focused=True))
+    assert bool(margin) is shifts

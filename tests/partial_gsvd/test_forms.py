@@ -1,7 +1,5 @@
 """Every form of the process gives the same values, is named in the report, and can be resumed."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -12,7 +10,6 @@ from support.random_pairs import pair_with_values
 import pjbd
 from pjbd.api.job_control import JobControl
 from pjbd.inner.lsqr import Lsqr
-from pjbd.partial_gsvd.shift import Freedom, first_shift
 
 pytestmark = pytest.mark.parallel
 
@@ -55,6 +52,16 @@ def test_each_form_resumes_with_its_work_kept(form, shared_tmp, monkeypatch):
     assert min(seen, default=steps) >= steps - 1 and result.steps <= 1.3 * steps + 5
 
 
+def test_a_resumed_run_keeps_its_preconditioner(shared_tmp):
+    pair = sp.diags(1 + np.random.default_rng(0).random(27000)), "grad:30x30x30"
+    methods = []
+    for steps in (2, 4):
+        with pytest.raises(pjbd.NotConverged) as stopped:
+            pjbd.gsvd(*pair, k=1, out=shared_tmp, resume=True, max_steps=steps)
+        methods.append(stopped.value.result.settings["precond_method"])
+    assert methods[0] == methods[1]
+
+
 @pytest.mark.parametrize("options", [{"method": "rjbd"}, {"tau": 1e-12}])
 def test_as_printed_every_step_goes_through_lsqr(options, monkeypatch):
     runs, run = [], Lsqr.run
@@ -79,16 +86,3 @@ def test_copies_do_not_hold_up_the_residual_form():
         *pair, sigma = grid_pair(*sides)
         steps.append(assert_lists(sigma[:5], *pair, precond="amg").steps)
     assert steps[0] < 1.3 * steps[1]
-
-
-@pytest.mark.parametrize(
-    ("c", "shifts"),
-    [
-        (0.1 * np.array([1, 0.9999, 0.9998, 0.8, 0.7, 0.6, 0.5]), False),
-        (0.1 * (1 - 1e-4 * np.arange(7)), True),
-    ],
-)
-def test_a_threefold_value_is_no_cluster(c, shifts):
-    sweep = SimpleNamespace(form="residual", block=6, steps=30)
-    margin, _ = first_shift(c, c / 10, np.full(5, 1e6), sweep, Freedom(1, 1, True, 100))
-    assert bool(margin) is shifts

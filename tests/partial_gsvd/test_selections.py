@@ -9,14 +9,14 @@ from scipy.sparse.linalg import aslinearoperator
 from support.grids import grid_pair
 from support.gsvd_checks import assert_lists, declined, noted
 from support.oracle import dense_gsvd
-from support.parts import using
-from support.random_pairs import diagonal_pair, method_of, pair_with_values, run_case
-from support.user_pairs import case_of, incidence
+from support.parts import OutOfMemory, using
+from support.random_pairs import diagonal_pair, pair_with_values
+from support.user_pairs import incidence
 
 import pjbd
-from pjbd.inner import shifted
 from pjbd.inner.factors import Cholmod, DenseCholesky, DenseLdl, Mumps, PetscOwn, SuperluDist
-from pjbd.partial_gsvd import finishing, memory, slices
+from pjbd.partial_gsvd import memory
+from pjbd.partial_gsvd.plan import finishing
 
 pytestmark = pytest.mark.parallel
 
@@ -116,14 +116,12 @@ def test_small_values_keep_the_digits_that_cross_products_lose():
     np.testing.assert_allclose(result.sigma, nearest(sigma, sigma[50] * 1.01, 3), rtol=1e-8)
 
 
-def test_many_values_are_announced_and_cut_into_slices(monkeypatch, caplog, comm):
-    monkeypatch.setattr(slices, "SLICE", 15)
-    monkeypatch.setattr(slices, "MOST_AT_ONCE", 20)
+def test_many_values_are_announced_and_cut_into_slices(caplog, comm):
     A, L, sigma = OBLONG
-    expected = between(sigma, 0.5, 1.0)
+    expected = between(sigma, 0.3, 1.0)
     with caplog.at_level("INFO", "pjbd"):
-        result = assert_lists(expected, A, L, interval=(0.5, 1.0))
-    assert result.settings["basis_size"] < len(expected)
+        result = assert_lists(expected, A, L, interval=(0.3, 1.0))
+    assert len(result.settings["shifts"]) > 1
     assert comm.bcast(f"the interval holds {len(expected)} values" in caplog.text)
 
 
@@ -151,11 +149,10 @@ def test_close_vectors_from_two_slices_are_made_orthogonal(gap, kind, monkeypatc
     assert_lists(sigma, phase * A, L, which="both", k=3)
 
 
-def test_a_cluster_that_is_cut_into_many_slices(monkeypatch):
-    for name, value in {"SLICE": 7, "MOST_AT_ONCE": 10, "NARROWEST": 1e-7}.items():
-        monkeypatch.setattr(slices, name, value)
-    with method_of("fast") as method:
-        assert run_case(case_of("inside", 32787), method=method)[0] == "right"
+def test_a_cluster_that_is_cut_into_many_slices():
+    sigma = np.concatenate([[5.0, 3], 2 + 1e-7 * np.arange(230)[::-1], [1, 0.5]])
+    A, L = pair_with_values(np.random.default_rng(0), sigma, condition=3)
+    assert len(assert_lists(sigma[2:-2], A, L, interval=(1.5, 2.5)).settings["shifts"]) > 2
 
 
 def test_k_caps_an_interval():
@@ -173,10 +170,39 @@ def test_operators_need_no_factorization(wanted, how):
     assert_lists(expected, A, L, aslinearoperator, **wanted, **how)
 
 
-def test_an_iteration_that_stalls_says_so(monkeypatch):
-    monkeypatch.setattr(shifted, "MOST_ITERATIONS", 5)
-    monkeypatch.setattr("pjbd.partial_gsvd.interior.MOST_PASSED", 0)
-    declined(*OBLONG[:2], "no factorization here.*MINRES", target=0.5, precond="jacobi")
+def test_a_slower_method_takes_over_with_a_note():
+    A, L, sigma = grid_pair(14, 12)
+    with using(back_ends=(OutOfMemory, DenseCholesky)):
+        result = assert_lists(nearest(sigma, 1.5, 2), A, L, target=1.5, k=2)
+    assert noted(result, "has run out of memory. MINRES takes over")
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        {"interval": (5e-324, 5e-324)},
+        {"interval": (1e-300, 1e-200)},
+        {"interval": (1e-30, 1e-20)},
+        {"interval": (1e20, 1e30)},
+        {"interval": (1e300, np.finfo(float).max)},
+        {"interval": (1e200, np.inf)},
+        {"interval": (5e-324, 1e308)},
+        {"target": 5e-324, "k": 2},
+        {"target": 1e17, "k": 2},
+        {"target": 1e308, "k": 2},
+    ],
+)
+@pytest.mark.parametrize("method", ["auto", "rjbd"])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_extreme_selections(wanted, method):
+    sigma = np.arange(20.0, 0, -1)
+    if "target" in wanted:
+        expected = nearest(sigma, min(wanted["target"], 100), 2)
+    else:
+        expected = between(sigma, *wanted["interval"])
+    result = pjbd.gsvd(np.diag(sigma), "identity", **wanted, method=method)
+    np.testing.assert_allclose(result.sigma, expected, rtol=1e-8)
+    assert not noted(result, "tied")
 
 
 @pytest.mark.parametrize("swapped", [False, True])

@@ -2,16 +2,15 @@
 
 from contextlib import contextmanager
 from dataclasses import dataclass
-from unittest.mock import patch
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.oracle import Truth, dense, dense_gsvd, faults
+from support.parts import using
 
 import pjbd
-from pjbd.partial_gsvd import forms
 
 
 class ComplexDraws:
@@ -152,7 +151,7 @@ def random_case(seed, largest_n=160, complex_entries=False):
 @contextmanager
 def method_of(name):
     """The option `method`. Under "fast", a small pair gets the forms of a large one."""
-    with patch.object(forms, "SMALL_COLUMNS", 0 if name == "fast" else forms.SMALL_COLUMNS):
+    with using(**{"small_columns": 0} if name == "fast" else {}):
         yield "rjbd" if name == "rjbd" else "auto"
 
 

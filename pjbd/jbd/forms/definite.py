@@ -1,0 +1,99 @@
+"""The process as a test: is there a cosine beyond the cutoff c₀, beside the locked vectors?
+
+There is none if S = c₀²CᵀC − AᵀA is positive definite beside them. Conjugate gradients on S,
+from a random residual, either meet a direction of negative curvature or converge. Until they
+meet one, they cannot shrink the residual's weight on an eigenvector with a negative eigenvalue:
+so a small residual shows that the random weight was small, or that there is none. This holds for
+any definite preconditioner, and takes no inner solve and no basis.
+"""
+
+import numpy as np
+
+from pjbd.inner.cg import ConjugateGradients
+from pjbd.jbd.forms.form import Form, Goal, Materials, Ritz, Situation, Streams, log_size
+from pjbd.parallel.agree import local_dot, total
+from pjbd.parallel.control import Snapshot
+from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
+
+
+class Definite(Form):
+    name = "definite"
+    focused = True
+
+    def __init__(self, materials: Materials) -> None:
+        super().__init__(materials)
+        self._normal, self._square = self.projector.normal(materials.exact), materials.cutoff**2
+        self._detected = False
+
+    @classmethod
+    def applies(cls, situation: Situation) -> bool:
+        return situation.goal is Goal.SCREEN and situation.loose_solves_do
+
+    def search_start(self, cosine: float, streams: Streams) -> Array:
+        """Aᵀg, whose weight on a vector y is ‖Ay‖ N(0, 1)."""
+        A = self.pencil.A
+        return A.apply_t(A.random_left(self._seed, streams()))[None]
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    @property
+    def invariant(self) -> bool:
+        return False
+
+    def start(self, locked: Array, vectors: Array, room: int) -> float:
+        self._lock(locked)
+        r = vectors[0]
+        self._begin(r - total(self.projector.comm, along(r, locked)) @ self._images)
+        self._first = abs(self._cg.rho)
+        return self._first**0.5 / self.projector.calibration.smallest
+
+    def _begin(self, residual: Array) -> None:
+        def precondition(r: Array) -> Array:
+            return self.projector.precondition_block(r[None])[0]
+
+        self._cg = ConjugateGradients(self.projector.comm, self._apply, precondition, residual)
+
+    def _lock(self, locked: Array) -> None:
+        """A term for each locked vector gives it the curvature of a zero value."""
+        upper, images = self._normal.both(locked)
+        self._lifts, gram = total(
+            self.projector.comm, np.array([along(locked, upper), along(locked, images)]).conj()
+        )
+        self._images, self._locked = np.linalg.inv(gram).conj() @ images, locked
+
+    def _apply(self, p: Array) -> tuple[Array, float]:
+        upper, image = (part[0] for part in self._normal.both(p[None]))
+        image *= self._square
+        image -= upper
+        summed = total(self.projector.comm, np.append(along(p, self._images), local_dot(image, p)))
+        lifted = self._lifts @ summed[:-1]
+        image += lifted @ self._images
+        return image, summed[-1].real + local_dot(lifted, summed[:-1])
+
+    def expand(self, error: float, focus: int) -> None:
+        self._detected = not self._cg.step() and bool(self._cg.rho)
+
+    def ritz(self, cutoffs: Array) -> Ritz:
+        shrunk = float(log_size(self._cg.rho) - log_size(self._first)) / 2
+        return Ritz(np.empty(0), np.empty(0), np.empty((1, 0)), shrunk, self._detected)
+
+    def vectors(self, chosen: Array) -> Array:
+        """The direction of negative curvature, if one was met."""
+        return self._cg.direction[None][: int(self._detected)]
+
+    def restart(self, keep: Array) -> None:
+        raise AssertionError("there is no basis to fill")
+
+    def snapshot(self) -> Snapshot:
+        state = np.vstack([self._cg.residual, self._cg.direction, self._locked])
+        sizes = np.array([self._first, self._cg.rho])
+        return Snapshot({}, {"definite_sizes": sizes}, {"definite_vectors": ("n", state)})
+
+    def restore(self, saved: Snapshot, room: int) -> None:
+        state = np.array(saved.vectors["definite_vectors"][1], order="C")
+        self._lock(state[2:])
+        self._begin(state[0])
+        self._cg.direction, (self._first, self._cg.rho) = state[1], saved.small["definite_sizes"]

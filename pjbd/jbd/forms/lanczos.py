@@ -1,0 +1,150 @@
+"""The process on the normal equations, as block Lanczos.
+
+With one vector a block and no shift it builds the same Z as the recurrence, and BᵀB in place of
+B. It needs no vector of m or p entries, and a factor serves a block faster than its vectors.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+import scipy.linalg as la
+
+from pjbd.jbd.basis import FRESH_STREAMS
+from pjbd.jbd.forms.form import Form, Materials, Ritz, Situation, log_size
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Snapshot
+from pjbd.parallel.gram_schmidt import orthonormalize
+from pjbd.parallel.precision import TINY
+from pjbd.parallel.runtime import Array
+
+# A coupling this far below the Ritz values may be a breakdown, after which they are exact.
+NEAR_BREAKDOWN = 1e-9
+# Vectors in a block: a factor serves these in the time of two and three, and so many values
+# repay each vector of a larger one.
+BLOCK, LARGE_BLOCK, VALUES_A_VECTOR = 4, 16, 9
+# Steps between two restarts, at least, which limits the block in a small basis.
+LEAST_CYCLE = 5
+
+
+def block_size(situation: Situation, want: int, room: int) -> int:
+    if situation.many_infinite:
+        return 1  # A block would bring back as many null vectors of L.
+    largest = max(BLOCK, min(want // VALUES_A_VECTOR, LARGE_BLOCK))
+    return max(1, min(largest, (room - want) // LEAST_CYCLE))
+
+
+class Lanczos(Form):
+    """T Z = Z H + Z₊ R Eᵀ, where Z₊ is the newest block and Eᵀ picks the one before it.
+
+    A subclass gives the operator T, which is self-adjoint under `gram` and has an eigenvalue θ
+    for each cosine.
+    """
+
+    def __init__(self, materials: Materials) -> None:
+        super().__init__(materials)
+        self._normal = self.projector.normal(materials.exact)
+        self._locked, self._kept, self._log_coupling = 0, 0, 0.0
+        self._H, self._R = np.empty((0, 0), self.pencil.dtype), np.empty((0, 0))
+        self._small: tuple[Array, ...] = ()
+
+    @abstractmethod
+    def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
+        """T Z, and its product with `gram` if that comes for nothing."""
+
+    def gram(self, Z: Array) -> Array:
+        return self._normal.gram(Z)
+
+    @abstractmethod
+    def theta(self, c: Array) -> Array: ...
+
+    @abstractmethod
+    def squared_cosines(self, theta: Array) -> tuple[Array, Array]:
+        """c², and the size of its derivative."""
+
+    def newest_weights(self, theta: Array, tails: Array) -> Array:
+        """Those that Ritz vectors get on Z₊, given those of their residuals."""
+        return 0 * tails
+
+    @property
+    def size(self) -> int:
+        return len(self._H)
+
+    @property
+    def invariant(self) -> bool:
+        return bool(np.abs(self._R).max(initial=0) <= NEAR_BREAKDOWN * np.abs(self._H).max())
+
+    def start(self, locked: Array, vectors: Array, room: int) -> float:
+        """The block size is the number of `vectors`."""
+        self._Z.clear()
+        self._Z.reserve(min(len(locked) + room + 2 * len(vectors), self.pencil.dimension))
+        self._append(np.array(locked), 0)
+        self._locked = self._Z.size
+        R = self._append(np.array(vectors), 0)[1]
+        return float(np.linalg.norm(R))
+
+    def _append(self, W: Array, recent: int, images: Array | None = None) -> tuple[Array, Array]:
+        projector = self.projector
+        W = projector.pencil.null.remove(W)
+        count = min(len(W), projector.pencil.dimension - self._Z.size)
+
+        def fresh(i: int) -> Array:
+            return projector.random_vector(self._seed, FRESH_STREAMS + self._Z.size + i)
+
+        h, R = orthonormalize(
+            projector.comm, self._Z.vectors, W, self.gram, recent, count, fresh, images
+        )
+        self._Z.extend(W[:count])
+        return h, R
+
+    def expand(self, error: float, focus: int) -> None:
+        size, first = self.size, self._locked + self.size
+        W, images = self.apply(self._Z.vectors[first:], error)
+        # Just after a restart, the newest block is coupled to all the kept vectors.
+        recent = self._locked if size == self._kept else first - self._R.shape[1]
+        h, self._R = self._append(W, recent, images)
+        self._H = np.pad(self._H, (0, len(W)))
+        self._H[:, size:] = h[self._locked :]
+        self._log_coupling += float(log_size(np.linalg.norm(self._R)))
+
+    def ritz(self, cutoffs: Array) -> Ritz:
+        theta, Y = la.eigh(self._H, lower=False, check_finite=False)
+        squares, slopes = self.squared_cosines(theta)
+        order = np.argsort(-squares, kind="stable")
+        theta, Y, squares, slopes = theta[order], Y[:, order], squares[order], slopes[order]
+        tails = self._R @ Y[self.size - self._R.shape[1] :]
+        self._small = theta, Y.T, tails.T
+        c = np.sqrt(np.clip(squares, 0, None))
+        moved = np.linalg.norm(tails, axis=0) * slopes
+        residual = moved / np.maximum(np.maximum(c, np.sqrt(moved)), TINY)
+        distances = log_size(self.theta(cutoffs)[:, None] - theta)
+        return Ritz(c, residual, distances, self._log_coupling, weight=np.abs(theta))
+
+    def vectors(self, chosen: Array) -> Array:
+        def weights() -> Array:
+            theta, Y, tails = (part[chosen] for part in self._small)
+            return np.hstack([Y, self.newest_weights(theta, tails)])
+
+        return on_root(self.projector.comm, weights) @ self._Z.vectors[self._locked :]
+
+    def restart(self, keep: Array) -> None:
+        theta, Y = on_root(self.projector.comm, lambda: [part[keep] for part in self._small[:2]])
+        following = self._Z.vectors[self._locked + self.size :].copy()
+        self._Z.rotate(self._locked, Y)
+        self._Z.extend(following)
+        self._H = np.diag(theta).astype(self._H.dtype)
+        self._kept, self._log_coupling = len(theta), 0.0
+        self._R = np.zeros((len(following), 0))
+
+    def snapshot(self) -> Snapshot:
+        counts = np.array([self._locked, self._kept, self._log_coupling])
+        small = {"lanczos_counts": counts, "lanczos_h": self._H, "lanczos_r": self._R}
+        return Snapshot({}, small, {"lanczos_z": ("n", self._Z.vectors)})
+
+    def restore(self, saved: Snapshot, room: int) -> None:
+        locked, kept, self._log_coupling = saved.small["lanczos_counts"]
+        self._locked, self._kept = int(locked), int(kept)
+        self._H, self._R = saved.small["lanczos_h"], saved.small["lanczos_r"]
+        Z = saved.vectors["lanczos_z"][1]
+        self._Z.clear()
+        self._Z.reserve(self._locked + room + 2 * (len(Z) - self._locked - self.size))
+        self._Z.extend(Z)

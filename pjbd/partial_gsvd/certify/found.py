@@ -1,0 +1,249 @@
+"""The locked vectors, with their values and errors recomputed from A and L alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pjbd.inner.projector import Projector
+from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along, squared
+from pjbd.partial_gsvd.certify.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures
+from pjbd.partial_gsvd.certify.rayleigh_ritz import rayleigh_ritz
+from pjbd.pencil.operands import Operand
+
+# A vector that takes in this much of an uncertified one is certified anew.
+MIXED = 1e-2
+# New vectors whose images are this orthogonal are left as they are.
+ORTHOGONAL = 1e-12
+# Up to this κ, one application of the preconditioner bounds a projection closely enough.
+SHARP_KAPPA = 1.5
+# The share of the tolerance that the solve for a sharper bound may add.
+SHARPENING_SHARE = 0.05
+# Roundings in a norm and a quotient.
+FIXED_ROUNDINGS = 4
+# Rounding below this share of the tolerance is not worth bounding entry by entry.
+NEGLIGIBLE_SHARE = 0.02
+# The relative gap that is assumed for the second-order effect of rounding.
+ASSUMED_GAP = 0.05
+# Vectors that are certified together: enough for a block solve to pay, and little memory.
+CHUNK = 50
+
+
+class Found:
+    """Right vectors in the rows of `X`, as listed, with A X = diag(a) U and L X = diag(l) V.
+
+    `infinite` and `zero` hold null vectors of L and of A, with images of norm 1 under the other
+    matrix. `error` bounds each σ's relative error to first order, and is NaN until `certify`.
+    Only the methods write these. They are collective.
+    """
+
+    def __init__(
+        self, projector: Projector, tol: float, order: Callable[[Array], Array], interior: bool
+    ) -> None:
+        """`order` gives the places of values in the list; `interior` is as in Measures."""
+        self._tol, self._order, self._interior = tol, order, interior
+        self.projector, self.pencil, self.comm = projector, projector.pencil, projector.comm
+        none = np.empty((0, projector.pencil.A.local_cols), projector.pencil.dtype)
+        self.zero = none
+        self.load(none, np.empty(0), none)
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def sigma(self) -> Array:
+        return self.a / self.l
+
+    def load(self, X: Array, error: Array, infinite: Array) -> None:
+        self.X, self.error, self.infinite = X, np.array(error), infinite
+        self._measure()
+
+    def _measure(self) -> None:
+        self.U, self.V = (
+            self.pencil.A.apply_block(self.X),
+            self.pencil.L.apply_block(self.X),
+        )
+        # A vector on which one matrix vanishes gets a value far out, and fails its check.
+        a, el = row_norms(self.comm, self.U), row_norms(self.comm, self.V)
+        tiny = EPS**2 * np.hypot(a, self.pencil.balanced * el)
+        self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.pencil.balanced)
+        self.U /= self.a[:, None]
+        self.V /= self.l[:, None]
+        self._gradient_norms = np.full(len(self), np.nan)
+        self._checks: Array | None = None  # Rounding and residual, once they are asked for.
+
+    def keep(self, chosen: Array) -> None:
+        if np.array_equal(chosen, np.arange(len(self))):
+            return
+        for name in ("X", "U", "V", "a", "l", "error", "_gradient_norms"):
+            setattr(self, name, getattr(self, name)[chosen])
+        self._checks = None if self._checks is None else self._checks[:, chosen]
+
+    def remove(self, chosen: Array, gamma: float) -> Array:
+        """Unlock these vectors, and return them with norm 1 under [A; γL]."""
+        vectors = (self.X / np.hypot(self.a, gamma * self.l)[:, None])[chosen]
+        self.keep(np.setdiff1d(np.arange(len(self)), chosen))
+        return vectors
+
+    def lock_trivial(self, vector: Array, infinite: bool) -> None:
+        if infinite:
+            self.infinite = np.vstack([self.infinite, vector])
+        else:
+            self.zero = np.vstack([self.zero, vector])
+        self.add(self.X[:0])
+
+    def add(self, vectors: Array) -> None:
+        """Take in more vectors, and make all of them a Rayleigh-Ritz basis of their span."""
+        self.X = np.vstack([self.X, vectors])
+        self.error = np.append(self.error, np.full(len(vectors), np.nan))
+        if not len(self):
+            return
+        for M, nulls in (
+            (self.pencil.A, self.infinite),
+            (self.pencil.L, self.zero),
+        ):
+            if len(nulls):
+                self.X -= total(self.comm, along(self.X, M.apply_gram_block(nulls))) @ nulls
+        self._measure()
+        grams = total(self.comm, np.array([along(self.U, self.U), along(self.V, self.V)]).conj())
+        if np.isnan(self.error).all() and np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL:
+            return self.keep(self._order(self.sigma))
+        mixing = on_root(self.comm, lambda: rayleigh_ritz(self.sigma, *grams))
+        self.X = (mixing / self.l) @ self.X
+        # A certified error passes to the new vectors, unless they have really changed.
+        unknown = np.isnan(self.error)
+        inherited = np.sqrt(squared(mixing) @ np.where(unknown, 0, self.error) ** 2)
+        before = self.sigma[np.abs(mixing).argmax(axis=1)]
+        self._measure()
+        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
+        self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
+        self.keep(self._order(self.sigma))
+
+    def cosines(self, gamma: float) -> tuple[Array, Array]:
+        """c and s for {A, γL}."""
+        length = np.hypot(self.a, gamma * self.l)
+        return self.a / length, gamma * self.l / length
+
+    def orthonormal(self, gamma: float) -> Array:
+        """All vectors, of norm 1 in the inner product of [A; γL]."""
+        return np.vstack([self.infinite, self.X / np.hypot(self.a, gamma * self.l)[:, None]])
+
+    def certify(self, sharpen: bool = True) -> None:
+        """Fill in the unknown errors.
+
+        With r = s Aᵀu − c γLᵀv, some true value lies within a relative ‖r‖ / 2cs of σ, in the
+        norm of (CᵀC)⁻¹. That is the norm of the projection of [s u; −c v], which no scaling of
+        the columns changes. A quick bound on it is replaced by a solve if it does not suffice.
+        """
+        projector, tol = self.projector, self._tol
+        c, s = self.cosines(projector.gamma)
+        weights, unknown = 2 * c * s, np.flatnonzero(np.isnan(self.error))
+        for chosen in _chunks(unknown):
+            bounds = projector.gradient_bounds(self._gradients(chosen) * s[chosen, None])
+            self.error[chosen] = np.where(np.isfinite(bounds), bounds / weights[chosen], UNKNOWN)
+        too_large = unknown[self.error[unknown] > USABLE * tol]
+        for i in too_large if sharpen and projector.kappa > SHARP_KAPPA else ():
+            b = projector.C.stack(s[i] * self.U[i], -c[i] * self.V[i])
+            z = projector.solve(b, projector.tau_for(max(SHARPENING_SHARE * tol * weights[i], EPS)))
+            bound = norm(self.comm, projector.C.apply(z)) + projector.error
+            self.error[i] = min(self.error[i], bound / weights[i])
+
+    def _gradients(self, chosen: Array) -> Array:
+        """Aᵀu − σ Lᵀv in rows. Their norms are kept."""
+        projector, sigma = self.projector, self.sigma[chosen]
+        rows = slice(chosen[0], chosen[-1] + 1) if np.all(np.diff(chosen) == 1) else chosen
+        gradients = projector.gradients(self.U[rows], self.V[rows], -sigma)
+        self._gradient_norms[chosen] = row_norms(self.comm, gradients)
+        return gradients
+
+    def measures(self, clean: bool = True) -> Measures:
+        """Without `clean`, no inner problem is solved for them."""
+        if self._checks is None:
+            noise, residual = self._noise(), self._residual()
+            noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
+            if clean and (len(noisy) or (noise > self._tol).any()):
+                self._clean_left_vectors(noisy, noise)
+                self._gradient_norms[:] = np.nan
+                residual = self._residual()
+            self._checks = np.array([self._rounding(), residual, noise])
+        rounding, residual, noise = self._checks
+        return Measures(self.sigma, self.error.copy(), rounding, residual, noise, self._interior)
+
+    def _clean_left_vectors(self, chosen: Array, noise: Array) -> None:
+        """Where Ax or Lx is mostly cancellation, its rounding alone spoils the residual.
+
+        The part of [s u; −c v] in range(C) is then taken off that side, if it is within rounding.
+        """
+        projector, C = self.projector, self.projector.C
+        (c, s), upper = self.cosines(projector.gamma), np.greater(*self.cancellation())
+        for i in chosen:
+            left, rows, weight = (self.U, C.top, s[i]) if upper[i] else (self.V, C.bottom, -c[i])
+            tau = max(projector.tau_for(SHARPENING_SHARE * self._tol * abs(weight)), EPS)
+            z = projector.solve(C.stack(s[i] * self.U[i], -c[i] * self.V[i]), tau)
+            change = C.apply(z)[rows] / weight
+            if norm(self.comm, change) <= ATTAINABLE * noise[i]:
+                left[i] -= change
+        for left in (self.U, self.V):
+            # One step towards orthonormal rows, in which the noisier of two moves most.
+            excess = total(self.comm, along(left, left)) - np.eye(len(left))
+            excess *= abs(excess) <= ATTAINABLE * np.add.outer(noise, noise)
+            left -= excess * noise[:, None] ** 2 / np.add.outer(noise**2, noise**2) @ left
+
+    def _sides(self) -> tuple[tuple[Operand, Array, Array], ...]:
+        return (self.pencil.A, self.U, self.a), (self.pencil.L, self.V, self.l)
+
+    def cancellation(self) -> Array:
+        """‖Dx‖ / ‖Mx‖ for A and for L, with D the column norms: in two rows."""
+        return np.array(
+            [row_norms(self.comm, self.X * M.column_norms) / size for M, _, size in self._sides()]
+        )
+
+    def _noise(self) -> Array:
+        """The relative error that rounding, in the entries or the products, leaves in Ax and Lx."""
+        eps = np.array([M.eps for M, _, _ in self._sides()])
+        return self._summation() + 2 * eps @ self.cancellation()
+
+    def _summation(self) -> float:
+        terms = sum(M.sum_roundings for M, _, _ in self._sides())
+        return 2 * EPS * (FIXED_ROUNDINGS + terms)
+
+    def _rounding(self) -> Array:
+        """What that does to σ: to first order, only its part along u and v counts."""
+        rounding = np.full(len(self), self._summation())
+        for (M, left, size), ratio in zip(self._sides(), self.cancellation(), strict=True):
+            bound = 2 * M.eps * ratio
+            for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if M.explicit else ():
+                terms = M.apply_absolute(self.X[i]) / size[i]
+                parallel = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
+                bound[i] = min(bound[i], parallel + bound[i] ** 2 / ASSUMED_GAP)
+            rounding += bound
+        return rounding
+
+    def _residual(self) -> Array:
+        """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""
+        unknown = np.flatnonzero(np.isnan(self._gradient_norms))
+        for chosen in _chunks(unknown):
+            self._gradients(chosen)
+        A, L = self.pencil.A, self.pencil.L
+        return self._gradient_norms / (A.norm + self.sigma * L.norm) if len(self) else np.empty(0)
+
+    def drop_trivial(self) -> int:
+        """Take out the values that only count as zero or infinite; returns how many were infinite.
+
+        Those stay locked, as they lie before the wanted ones.
+        """
+        sides = [
+            np.array(
+                [M.coarse and M.counts_as_zero(x, self.projector.scales) for x in self.X], bool
+            )
+            for M, _, _ in self._sides()
+        ]
+        self.infinite = np.vstack([self.infinite, (self.X / self.a[:, None])[sides[1]]])
+        self.keep(np.flatnonzero(~(sides[0] | sides[1])))
+        return int(sides[1].sum())
+
+
+def _chunks(indices: Array) -> list[Array]:
+    return np.array_split(indices, len(indices) // CHUNK + 1) if len(indices) else []

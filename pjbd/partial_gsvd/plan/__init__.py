@@ -1,0 +1,1 @@
+"""A request as a queue of regions, and their lists put together."""

@@ -1,0 +1,1 @@
+"""The parts of the spectrum that one run can be after."""

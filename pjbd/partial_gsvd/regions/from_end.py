@@ -1,0 +1,93 @@
+"""Reaching a target or a window without a shift, past all the values between it and an end."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.regions.end import End
+from pjbd.partial_gsvd.regions.region import Region, distances
+from pjbd.partial_gsvd.run import Run
+
+# An end is followed this far past the window that it stands in for: more than any count errs.
+OVERLAP = 4e-3
+# On the way, a sweep is after so many values more than are found, and at most after so many.
+FIRST_BATCH, LARGEST_BATCH = 5, 40
+
+
+@dataclass(frozen=True)
+class FromEnd(End):
+    last_resort: bool = False  # If this fails, the other end is not tried.
+
+    leading = False
+
+    @property
+    @abstractmethod
+    def bound(self) -> float:
+        """Every value of the solved pair beyond this one is needed, and k more."""
+
+    def places(self, sigma: Array, infinite: int) -> int:
+        return int((sigma > self.bound).sum()) + self.k
+
+    def missing(self, run: Run) -> int:
+        arrived = np.any(run.found.sigma <= self.bound)
+        batch = 0 if arrived else min(FIRST_BATCH + len(run.found), LARGEST_BATCH)
+        return max(super().missing(run), batch)
+
+    def other_way(self) -> Region | None:
+        return (
+            None if self.last_resort else replace(self, swapped=not self.swapped, last_resort=True)
+        )
+
+
+@dataclass(frozen=True)
+class TargetFromEnd(FromEnd):
+    target: float = 0.0
+
+    name = "target from an end"
+
+    @property
+    def bound(self) -> float:
+        return float(self.value(self.target))
+
+    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+        keys = distances(self.value(values), self.target)
+        return np.argsort(keys, kind="stable")[: self.k], keys
+
+
+@dataclass(frozen=True)
+class WindowFromEnd(FromEnd):
+    window: tuple[float, float] = (0.0, inf)
+    counted: bool = False  # Its values have been counted as a part of a larger window's.
+
+    name, spare = "window from an end", 1
+
+    @property
+    def bound(self) -> float:
+        return float(self.value(self.window[self.swapped])) * (1 - OVERLAP)
+
+    def trivial_places(self, n: int) -> int:
+        return n * (self.with_trivial and self.value(self.window[not self.swapped]) == inf)
+
+    def has_moved(self, before: Array, after: Array, share: float) -> bool:
+        return False  # Every value is listed, so only a longer list is a gain.
+
+    def other_way(self) -> Region | None:
+        return None if self.window[0] == 0 or self.window[1] == inf else super().other_way()
+
+    def _is_short(self, run: Run) -> bool:
+        """The list is full once a value beyond the window is found, or a screen has seen none."""
+        if run.proof.covered(run.found.measures(), self.bound):
+            return False
+        begun = run.strategy.detected is not None or len(run.found) > 0
+        return len(run.found) < run.places + begun
+
+    def _cutoffs(self, run: Run) -> tuple[float, float] | None:
+        return self.bound, self.bound
+
+    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+        (low, high), sigma = self.window, self.value(values)
+        within = (sigma >= low * (1 - OVERLAP / 2)) & (sigma <= high * (1 + OVERLAP / 2))
+        return np.flatnonzero(within), sigma[:0]

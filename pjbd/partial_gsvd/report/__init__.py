@@ -1,0 +1,1 @@
+"""From what a run has found to components, notes and messages."""

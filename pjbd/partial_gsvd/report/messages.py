@@ -1,0 +1,118 @@
+"""In words: why a solve fell short, and what to try."""
+
+import numpy as np
+
+from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.certify.error_bounds import NO_DIGIT, NOISY
+from pjbd.partial_gsvd.run import Run
+
+# A vector with a larger error than this says nothing about what precision allows.
+UNCONVERGED = 1e-2
+# A margin on the τ that is advised.
+TAU_MARGIN = 10
+# Inaccurate values this far beyond the accurate ones are taken for noise in the data.
+NOISE_GAP = 1e5
+
+
+def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: Array) -> str:
+    """`error` and `rounding` are those of the finite values listed; `meets` flags all."""
+    options, tally = run.options, run.tally
+    tol, cause, worst = options.tol, stop.cause if stop else None, error.max(initial=0.0)
+    free_scale = ", or leave out --scale" * (options.scale != "auto")
+    if cause is Cause.INTERRUPTED:
+        return f"stopped at step {tally.steps}, before the values were confirmed"
+    if cause in (Cause.STEPS, Cause.SCALE):
+        rounding = rounding[error < UNCONVERGED]
+    if message := _beyond_precision(run, stop, worst, rounding.max(initial=0.0), meets):
+        return message
+    if cause is Cause.STEPS:
+        advice = "Raise --max-steps or --basis-size" + free_scale
+        if len(error) >= run.region.k and worst <= tol:
+            return (
+                f"the limit of {tally.steps} steps cut short the search for missed copies. {advice}"
+            )
+        return f"the limit of {tally.steps} steps was reached. {advice}"
+    if stop is not None and cause is Cause.STALLED:
+        return f"{stop.detail}. Give the matrices' entries, or ask for values nearer to an end"
+    if stop is not None and cause is Cause.INNER:
+        chosen = isinstance(options.precond, str) and options.precond == "auto"
+        return (
+            f"{stop.detail}. Try --precond {'cholesky' if chosen else 'auto'}, or another --scale"
+        )
+    if cause is Cause.SCALE:
+        return (
+            "a finite value lies too far beyond the scale to be told from a trivial one. "
+            "Leave out --scale (with a supplied preconditioner, set it near the wanted values)"
+        )
+    if cause is Cause.UNDECIDED:
+        return (
+            f"{len(error)} values were found; any others are too close to rounding to be told "
+            "from trivial ones" + free_scale
+        )
+    if worst > NO_DIGIT and options.tau == "auto":
+        return "some values cannot be separated from trivial ones. Try another --seed" + free_scale
+    if worst <= tol:
+        return "the values meet --tol, but a search for missed copies could not be completed"
+    if options.tau != "auto":
+        return (
+            f"tau = {options.tau:g} allows an accuracy of about {worst:.1e} here (κ = "
+            f"{tally.kappa:.3g}), short of --tol {tol:g}. "
+            f"Use --tau {max(tally.tau * tol / worst / TAU_MARGIN, EPS):.0e} or less, "
+            "or leave it out"
+        )
+    return (
+        f"the accuracy stalls at {worst:.1e}, short of --tol {tol:g}: [A; γL] is too "
+        f"ill-conditioned for more. Try --tol {_next_decade(worst)}" + free_scale
+    )
+
+
+def _beyond_precision(
+    run: Run, stop: Stop | None, worst: float, rounding: float, meets: Array
+) -> str:
+    """The message, if precision is to blame."""
+    tol, sigma, L = run.options.tol, run.found.sigma, run.pencil.L
+    by_rounding = stop is not None and stop.cause in (Cause.ROUNDING, Cause.UNDECIDED)
+    good = int(np.cumprod(meets).sum())
+    after = good - len(run.found.infinite) * run.region.with_trivial
+    drops = 0 < after < len(sigma) and sigma[after - 1] > NOISE_GAP * sigma[after]
+    if (
+        after > 0
+        and run.region.leading
+        and (by_rounding or rounding > max(NOISY, tol) or (drops and rounding > tol / 2))
+    ):
+        return (
+            f"only the first {good} of the values stand clear of the rounding in A and L; the "
+            f"others run into that noise. Use -k {good}"
+        )
+    if stop is not None and stop.cause is Cause.ROUNDING and stop.detail:
+        return (
+            "a value rests on rows so much fainter than the others that rounding hides it. "
+            "If those rows are noise, give --rank-tol to say so"
+        )
+    if (stop is not None and stop.cause is Cause.ROUNDING) or rounding > max(NO_DIGIT, tol):
+        return (
+            f"the wanted values are below rounding: on their vectors {L.name} is as small as its "
+            "own rounding errors, so they cannot be determined or told from trivial ones"
+        )
+    noisy = [M for M in (run.pencil.A, L) if M.eps > EPS]
+    if rounding <= tol / 2 and not (noisy and stop is None):
+        return ""
+    advice = f"Try --tol {_next_decade(max(worst, rounding))}" + f", or -k {good}" * (
+        good > 0 and run.region.leading
+    )
+    if noisy:
+        M = max(noisy, key=lambda M: M.eps)
+        return (
+            f"--tol {tol:g} is beyond the precision of {M.name}, whose products are off by "
+            f"{M.eps / 2:.0e}, and leave these values an error of up to {worst:.1e}. {advice}"
+        )
+    return (
+        f"--tol {tol:g} is beyond double precision for these values: rounding in A and L alone "
+        f"leaves a relative error of up to {rounding:.1e}. {advice}"
+    )
+
+
+def _next_decade(error: float) -> str:
+    return f"{10.0 ** np.ceil(np.log10(min(2 * error, NO_DIGIT))):g}"

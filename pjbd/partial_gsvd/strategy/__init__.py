@@ -1,0 +1,1 @@
+"""What to try next. Nothing here can make a result count as converged."""

@@ -1,0 +1,180 @@
+"""What follows from the outcome of a sweep, in whichever region.
+
+Each function returns the next sweep, or None to leave that to the region. Every decision rests on
+reduced or broadcast numbers, so all ranks take the same one. All functions are collective, and
+raise Stop when the solve cannot go on.
+"""
+
+import numpy as np
+
+from pjbd.jbd.forms.form import Goal, Stability
+from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.certify.error_bounds import falling_short
+from pjbd.partial_gsvd.certify.null_spaces import Purified, purify
+from pjbd.partial_gsvd.certify.proof import Ground
+from pjbd.partial_gsvd.cosines import tangent
+from pjbd.partial_gsvd.run import MOST_INFINITE, Run
+from pjbd.partial_gsvd.strategy.clusters import shift_up
+from pjbd.partial_gsvd.strategy.gamma import RESOLVABLE
+from pjbd.partial_gsvd.strategy.search import MOST_STALLS, Trailing
+from pjbd.partial_gsvd.sweep.records import Request, Sweep
+from pjbd.partial_gsvd.sweep.ritz import TRAILING, Action, Verdict
+from pjbd.partial_gsvd.sweep.sweeper import Sweeper
+
+# Times that the value in each place is computed again, and how much tighter each time.
+MOST_TRIES, TIGHTER = 3, 30
+# A sweep has gained something if a listed value has moved by this share of the tolerance.
+GAIN = 0.05
+# Beyond the listed ones, a value serves the search only if it is within so many tolerances.
+USEFUL_ERROR = 100
+
+
+def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> Request | None:
+    form, strategy, gamma = sweeper.form, run.strategy, run.projector.gamma
+    strategy.trailing = strategy.detected = None
+    if verdict.action is Action.CLEARED:
+        return _cleared(run, sweep, verdict)
+    if verdict.action is Action.DETECTED:
+        strategy.detected = form.vectors(verdict.wanted[:0])
+        return None
+    if verdict.action is Action.STALLED and sweep.centre:
+        raise Stop(Cause.STALLED, f"the shifted process has not converged in {sweep.steps} steps")
+    wanted = form.vectors(verdict.wanted)
+    if verdict.action is Action.CONVERGED:
+        _lock(run, wanted)
+        if not sweep.centre:
+            after = verdict.trailing
+            strategy.trailing = Trailing(
+                verdict.c[after], verdict.residual[after], form.vectors(after)
+            )
+        hidden = _lock_infinite(run, form.vectors(verdict.infinite))
+        if not (form.stable or sweep.centre):
+            _drop_lifted_zeros(run)
+        return certify(run, hidden, form.stable)
+
+    sweeper.rough = wanted
+    if verdict.action is Action.RESCALE:
+        gamma *= verdict.factor
+    elif verdict.action is Action.SHIFT:
+        top = gamma * float(tangent(verdict.c[verdict.wanted].max()))
+        shift_up(run, top, verdict.factor, verdict.spurious > 0)
+    elif len(verdict.infinite) > MOST_INFINITE:
+        strategy.many_infinite = True
+    else:
+        strategy.stability = Stability(max(strategy.stability, sweep.exact) + 1)
+    return Request(Goal.FIND, gamma, sweep.want, wanted)
+
+
+def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:
+    """A search has passed."""
+    nearby, edges = tangent(verdict.c[verdict.trailing]), tangent(np.array(sweep.cutoffs))
+    if sweep.goal is Goal.SEARCH and np.any(np.abs(nearby[:, None] / edges - 1) <= run.options.tol):
+        run.strategy.tied = True
+    # It has left out the Ritz values at c = 1, which must be those of null vectors of L.
+    if verdict.spurious and (hidden := examine_null_space(run, sweep.clears[0])):
+        return _pursue(run, hidden)
+    run.proof.add_none_missing(run.found.measures(), *sweep.clears, Ground.SEARCH)
+    return None
+
+
+def _lock(run: Run, vectors: Array) -> None:
+    found, region = run.found, run.region
+    before = found.sigma[: run.places + region.spare]
+    found.add(vectors)
+    infinite = found.drop_trivial()
+    after = found.sigma[: run.places + region.spare]
+    gained = infinite or len(after) > len(before)
+    gained = gained or region.has_moved(before[: len(after)], after, GAIN * run.options.tol)
+    run.proof.has_infinite |= infinite > 0
+    run.strategy.stalls = 0 if gained else run.strategy.stalls + 1
+
+
+def _lock_infinite(run: Run, candidates: Array) -> Purified | None:
+    """Of Ritz vectors at c = 1. Returns a finite value that hides among them."""
+    found = run.found
+    # Copies of the found values may still be there; they are the search's business.
+    expected = found.sigma[found.sigma < RESOLVABLE * run.projector.gamma].max(initial=0)
+    for x in candidates:
+        if len(found.infinite) >= MOST_INFINITE:
+            run.strategy.many_infinite = True
+        elif purified := purify(found, x, expected):
+            if not purified.null:
+                return purified
+            found.lock_trivial(purified.vector, infinite=True)
+            run.proof.has_infinite = True
+    return None
+
+
+def examine_null_space(run: Run, cleared: float) -> Purified | None:
+    """The null space of L is larger than what is locked: see whether it hides a finite value."""
+    found, places = run.found, run.region.trivial_places(run.pencil.A.cols)
+    while purified := purify(found, run.random_projection(upper=True), cleared):
+        if not purified.null:
+            return purified
+        run.proof.has_infinite = True
+        if len(found.infinite) < places:
+            found.lock_trivial(purified.vector, infinite=True)
+        if len(found.infinite) >= places:
+            break
+    return None
+
+
+def _pursue(run: Run, hidden: Purified) -> Request:
+    """Go after a finite value that lies too far beyond γ to be told from infinity."""
+    found, start = run.found, hidden.vector[None]
+    out_of_reach = hidden.sigma > RESOLVABLE * run.projector.gamma
+    if run.gamma.fixed and (out_of_reach or run.strategy.stalls >= MOST_STALLS):
+        found.add(start)
+        raise Stop(Cause.SCALE)
+    # Values far below it may not be wanted after all, and could not be certified from up there.
+    found.keep(np.flatnonzero(found.sigma > hidden.sigma / RESOLVABLE**2))
+    run.strategy.drop_shift(for_good=False)
+    gamma = run.gamma.for_hidden(hidden.sigma)
+    return Request(Goal.FIND, gamma, run.region.missing(run), start, needed=True)
+
+
+def _drop_lifted_zeros(run: Run) -> None:
+    """New values below all that a sweep could see are zero ones, lifted by the cross products."""
+    found, strategy = run.found, run.strategy
+    lifted = np.isnan(found.error) & (found.sigma < strategy.depth * run.pencil.balanced)
+    if lifted.any():
+        found.keep(np.flatnonzero(~lifted))
+        strategy.stability, strategy.trailing = Stability.RECURRENCE, None
+
+
+def certify(run: Run, hidden: Purified | None = None, stable: bool = True) -> Request | None:
+    """Bound the errors from A and L, and send back the values that fall short.
+
+    `stable` says whether the last sweep ran in the most accurate form.
+    """
+    found, strategy, tol, gamma = run.found, run.strategy, run.options.tol, run.projector.gamma
+    found.certify()
+    k = max(run.places + run.region.spare, run.region.k)
+    places = np.arange(len(found))
+    useful = (places < 2 * k + TRAILING) & (found.error < USEFUL_ERROR * tol)
+    found.keep(places[(places < k) | useful])
+    if hidden:
+        return _pursue(run, hidden)
+
+    failing = falling_short(found.measures(), k, tol)
+    tries = np.array([strategy.retries.count(place) for place in failing])
+    failing, tries = failing[tries < MOST_TRIES], tries[tries < MOST_TRIES]
+    if not len(failing):
+        return None
+    better = run.gamma.for_retry(found.sigma[failing[0]])
+    if better == gamma and run.options.tau != "auto":
+        return None
+    if strategy.stability is Stability.CROSS_PRODUCTS and not stable:
+        strategy.stability = Stability.EXACT_PRODUCTS
+    else:
+        strategy.stability = Stability.RECURRENCE
+        strategy.retries += failing.tolist()
+        if tries[0] or better == gamma:
+            strategy.tightening = max(strategy.tightening / TIGHTER, EPS / tol)
+        if tries[0] and not run.region.interior:
+            strategy.drop_shift()
+        gamma = better
+    rough = found.remove(failing, gamma)
+    return Request(Goal.FIND, gamma, max(run.region.missing(run), len(rough)), rough)

@@ -1,0 +1,1 @@
+"""One run of the process from one start, and what its Ritz values say."""

@@ -1,0 +1,186 @@
+"""What the Ritz values say about the sweep under way. Pure functions, run on rank 0."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+
+from pjbd.jbd.forms.form import Goal, Ritz
+from pjbd.parallel.precision import TINY
+from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.strategy.gamma import better_scale
+from pjbd.partial_gsvd.strategy.shifts import first_shift
+from pjbd.partial_gsvd.sweep.records import Moves, Sweep
+
+# Shares of the tolerance for the Ritz residual and for the inner errors.
+OUTER_SHARE, INNER_SHARE = 0.7, 0.2
+# One γ serves cosines down to this share of the first; the rest wait for a later sweep.
+WINDOW = 1e-3
+# So do those that rounding would spoil at this γ, unless they are this close to the first.
+NARROWEST_WINDOW = 0.1
+# A quantity is told from the noise or the rounding in it if it is this many times larger.
+DISTINCT = 3
+# A cosine within this many times the noise of 1 may belong to an infinite value. The limits are
+# what rounding leaves of 1 − c in a long sweep, and what leaves values near γ distinct from it.
+NOISE_MARGIN, FINEST_RESOLUTION, COARSEST_RESOLUTION = 30, 1e-9, 3e-3
+# A Ritz value on its way to c = 1 is about its residual squared away: far less than this share.
+IN_TRANSIT = 0.1
+# The loosest inner error, relative to the wanted cosines.
+LOOSEST_PROJECTION = 1e-3
+# A Ritz value whose residual is below this share of it stands for a true value.
+SETTLED = 0.1
+# Ritz vectors after the wanted ones that are handed on to the search.
+TRAILING = 10
+# Copies of c = 1 that a restart keeps. Dropping one also damps the next.
+KEPT_COPIES = 2
+# Ritz values this close to the last wanted one are converged too, up to so many: they are likely
+# to be its copies, which the search would have to find.
+TIED, MOST_TIES = 1e-6, 8
+
+
+class Action(Enum):
+    CONTINUE = "go on"
+    CONVERGED = "the wanted Ritz values have converged"
+    CLEARED = "no value lies beyond the cutoff"
+    DETECTED = "a screen has met a value beyond the cutoff"
+    RESCALE = "another γ would do better"
+    SHIFT = "a shift, or a closer one, would do better"
+    STALLED = "this form gets no further"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    action: Action
+    c: Array
+    residual: Array
+    wanted: Array  # Indices into c, like the next two and `infinite`.
+    trailing: Array
+    keep: Array  # At a restart.
+    growth: list[float]  # After a restart.
+    inner: float  # The error allowed in the next projection.
+    progress: float
+    factor: float = 1.0  # For RESCALE the new γ over the old, for SHIFT its margin beyond the top.
+    infinite: Array = field(default_factory=lambda: np.empty(0, int))  # Converged, at c = 1.
+    spurious: int = 0  # Ritz values at c = 1 or on their way there.
+    focus: int = 0  # The one to work on next.
+    digits_left: float = 0.0
+
+
+def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
+    c, residual = ritz.c, ritz.residual
+    noise = sweep.noise + sweep.rounding
+    resolution = NOISE_MARGIN * max(noise, sweep.trivial_error, c.max(initial=0) - 1)
+    resolution = min(max(resolution, FINEST_RESOLUTION), COARSEST_RESOLUTION)
+    at_one = 1 - c <= resolution
+    spurious = at_one | (1 - c < IN_TRANSIT * residual)
+    settled = at_one & (residual <= max(resolution, NOISE_MARGIN * noise))
+    above_zero = c > max(min(DISTINCT * noise, LOOSEST_PROJECTION), sweep.visible)
+    finite = np.flatnonzero(~spurious & above_zero)
+    wanted = _wanted(c, finite, sweep)
+    excess = excess_of(c[wanted], residual[wanted], sweep)
+    # The newest vector has norm 1, so the first one's weight on a value at or beyond the cutoff
+    # is at most 1 / |p| there.
+    growth = np.array(sweep.growth) + ritz.log_distance.sum(axis=1) - ritz.log_coupling
+
+    factor, margin, leading = 1.0, 0.0, 0
+    if len(finite) and sweep.goal is Goal.FIND:
+        factor = better_scale(c[finite], residual[finite], spurious.sum(), resolution, sweep, moves)
+        margin, leading = first_shift(c[finite], residual[finite], excess, sweep, moves)
+    if factor != 1:
+        action, reached = Action.RESCALE, True
+    elif margin and leading:
+        # Those before the cluster are locked first.
+        action, reached, wanted = Action.CONVERGED, True, wanted[:leading]
+    elif margin:
+        action, reached, factor = Action.SHIFT, True, margin
+    elif sweep.goal is Goal.SCREEN and (len(wanted) or ritz.detected):
+        action = Action.DETECTED
+        reached = ritz.detected or residual[wanted[0]] < SETTLED * c[wanted[0]]
+    elif len(wanted):
+        action, reached = Action.CONVERGED, excess.max() <= 1
+    elif sweep.goal is Goal.FIND:
+        action, reached = Action.CONVERGED, settled.sum() == spurious.sum()
+    else:
+        action, reached = Action.CLEARED, growth.min() >= 0
+
+    trailing = finite[len(wanted) : len(wanted) + TRAILING]
+    copies = np.flatnonzero(at_one)[: max(KEPT_COPIES, sweep.block)]
+    useful = np.concatenate([copies, np.flatnonzero(spurious & ~at_one), finite])
+    full = sweep.room + sweep.extra
+    half = (full + len(wanted) + min(spurious.sum(), KEPT_COPIES)) // 2
+    keep = useful[: min(max(half, 1), full - 1)]
+    waiting = np.append(np.flatnonzero(spurious & ~settled), wanted[excess[: len(wanted)] > 1])
+    return Verdict(
+        action if reached else Action.CONTINUE,
+        c,
+        residual,
+        wanted,
+        trailing,
+        keep,
+        (growth - ritz.log_distance[:, keep].sum(axis=1)).tolist(),
+        _inner_error(ritz, wanted, trailing, sweep),
+        progress_of(excess, sweep),
+        factor,
+        np.flatnonzero(settled),
+        int(spurious.sum()),
+        focus_of(c, residual, waiting),
+        float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting]), 1)).sum()),
+    )
+
+
+def _weights(c: Array) -> Array:
+    """σ's relative error is at most the residual over twice this."""
+    return c * (1 - c) * (1 + c)
+
+
+def excess_of(c: Array, residual: Array, sweep: Sweep) -> Array:
+    """The residuals, as multiples of those that suffice."""
+    return residual / (OUTER_SHARE * sweep.tol * _weights(c))
+
+
+def focus_of(c: Array, residual: Array, waiting: Array) -> int:
+    """The first that waits, or its worst copy, whose error would keep leaking into the others."""
+    if not len(waiting):
+        return 0
+    copies = waiting[np.abs(c[waiting] / c[waiting[0]] - 1) < TIED]
+    return int(copies[np.argmax(residual[copies])])
+
+
+def progress_of(excess: Array, sweep: Sweep) -> float:
+    left = np.log(excess.max(initial=1.0)) / np.log(1 / sweep.tol) if len(excess) else 1.0
+    return float(np.clip(1 - left, 0, 1))
+
+
+def ties(c: Array, count: int, sweep: Sweep) -> int:
+    """How many after the first `count` Ritz values are tied with the last of those."""
+    if len(c) <= count:
+        return 0
+    close = np.abs(c[count:] / c[count - 1] - 1) < TIED * (1 - c[count - 1] ** 2)
+    return min(int(np.cumprod(close).sum()), MOST_TIES, max(sweep.room // 2 - count, 0))
+
+
+def _wanted(c: Array, finite: Array, sweep: Sweep) -> Array:
+    if sweep.goal is not Goal.FIND:
+        finite = finite[c[finite] > sweep.cutoffs[0]]
+    if not len(finite):
+        return finite
+    first = c[finite[0]]
+    accurate = DISTINCT * sweep.rounding / sweep.tol
+    least = max(WINDOW * first, min(NARROWEST_WINDOW * first, accurate))
+    finite, count = finite[c[finite] >= least], max(1, min(sweep.want, sweep.room - 2))
+    return finite[: count + ties(c[finite], count, sweep) * (sweep.block > 1)]
+
+
+def _inner_error(ritz: Ritz, wanted: Array, trailing: Array, sweep: Sweep) -> float:
+    """An error made now enters a Ritz vector times its residual over its gap, so it may grow."""
+    if sweep.goal is Goal.SCREEN or not len(wanted):
+        return sweep.inner
+    relaxation = 1.0
+    if sweep.relaxed and len(trailing):
+        gaps = ritz.c[wanted] - ritz.c[trailing[0]]
+        ratio = (gaps / np.maximum(ritz.residual[wanted], TINY)).min()
+        relaxation = max(1.0, ratio / (2 * sweep.steps**0.5))
+    return float(
+        _weights(ritz.c[wanted]).min()
+        * min(INNER_SHARE * sweep.tol * relaxation, LOOSEST_PROJECTION)
+    )

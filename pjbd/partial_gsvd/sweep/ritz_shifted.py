@@ -1,0 +1,83 @@
+"""What the Ritz values say about a sweep under a shift. Pure functions, run on rank 0.
+
+Values near the shift converge first, and trivial ones lie far off.
+"""
+
+import numpy as np
+
+from pjbd.jbd.forms.form import Goal, Ritz
+from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.cosines import tangent
+from pjbd.partial_gsvd.strategy.shifts import closer_shift
+from pjbd.partial_gsvd.sweep.records import Moves, Sweep
+from pjbd.partial_gsvd.sweep.ritz import (
+    SETTLED,
+    TRAILING,
+    Action,
+    Verdict,
+    excess_of,
+    progress_of,
+    ties,
+)
+
+# A shift serves values within this factor of it.
+RANGE = 1e3
+# A value this many times further from the shift than the nearest waits until that is locked.
+DEPTH = 1e5
+
+
+def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
+    c, residual = ritz.c, ritz.residual
+    ratio = tangent(c) / sweep.centre
+    distance = np.abs(ratio - 1)
+    ranked = np.argsort(distance, kind="stable")
+    valid = ranked[((ratio > 1 / RANGE) & (ratio < RANGE) & (c < sweep.ceiling))[ranked]]
+    low, high = [*sweep.cutoffs, *(0.0, 1.0)[len(sweep.cutoffs) :]]
+    within = (c[valid] > low) & (c[valid] < high)
+    wanted, outside = valid[within], valid[~within]
+    count = max(1, min(sweep.want, sweep.room - 2))
+    wanted = wanted[: count + ties(c[wanted], count, sweep) * (sweep.block > 1)]
+    wanted = wanted[ritz.weight[wanted] >= ritz.weight.max() / DEPTH]
+    excess = excess_of(c[wanted], residual[wanted], sweep)
+    growth = np.array(sweep.growth) + ritz.log_distance.sum(axis=1) - ritz.log_coupling
+
+    margin = 0.0
+    if moves.shift_steps < np.inf and len(wanted):
+        margin = closer_shift(c[valid], residual[valid], excess, sweep)
+    if margin:
+        action, reached = Action.SHIFT, True
+    elif sweep.goal is Goal.FIND:
+        action = Action.CONVERGED
+        reached = excess.max(initial=0) <= 1 and _enough(ritz, wanted, outside, count, (low, high))
+    elif len(wanted):
+        action, reached = Action.CONVERGED, excess.max() <= 1
+    else:
+        action, reached = Action.CLEARED, growth.min() >= 0
+
+    half = (sweep.room + len(wanted)) // 2
+    keep = np.append(wanted, np.setdiff1d(ranked, wanted, assume_unique=True))
+    keep = keep[: max(1, min(half, sweep.room - 1))]
+    return Verdict(
+        action if reached else Action.CONTINUE,
+        c,
+        residual,
+        wanted,
+        np.setdiff1d(valid, wanted, assume_unique=True)[:TRAILING],
+        keep,
+        (growth - ritz.log_distance[:, keep].sum(axis=1)).tolist(),
+        sweep.inner,
+        progress_of(excess, sweep),
+        factor=margin,
+    )
+
+
+def _enough(
+    ritz: Ritz, wanted: Array, outside: Array, count: int, edges: tuple[float, ...]
+) -> bool:
+    """Fewer than were wanted will do once the next value has settled: copies come later."""
+    if len(wanted) >= count or not ritz.residual.any():
+        return True
+    if not len(outside):
+        return len(wanted) > 0
+    c, residual = ritz.c[outside[0]], ritz.residual[outside[0]]
+    return bool(residual < SETTLED * min(abs(c - edge) for edge in edges))

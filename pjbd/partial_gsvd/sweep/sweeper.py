@@ -1,0 +1,217 @@
+"""Running sweeps: outer steps, convergence tests on rank 0, and thick restarts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pjbd.jbd.basis import Basis
+from pjbd.jbd.forms.form import Form, Goal, Materials
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.control import Cause, Snapshot, Stop
+from pjbd.parallel.precision import RISK, TINY
+from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.cosines import tangent
+from pjbd.partial_gsvd.options import default_basis_size, default_steps
+from pjbd.partial_gsvd.run import Run
+from pjbd.partial_gsvd.sweep.records import Moves, Request, Sweep
+from pjbd.partial_gsvd.sweep.ritz import NOISE_MARGIN, Action, Verdict, judge
+from pjbd.partial_gsvd.sweep.ritz_shifted import judge_shifted
+from pjbd.partial_gsvd.sweep.settings import allowed_moves, plan_sweep
+
+# Room beyond the basis size for two copies of the infinite value, and two on their way there.
+MOST_EXTRA = 4
+# Testing ever more rarely wastes at most one step in so many.
+TEST_SPACING = 16
+# Entries of the convergence history; beyond this, every other one is dropped.
+HISTORY = 400
+# The values of a window that it follows.
+RECORDED = 10
+# The share of the work that comes before the search, for the progress bar.
+FINDING_SHARE = 0.8
+# A faster form has stalled if it gains less than this, in the logarithm, in the latter half
+# of its steps, in so many steps, and in so many times the iterations of an inner solve.
+LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
+# Under a shift, a sweep has stalled after so many times its basis.
+MOST_CYCLES = 20
+
+NO_START = "no start vector is left beside the locked ones"
+
+
+class Sweeper:
+    """Owns the basis and the sweep under way. Methods are collective."""
+
+    form: Form  # That of the last sweep.
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.tally, self.projector = run, run.tally, run.projector
+        self._basis = run.pencil.adopt(Basis(run.pencil.A))
+        self.sweep: Sweep | None = None
+        self.rough = run.found.X[:0]  # The best unlocked vectors at hand, between two sweeps.
+        self.progress = 0.0
+        self._iterations_before = run.projector.iterations + run.shifted.iterations
+
+    @property
+    def iterations(self) -> int:
+        done = self.projector.iterations + self.run.shifted.iterations - self._iterations_before
+        return self.tally.earlier_iterations + done
+
+    def begin(self, request: Request) -> None:
+        run, tally = self.run, self.tally
+        self.rough = run.found.X[:0] if request.start is None else request.start
+        run.gamma.move(request.gamma, request.needed)
+        if not request.unshifted:
+            self._apply_shift()
+        sweep = plan_sweep(run, request)
+        self._build(sweep)
+        locked = run.found.orthonormal(self.projector.gamma)
+        if request.screen:
+            locked = np.vstack([locked, request.screen.deflated])
+        sweep.block = min(sweep.block, run.pencil.dimension - len(locked))
+        size = sweep.block > 0 and self.form.start(
+            locked, self._start_vectors(sweep), sweep.room + MOST_EXTRA
+        )
+        if not size:
+            raise Stop(Cause.UNDECIDED, NO_START)
+        sweep.growth = [float(np.log(max(c * RISK / size, TINY))) for c in sweep.cutoffs]
+        sweep.rounding = self.form.rounding(locked)
+        sweep.trivial_error = max(sweep.trivial_error, self.form.cross_error() / NOISE_MARGIN)
+        self.sweep = sweep
+        tally.sweeps, tally.basis_size = tally.sweeps + 1, max(tally.basis_size, sweep.room)
+
+    def _apply_shift(self) -> None:
+        if shift := self.run.strategy.shift:
+            self.run.shifted.move(shift, self.run.shifted.definite)
+            if self.tally.shifts[-1:] != [value := float(self.run.region.value(shift))]:
+                self.tally.shifts.append(value)
+
+    def _build(self, sweep: Sweep) -> None:
+        run, options = self.run, self.run.options
+        tau, cutoff = None if options.tau == "auto" else float(options.tau), [*sweep.cutoffs, 0][0]
+        form = next(each for each in run.parts.forms if each.name == sweep.form)
+        self.form = form(
+            Materials(
+                run.projector, self._basis, options.seed, sweep.exact, tau, cutoff, run.shifted
+            )
+        )
+        if sweep.form not in self.tally.forms:
+            self.tally.forms.append(sweep.form)
+
+    def _start_vectors(self, sweep: Sweep) -> Array:
+        """A search needs weights that are known. To find values, any will do."""
+        if sweep.goal is not Goal.FIND:
+            return self.form.search_start(min(sweep.cutoffs), self.run.next_stream)
+        given = [self.rough[i :: sweep.block].sum(axis=0) for i in range(sweep.block)]
+        if (missing := sweep.block - len(self.rough)) > 0:
+            given[-missing:] = self.form.random_starts(missing, self.run.next_stream)
+        return np.array(given)
+
+    def resume(self, sweep: Sweep | None, rough: Array, saved: Snapshot) -> None:
+        self.rough = rough
+        if sweep:
+            default = self.run.options.basis_size or default_basis_size(self.run.region.k)
+            sweep.room = sweep.room or default
+            if sweep.centre:
+                self._apply_shift()
+            self._build(sweep)
+            self.form.restore(saved, sweep.room + MOST_EXTRA)
+        self.sweep = sweep
+
+    def converge(self, pause: Callable[[], None]) -> tuple[Sweep, Verdict]:
+        """Step until the sweep has an outcome; `form.vectors` then has its Ritz vectors."""
+        sweep, form, tally = self.sweep, self.form, self.tally
+        assert sweep is not None
+        moves = allowed_moves(self.run, sweep, form)
+        while True:
+            pause()
+            form.expand(sweep.inner, sweep.focus)
+            tally.steps, sweep.steps = tally.steps + 1, sweep.steps + 1
+            tally.tau = min(tally.tau or form.tau, form.tau or tally.tau)
+            sweep.noise = max(sweep.noise, form.error)
+
+            full = form.size >= sweep.room + sweep.extra
+            due = sweep.steps % max(1, sweep.steps // TEST_SPACING) == 0
+            if not (full or due or form.focused or form.invariant):
+                continue
+            verdict = self._test(sweep, moves)
+            if verdict.action is Action.CONTINUE and self._has_stalled(sweep, verdict):
+                verdict = replace(verdict, action=Action.STALLED)
+            if verdict.action is not Action.CONTINUE:
+                self.abandon()
+                return sweep, verdict
+            sweep.inner, sweep.focus = verdict.inner, verdict.focus
+            if full:
+                form.restart(verdict.keep)
+                sweep.growth, sweep.focus = (
+                    verdict.growth,
+                    int(np.argmax(verdict.keep == sweep.focus)),
+                )
+                tally.restarts += 1
+            if verdict.spurious:
+                sweep.extra = MOST_EXTRA
+
+    def _has_stalled(self, sweep: Sweep, verdict: Verdict) -> bool:
+        # In an interval, the cap on all steps is too far off to end one sweep.
+        options = self.run.options
+        capped = options.max_steps or not options.interval
+        if not capped and sweep.steps >= default_steps(sweep.want, self.run.pencil.A.cols):
+            raise Stop(Cause.STEPS)
+        if sweep.centre:
+            return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
+        # Only a single sequence of Lanczos vectors bears with a large null space.
+        if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
+            return True
+        # Rounding in the cross products leaves a floor under the residuals.
+        floor = self.form.cross_error() * verdict.c[verdict.wanted]
+        if not self.form.may_stall(
+            0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
+        ):
+            return False
+        if verdict.digits_left < sweep.best[0] - LEAST_GAIN:
+            sweep.best = verdict.digits_left, sweep.steps
+        patience = max(PATIENT_STEPS, PATIENT_SOLVES * self.projector.calibration.iterations)
+        return sweep.steps - sweep.best[1] > max(patience, sweep.steps / 2)
+
+    def best_vectors(self) -> Array:
+        """The best approximations at hand, when the solve is cut short."""
+        sweep = self.sweep
+        if sweep is None or sweep.goal is not Goal.FIND or not self.form.size:
+            return self.rough
+        verdict = self._test(sweep, Moves())
+        ranked = np.concatenate([verdict.wanted, verdict.trailing])
+        # With a scale far too small, every Ritz value looks infinite.
+        ranked = ranked if len(ranked) else np.arange(len(verdict.infinite), len(verdict.c))
+        return self.form.vectors(ranked[: sweep.want])
+
+    def _test(self, sweep: Sweep, moves: Moves) -> Verdict:
+        decide = judge_shifted if sweep.centre else judge
+        cutoffs = np.array(sweep.cutoffs)
+        verdict = on_root(
+            self.projector.comm, lambda: decide(self.form.ritz(cutoffs), sweep, moves)
+        )
+        if sweep.goal is not Goal.SCREEN and len(verdict.wanted):
+            self._record(sweep, verdict)
+        return verdict
+
+    def _record(self, sweep: Sweep, verdict: Verdict) -> None:
+        found, history, region = self.run.found, self.tally.history, self.run.region
+        c, residual = verdict.c[verdict.wanted], verdict.residual[verdict.wanted]
+        sigma = np.append(found.sigma, self.projector.gamma * tangent(c))
+        error = np.append(found.error, residual / (2 * c * (1 - c * c)))
+        k = region.k or len(found) + sweep.want
+        order = region.order(sigma)[: region.k or RECORDED]
+        if len(history) >= HISTORY:
+            del history[1::2]
+        entry = {"sigma": region.value(sigma[order]).tolist(), "error": error[order].tolist()}
+        history.append({"step": self.tally.steps, **entry})
+        done = (len(found) + verdict.progress * len(c)) / k
+        self.progress = max(self.progress, FINDING_SHARE * min(done, 1.0))
+
+    def abandon(self) -> None:
+        self.sweep, self.rough = None, self.rough[:0]
+
+    def finish(self) -> None:
+        """Give the basis back, and close the count of iterations."""
+        self.tally.earlier_iterations, self.sweep = self.iterations, None
+        self._iterations_before = self.projector.iterations + self.run.shifted.iterations
+        self._basis.clear()
