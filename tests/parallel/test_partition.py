@@ -91,6 +91,10 @@ def test_only_what_pays_is_moved(ranks):
     n = A.shape[1]
     assert moved_spaces(A, sp.eye(n), ranks) == ""
     assert moved_spaces(A, L, ranks) == "p"  # It stacks one difference for each axis.
+    assert (
+        moved_spaces(sp.vstack([A] * 30), sp.eye(n), ranks) == ""
+    )  # It sends little for its size.
+    assert moved_spaces(*shuffled(sp.vstack([A] * 30), L), ranks) == "mnp"
     assert moved_spaces(*shuffled(sp.eye(n), sp.eye(n)), ranks) == "mp"
     assert moved_spaces(*mesh()[:2], ranks) == "mnp"
     assert moved_spaces(*mesh((30, 20))[:2], ranks) == ""

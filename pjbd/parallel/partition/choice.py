@@ -12,8 +12,9 @@ from pjbd.parallel.partition.route import Move
 from pjbd.parallel.partition.rows import Rows
 from pjbd.parallel.runtime import MPI, Array
 
-# A new layout takes time and a copy of the matrices, so it must lower a product's cost to this.
-MOST_COST = 0.9
+# A new layout takes about as long as a hundred products, so it must promise to lower their cost to
+# the first share. A partition that has been found already need only reach the second.
+WORTH_A_COPY, WORTH_KEEPING = 0.8, 0.9
 # The basis is split like the columns, so no rank may get more than this many fair shares of them.
 MOST_IMBALANCE = 1.25
 # Columns in a cluster, at least. Smaller ones do not show whether the graph has separators.
@@ -25,17 +26,22 @@ CLUSTERS, CLUSTERS_A_RANK = 16_384, 256
 
 def best_layout(pair: list[Rows], free_columns: bool) -> tuple[list[Rows], Move | None]:
     """The two matrices, and the move of their columns if they have one."""
-    movers = [replace(rows, moving=True) for rows in pair]
-    pair = [
-        mover if mover.cost < MOST_COST * rows.cost else rows
-        for rows, mover in zip(pair, movers, strict=True)
-    ]
-    goal = MOST_COST * sum(rows.cost for rows in pair)
-    if free_columns and sum(rows.cost_uncut for rows in pair) < goal and (move := _columns(pair)):
-        renumbered = [rows.beside(move) for rows in pair]
-        if sum(rows.cost for rows in renumbered) < goal:
-            return renumbered, move
-    return pair, None
+    samples = [rows.sample() for rows in pair]
+    movers = [replace(rows, moving=True) for rows in samples]
+    # The cut of the columns shows only once the rows are with them. Cross products have it too.
+    now = sum(min(rows.cost(), mover.cost()) for rows, mover in zip(samples, movers, strict=True))
+    uncut = sum(rows.cost(most_remote=0) for rows in samples)
+    if free_columns and uncut < WORTH_A_COPY * now and (move := _columns(samples)):
+        tried = [rows.beside(move) for rows in samples]
+        if sum(map(Rows.cost, tried)) < WORTH_KEEPING * now:
+            both = zip(pair, tried, strict=True)
+            return [rows.beside(move) if new.share < 1 else new for rows, new in both], move
+    # A rank receives each column once, however many of its rows use it.
+    n = pair[0].columns.size
+    return [
+        replace(rows, moving=mover.cost(n) < WORTH_A_COPY * sample.cost(n))
+        for rows, sample, mover in zip(pair, samples, movers, strict=True)
+    ], None
 
 
 def _columns(pair: list[Rows]) -> Move | None:

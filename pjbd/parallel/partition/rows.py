@@ -19,8 +19,9 @@ LONGEST_ROW = 128
 # An entry whose column is on another rank counts as this many. It causes traffic, and multigrid
 # coarsens and smooths less well across it.
 REMOTE_COST = 5
-# Finite elements repeat each edge many times. A sample of this many for each column is enough.
-EDGES_A_COLUMN = 16
+# Finite elements repeat each pattern in many rows. A sample with this many entries for each column
+# misses hardly a column.
+ENTRIES_A_COLUMN = 16
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Rows:
     local: Any  # This rank's rows in CSR form, with sorted indices.
     columns: Split
     moving: bool = False  # Whether each row is to go to its columns.
+    share: float = 1.0  # That of the matrix's rows, if these are a sample.
 
     @cached_property
     def lengths(self) -> Array:
@@ -64,24 +66,24 @@ class Rows:
             np.array([np.bincount(self._targets, w, comm.size) for w in (self.weighed, counts)]),
         )
 
-    @property
-    def cost(self) -> float:
-        """That of a product on the busiest rank, in entries."""
-        entries, remote = self._loads
-        return float((entries + (REMOTE_COST - 1) * remote).max())
+    def cost(self, most_remote: float = np.inf) -> float:
+        """That of a product on the busiest rank, in entries. At most so many count as remote."""
+        entries, remote = self._loads / self.share
+        return float((entries + (REMOTE_COST - 1) * np.minimum(remote, most_remote)).max())
 
-    @property
-    def cost_uncut(self) -> float:
-        """The same if no entry were remote."""
-        return float(self._loads[0].max())
+    def sample(self) -> "Rows":
+        """Enough of the rows to judge a layout by."""
+        comm = self.columns.comm
+        entries = comm.allreduce(int(self.weighed.sum()))
+        if entries <= (wanted := ENTRIES_A_COLUMN * self.columns.size):
+            return self
+        chosen = Split(comm, len(self.lengths)).sample(wanted / entries)
+        return replace(self, local=self.local[chosen], share=wanted / entries)
 
     def edges(self) -> Array:
-        """Pairs of columns that follow each other in a row, as two rows of an array."""
-        comm, indices = self.columns.comm, self.local.indices.astype(INDEX, copy=False)
-        count = comm.allreduce(int((self.weighed - 1).clip(0).sum()))
-        share = EDGES_A_COLUMN * self.columns.size / max(count, 1)
-        sampled = Split(comm, len(self.lengths)).sample(share)
-        followed = np.repeat(sampled & (self.weighed > 0), self.lengths)
+        """Pairs of columns that follow each other in a row, as two rows. Not collective."""
+        indices = self.local.indices.astype(INDEX, copy=False)
+        followed = np.repeat(self.weighed > 0, self.lengths)
         followed[self.local.indptr[1:][self.lengths > 0] - 1] = False
         return np.array([indices[followed], indices[1:][followed[:-1]]])
 
