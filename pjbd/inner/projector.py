@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.inner.cg import ConjugateGradients, with_curvature
 from pjbd.inner.factors import BACK_ENDS, BackEnds
 from pjbd.inner.lsqr import Lsqr
 from pjbd.inner.petsc_pc import PREFIX
@@ -172,6 +173,22 @@ class Projector:
                 for y, u, v, factor in zip(Y, U, V, factors / self.gamma, strict=True):
                     y[:] = self.C.apply_gram(self.solve(self.C.stack(u, factor * v), EPS))
         return pencil.null.remove_from_gradient(Y)
+
+    def solve_normal(self, Y: Array, error: float) -> Array:
+        """(CᵀC)⁻¹ on each row, to about this relative error unless rounding in CᵀC forbids it."""
+        if self.calibration.defect <= error:
+            return self.precondition_block(Y)
+        Z, apply = np.empty_like(Y), with_curvature(self.comm, self.C.apply_gram)
+        for y, z in zip(Y, Z, strict=True):
+            cg = ConjugateGradients(self.comm, apply, self.precondition, y)
+            target = (error / self.kappa) ** 2 * cg.rho
+            for _ in range(int(2 * self.calibration.iterations) + 1):
+                if not (cg.rho > target and cg.step()):
+                    break
+                self.iterations += 1
+            z[:] = cg.x
+            self.control.poll()
+        return Z
 
     def solve(self, b: Array, tau: float) -> Array:
         """The z that meets the τ criterion."""

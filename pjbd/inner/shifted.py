@@ -52,7 +52,7 @@ class Shifted:
         """That of a sparse factor if there can be one, or else that of a dense one."""
         selector = self.projector.selector
         normal = selector.normal
-        if not isinstance(selector.request, str) or selector.request not in ("auto", "cholesky"):
+        if not selector.may_factor:
             return None
         needs = [normal.need(None, definite, inertia=True)]
         if normal.formable(lumped=False) and all(part.wholly_sparse for part in normal.parts):
@@ -94,6 +94,7 @@ class Shifted:
         if shift == self.shift and self._factor is not None:
             return self._counts[shift]
         self.projector.control.poll()
+        self.projector.control.describe("factoring the shifted pair")
         self.shift, self.definite = shift, definite and not self._counts.get(shift)
         need, count = self._need(self.definite), None
         for back_end in self.projector.selector.normal.fitting(need) if need else ():

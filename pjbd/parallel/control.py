@@ -70,6 +70,9 @@ class Control:
             self.warnings = (*self.warnings, message)
             self.announce(message)
 
+    def describe(self, activity: str) -> None:
+        """Show what is being done between the outer steps."""
+
     def halted(self) -> bool:
         """Collective, within a step or the set-up. True, on all ranks, asks to give that up.
 
@@ -81,3 +84,39 @@ class Control:
         """Collective. Raise Stop if `halted`."""
         if self.halted():
             raise Stop(Cause.INTERRUPTED)
+
+
+class Relay(Control):
+    """A solver's side of another control, which stores vectors in a layout of its own."""
+
+    def __init__(
+        self,
+        control: Control,
+        inward: Callable[[Snapshot], Snapshot],
+        outward: Callable[[Snapshot], Snapshot],
+    ) -> None:
+        self._control, self._inward, self._outward = control, inward, outward
+        self.warnings = control.warnings
+
+    def restore(self) -> Snapshot | None:
+        saved = self._control.restore()
+        return saved and self._inward(saved)
+
+    def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
+        return self._control.tick(progress, lambda: self._outward(snapshot()))
+
+    def announce(self, message: str) -> None:
+        self._control.announce(message)
+
+    def warn(self, message: str) -> None:
+        self._control.warn(message)
+        self.warnings = self._control.warnings
+
+    def describe(self, activity: str) -> None:
+        self._control.describe(activity)
+
+    def halted(self) -> bool:
+        return self._control.halted()
+
+    def poll(self) -> None:
+        self._control.poll()

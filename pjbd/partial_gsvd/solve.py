@@ -1,7 +1,9 @@
 """A partial GSVD from start to finish: each region of its plan in turn."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -11,10 +13,10 @@ from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.control import Cause, Control
+from pjbd.parallel.control import Cause, Control, Snapshot
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
-from pjbd.parallel.runtime import Mat
+from pjbd.parallel.runtime import Array, Mat, comm_of
 from pjbd.partial_gsvd.checkpoint.migrations import migrated
 from pjbd.partial_gsvd.checkpoint.stored import load_plan
 from pjbd.partial_gsvd.driver import Driver
@@ -27,8 +29,10 @@ from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
+from pjbd.partial_gsvd.reduction import KEPT, Reducible, Reduction, narrowed, widening
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Region, Replan
+from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.run import allows_shifts
 from pjbd.partial_gsvd.sweep.records import Tally
@@ -41,6 +45,16 @@ def plan_type(options: GsvdOptions) -> type[Plan]:
     return TargetPlan if options.target else BothEndsPlan if options.which == "both" else Plan
 
 
+@dataclass(frozen=True)
+class _Finished:
+    plan: Plan
+    tally: Tally
+    listing: Listing
+    settings: dict[str, Any]
+    interrupted: bool
+    begun: float  # When the set-up ended, by the clock.
+
+
 def solve(
     A: Mat, L: Mat, options: GsvdOptions, control: Control, parts: Parts = ALL_PARTS
 ) -> GsvdResult:
@@ -50,36 +64,73 @@ def solve(
     options = options.for_columns(upper.cols)
     if not options.interval:
         check_room(upper, lower, options)
-    plan, tally = plan_type(options)(options, upper.comm, [Listing.empty(upper, lower)]), Tally()
+    saved = control.restore()
     with ExitStack() as scope:
         solvers = _Solvers(A, L, options, control, scope, parts)
-        if saved := control.restore():
-            plan, tally = load_plan(saved := migrated(saved, options), plan)
+        if saved and KEPT in saved.vectors:
+            done = _solve_reduced(solvers, *narrowed(saved), scope)
         else:
-            first = End(swapped=plan.swapped)
-            projector = solvers.take(first, keep=True)[0].projector
-            plan.begin(first.value(projector.pencil.balanced), allows_shifts(projector, options))
-        begun: list[float] = []
-        interrupted, retries = False, 0
-        while plan.queue:
-            driver = Driver(*solvers.take(plan.queue[0]), plan, parts, tally)
-            outcome = driver.solve(saved, lambda: begun.append(perf_counter()))
-            saved, retries = None, retries + len(driver.run.strategy.retries)
-            if isinstance(outcome, Replan):
-                plan.replace_first(outcome)
-                if outcome.count is not None:
-                    _announce(upper, lower, plan, control)
-            else:
-                plan.take_in(outcome, upper.cols)
-                interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
-        run = driver.run
-        settings = _settings(run.projector, options, tally) | {"retries": retries}
-        plan.adjust(partial(decoupled, run.projector, run.region.swapped, options.tol))
-        del driver, outcome, run
-    setup = upper.comm.bcast([*begun, perf_counter()][0] - started)
-    listing = plan.listing()
-    fix_signs(upper.comm, listing, upper.col_numbers())
-    return _result(listing, plan, tally, interrupted, settings, setup, control.warnings)
+            try:
+                done = _solve(solvers, saved and migrated(saved, options))
+            except Reducible as reducible:
+                done = _solve_reduced(solvers, None, reducible.kept, scope)
+    fix_signs(upper.comm, done.listing, upper.col_numbers())
+    return _result(done, upper.comm.bcast(done.begun - started), control.warnings)
+
+
+def _solve(solvers: "_Solvers", saved: Snapshot | None) -> _Finished:
+    options, control = solvers.options, solvers.control
+    upper, lower = (Layout(M, scalar_type(*solvers.pair)) for M in solvers.pair)
+    plan, tally = plan_type(options)(options, upper.comm, [Listing.empty(upper, lower)]), Tally()
+    if saved:
+        plan, tally = load_plan(saved, plan)
+    else:
+        first = End(swapped=plan.swapped)
+        projector = solvers.take(first, keep=True)[0].projector
+        plan.begin(first.value(projector.pencil.balanced), allows_shifts(projector, options))
+    begun: list[float] = []
+    interrupted, retries = False, 0
+    while plan.queue:
+        # Starting over with fewer columns is allowed while that loses no step.
+        scale, shifted = solvers.take(plan.queue[0], reducible=not tally.steps)
+        driver = Driver(scale, shifted, plan, solvers.parts, tally)
+        outcome = driver.solve(saved, lambda: begun.append(perf_counter()))
+        saved, retries = None, retries + len(driver.run.strategy.retries)
+        if isinstance(outcome, Replan):
+            plan.replace_first(outcome)
+            if outcome.count is not None:
+                _announce(upper, lower, plan, control)
+        else:
+            plan.take_in(outcome, upper.cols)
+            interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
+    run = driver.run
+    settings = _settings(run.projector, options, tally) | {"retries": retries}
+    plan.adjust(partial(decoupled, run.projector, run.region.swapped, options.tol))
+    return _Finished(
+        plan, tally, plan.listing(), settings, interrupted, [*begun, perf_counter()][0]
+    )
+
+
+def _solve_reduced(
+    whole: "_Solvers", saved: Snapshot | None, kept: Array, scope: ExitStack
+) -> _Finished:
+    if saved:
+        whole.take(End())
+    options, reduction = whole.options, whole.reduction
+    with ExitStack() as inner:
+        A, L = reduction.reduced(kept, scope)
+        solvers = _Solvers(A, L, options, widening(whole.control, kept), inner, whole.parts)
+        solvers.dropped = comm_of(A).allreduce(int((~kept).sum()))
+        done = _solve(solvers, saved)
+    listing, clear = reduction.restored(done.listing, kept, options.tol, done.interrupted)
+    short = (done.listing.converged & ~listing.converged).any()
+    done.plan.amend(
+        [NOT_SHORTEST] * (not (clear or done.interrupted)),
+        f"on the dependent columns the residual is {listing.residual.max(initial=0):.1e}, above "
+        f"--tol {options.tol:g}. Try --tol {10 * listing.residual.max(initial=0):.0e}"
+        * bool(short),
+    )
+    return replace(done, listing=listing)
 
 
 class _Solvers:
@@ -88,31 +139,34 @@ class _Solvers:
     def __init__(
         self, A: Mat, L: Mat, options: GsvdOptions, control: Control, scope: ExitStack, parts: Parts
     ) -> None:
-        self._pair, self._options, self._control = (A, L), options, control
-        self._parts = parts
+        self.pair, self.options, self.control, self.parts = (A, L), options, control, parts
+        self.dropped = 0  # Columns of the user's pair that this one lacks.
         self._scope = scope.enter_context(ExitStack())
-        self._serves: tuple[bool, bool | None] | None = (
-            None  # Swapped; interior, or None if unused.
-        )
+        # Whether they are swapped; and whether they are for the interior, or None if unused.
+        self._serves: tuple[bool, bool | None] | None = None
 
-    def take(self, region: Region, keep: bool = False) -> tuple[Scale, Shifted]:
-        """If `keep`, they are only looked at."""
-        shared = region.interior and self._serves == (False, True)
+    def take(
+        self, region: Region, keep: bool = False, reducible: bool = False
+    ) -> tuple[Scale, Shifted]:
+        """If `keep`, they are only looked at. If `reducible`, their set-up may raise that."""
+        shared, options = region.interior and self._serves == (False, True), self.options
         if not (shared or self._serves == (region.swapped, None)):
             self._scope.close()
-            options, names = self._options, "".join(region.oriented("A", "L"))
-            pair = region.oriented(*self._pair)
-            projector = Projector(
-                Pencil(*pair, names, options.rank_tol),
-                options.precond,
-                self._control,
-                self._parts.back_ends,
-            )
+            names = "".join(region.oriented("A", "L"))
+            pencil = Pencil(*region.oriented(*self.pair), names, options.rank_tol)
+            pencil.null.dropped = self.dropped
+            projector = Projector(pencil, options.precond, self.control, self.parts.back_ends)
             self._scope.enter_context(destroying(projector, projector.comm))
             projector.always_lsqr |= options.as_printed
+            self.reduction = Reduction(projector, region.swapped)
             scale = Scale(projector, options.fixed_scale is not None)
-            self._made = scale, projector.pencil.adopt(Shifted(projector))
+            self._made = scale, pencil.adopt(Shifted(projector))
         self._serves = region.swapped, None if keep else region.interior
+        selector = self._made[0].projector.selector
+        if reducible and selector.may_factor and not self.dropped:
+            selector.on_null_space = self.reduction.consider
+            if self._made[0].projector.pencil.null.implicit:
+                self.reduction.consider(inf)
         return self._made
 
 
@@ -141,18 +195,10 @@ def _settings(projector: Projector, options: GsvdOptions, tally: Tally) -> dict[
     }
 
 
-def _result(
-    listing: Listing,
-    plan: Plan,
-    tally: Tally,
-    interrupted: bool,
-    settings: dict[str, Any],
-    setup: float,
-    warnings: tuple[str, ...],
-) -> GsvdResult:
-    message = plan.closing_message()
+def _result(done: _Finished, setup: float, warnings: tuple[str, ...]) -> GsvdResult:
+    plan, tally, listing, message = done.plan, done.tally, done.listing, done.plan.closing_message()
     return GsvdResult(
-        status="interrupted" if interrupted else "not_converged" if message else "converged",
+        status="interrupted" if done.interrupted else "not_converged" if message else "converged",
         sigma=listing.sigma,
         c=listing.c,
         s=listing.s,
@@ -166,7 +212,7 @@ def _result(
         v=listing.v.T,
         steps=tally.steps,
         inner_iterations=tally.earlier_iterations,
-        settings=settings,
+        settings=done.settings,
         message=message,
         notes=(*plan.notes, *plan.closing_notes(listing), *warnings),
         history=tuple(tally.history),

@@ -37,6 +37,7 @@ class CommonNull:
         self._basis, self._metric = np.empty((0, A.local_cols), A.dtype), np.ones(A.local_cols)
         self._least = max(int(counts[0]) - self._most_rank, 0)
         self.implicit = self._least > self._room  # It is too large for a basis to be held.
+        self.dropped = 0  # Dependent columns that were taken out of the user's pair beforehand.
         self.known = False  # It has been looked for, and nothing more is added.
 
     @property
@@ -56,9 +57,9 @@ class CommonNull:
 
     def notes(self, parts: int = 1) -> list[str]:
         """Not collective. So many `parts` of the columns make one of the user's."""
-        if not self.dimension:
+        if not self.dimension + self.dropped:
             return []
-        size = f"{'at least ' * self.implicit}{-(-self.dimension // parts)}"
+        size = f"{'at least ' * self.implicit}{-(-(self.dimension + self.dropped) // parts)}"
         zero = self.columns // parts
         columns = f" ({zero} of the columns are zero in both)" * bool(zero)
         return [
@@ -76,7 +77,11 @@ class CommonNull:
             self._basis = np.vstack([self._basis, w / size])
         else:
             self._least = max(self._least, len(self._basis) + bool(size))
-            self._basis, self.implicit = self._basis[:0], True
+            self.give_up_basis()
+
+    def give_up_basis(self) -> None:
+        """Not collective. From now on it is only known to be there."""
+        self._basis, self.implicit = self._basis[:0], True
 
     def remove(self, z: Array) -> Array:
         """z, or each of its rows, less its part in the null space that is held."""

@@ -1,5 +1,6 @@
 """Building preconditioners and trying them, until one is known to work."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -47,12 +48,20 @@ class Selector:
         self.kind = self.method = "none"
         self.chosen: str | None = None  # The name of the candidate.
         self._seconds = 0.0  # What a run with it is expected to take.
+        # Is told the likely dimension of a common null space, or 0 if a factorization only hints
+        # at one. It may raise an exception, to give up this pencil.
+        self.on_null_space: Callable[[float], None] = lambda dimension: None
         self._rejected: set[str | None] = set()  # At the present γ.
 
     @cached_property
     def normal(self) -> NormalMatrix:
         automatic = isinstance(self.request, str) and self.request == "auto"
         return NormalMatrix(self._pencil.cross_products(self._control, automatic), self._back_ends)
+
+    @property
+    def may_factor(self) -> bool:
+        """Not collective. Whether the user's choice leaves room for factorizations."""
+        return isinstance(self.request, str) and self.request in ("auto", "cholesky")
 
     def begin(self, C: Stacked, euclidean: bool) -> None:
         """Go over to another C, for which there is no preconditioner yet."""
@@ -123,11 +132,13 @@ class Selector:
     def _try(self, build: Builder, budget: float) -> Calibration:
         self.release()
         self._control.poll()
+        self._control.describe("building a preconditioner")
         try:
             self.lsqr = lsqr = Lsqr(self._C, self._guarded(build()), self._control)
             self.kind, self.method = lsqr.preconditioner.kind, lsqr.preconditioner.method
             if user_options(PREFIX + "ksp_"):
                 lsqr.set_up()  # They may limit the iterations.
+            self._control.describe(f"trying the preconditioner {self.method}")
             self._control.poll()
             self.calibration = self._calibrate(lsqr, int(min(budget, lsqr.max_iterations)))
         except (PETSc.Error, FactorFailure) as failure:
@@ -139,6 +150,8 @@ class Selector:
     def _note_failure(self, failure: Exception) -> None:
         forget_hypre_errors()
         if isinstance(failure, FactorFailure) and failure.numerical:
+            if not self._pencil.null.known:
+                self.on_null_space(0.0)
             return
         error = failure.__cause__ or failure
         if isinstance(error, PETSc.Error) and user_options(PREFIX):
@@ -178,11 +191,13 @@ class Selector:
             try:
                 return self._measured(lsqr, limit)
             except Singular as failure:
-                x = self._polished(lsqr, failure.vector)
+                x = self._polished(lsqr, left := failure.vector)
                 if null.known or not pencil.is_common(x, self._C.gamma):
                     raise
             weights = np.ones(len(x)) if pencil.A.rank_tol else pencil.column_norms(pencil.balanced)
             null.add(x, weights)
+            # What was left of the random vector has a weight near 1 on every null vector.
+            self.on_null_space(norm(pencil.comm, pencil.column_norms(self._C.gamma) * left) ** 2)
             if null.implicit or not lsqr.preconditioner.survives_null:
                 raise _NullSpaceGrew
             self._control.poll()

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_rows
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.control import Control, Progress, Snapshot, Space
+from pjbd.parallel.control import Control, Relay, Snapshot, Space
 from pjbd.parallel.layout import Layout, note_numbers
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.partition.choice import best_layout
@@ -50,7 +51,8 @@ class Partition:
 
     def controlled_by(self, control: Control) -> Control:
         """The solver's side of `control`, which goes on storing vectors in the user's order."""
-        return _Carrying(control, self) if self.moves else control
+        ways = (partial(_with_vectors, carry=carry) for carry in (self.inward, self.outward))
+        return Relay(control, *ways) if self.moves else control
 
     def _carried(self, space: Space, local: Array, inward: bool) -> Array:
         if (move := self.moves.get(space)) is None:
@@ -61,32 +63,6 @@ class Partition:
         for column, given in zip(np.atleast_2d(carried.T), np.atleast_2d(local.T), strict=True):
             column[:] = carry(given.astype(dtype, copy=False))
         return carried
-
-
-class _Carrying(Control):
-    def __init__(self, control: Control, partition: Partition) -> None:
-        self._control, self._partition = control, partition
-
-    def restore(self) -> Snapshot | None:
-        saved = self._control.restore()
-        return saved and _with_vectors(saved, self._partition.inward)
-
-    def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
-        outward = self._partition.outward
-        return self._control.tick(progress, lambda: _with_vectors(snapshot(), outward))
-
-    def announce(self, message: str) -> None:
-        self._control.announce(message)
-
-    def warn(self, message: str) -> None:
-        self._control.warn(message)
-        self.warnings = self._control.warnings
-
-    def halted(self) -> bool:
-        return self._control.halted()
-
-    def poll(self) -> None:
-        self._control.poll()
 
 
 def _with_vectors(state: Snapshot, carry: Callable[[Space, Array], Array]) -> Snapshot:

@@ -77,6 +77,9 @@ class Plan:
     def _take(self, region: Region, listing: Listing) -> None:
         self.listings.append(listing)
 
+    def amend(self, notes: list[str], message: str) -> None:
+        self.notes, self.message = self.notes + notes, self.message or message
+
     def adjust(self, adjusted: Callable[[list[Listing]], list[Listing]]) -> None:
         self.listings = adjusted(self.listings)
 

@@ -18,6 +18,8 @@ from pjbd.partial_gsvd.run import Run
 # Beside values that count as trivial in a coarser precision, one this near is not told from them.
 LEAST_SEPARATION = 10
 
+NOT_SHORTEST = "x may have a part in the common null space, which could not be removed"
+
 
 @dataclass(frozen=True)
 class Report:
@@ -64,7 +66,7 @@ def build_report(run: Run, stop: Stop | None) -> Report:
         try:
             x = least_norm(run.projector, x)
         except Stop:
-            notes.append("x may have a part in the common null space, which could not be removed")
+            notes.append(NOT_SHORTEST)
     (c, s), (u, v) = region.oriented(c, s), region.oriented(u, v)
     listing = Listing(c, s, residual, padded(error, 0.0, 0.0), meets, x, u, v)
     shares, floor = [M.zero_share for M in (pencil.A, pencil.L) if M.coarse], run.proof.floor

@@ -16,6 +16,7 @@ from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, noted_precision
 from pjbd.parallel.runtime import MPI, Array, Mat
 from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, squared
+from pjbd.parallel.shell import shell
 from pjbd.parallel.triangle import triangle
 
 # Squares of products of entries and scale factors must stay within double precision.
@@ -109,6 +110,18 @@ class Operand(Operator):
     def apply_absolute(self, x: Array) -> Array:
         """|M| |x|."""
         raise NotImplementedError
+
+    def with_columns(self, kept: Array) -> Mat:
+        """A new Mat of the columns in this rank's mask. It must not outlast this operand."""
+        local = int(kept.sum())
+
+        def apply(x: Array) -> Array:
+            whole = np.zeros(self.local_cols, self.dtype)
+            whole[kept] = x
+            return self.apply(whole)
+
+        sizes = (self.local_rows, local), (self.rows, self.comm.allreduce(local))
+        return shell(apply, lambda y: self.apply_t(y)[kept], *sizes, self.comm, self.dtype)
 
     def assembled(self, control: Control) -> Mat | None:
         """A new Mat with the entries, if they are not at hand and can be had cheaply."""

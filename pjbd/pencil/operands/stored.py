@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.parallel.agree import shared_errors
-from pjbd.parallel.assembly import local_rows
+from pjbd.parallel.agree import gather_rows, shared_errors
+from pjbd.parallel.assembly import from_local_rows, local_entries, local_rows
 from pjbd.parallel.precision import EPS, look_rounded
-from pjbd.parallel.runtime import Array
+from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.scalars import as_reals
 from pjbd.pencil.operands.operand import Operand
 
@@ -25,6 +25,10 @@ class Stored(Operand):
 
     def sparse_rows(self) -> Any:
         return local_rows(self.mat, self.dtype)
+
+    def with_columns(self, kept: Array) -> Mat:
+        rows = local_entries(self.mat, self.dtype)[:, gather_rows(self.comm, kept)]
+        return from_local_rows(rows, (self.rows, rows.shape[1]), self.comm, int(kept.sum()))
 
     @property
     def sum_roundings(self) -> float:

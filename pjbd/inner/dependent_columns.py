@@ -1,0 +1,86 @@
+"""Which columns of C depend on the others, by one factorization on rank 0.
+
+Cholesky's pivot for a column is its squared distance from the span of those before it. With
+columns of length 1, it is rounding for a dependent one. That shows only distances down to 1e-7,
+so the answer is a proposal, which the caller has to check through A and L.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import get_lapack_funcs
+from scipy.sparse.linalg import splu
+
+from pjbd.inner.costs import Costs
+from pjbd.inner.factors import DenseCholesky, Need
+from pjbd.inner.factors.factor import ENTRY_BYTES
+from pjbd.inner.factors.scipy_lu import LARGEST_FACTOR
+from pjbd.inner.normal_matrix import NormalMatrix
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.assembly import local_rows
+from pjbd.parallel.runtime import Array
+from pjbd.pencil.cross_product import Combination
+
+# Added to the diagonal, this keeps the pivots of dependent columns positive.
+SHIFT = 1e-14
+# Such a pivot grows with the coefficients of the dependence, but is taken to stay below this.
+LARGEST_PIVOT = 1e-6
+# SuperLU takes so many times as long as CHOLMOD.
+LU_OVER_CHOLESKY = 3
+
+
+def cheapest_way(normal: NormalMatrix) -> tuple[float, Need] | None:
+    """Collective. The seconds, and the factor that takes them; None if there is no room for one."""
+    costs: Costs = normal.costs(cross=False)
+    ways, dense = [], normal.need(None)
+    if normal.fitting(dense) and DenseCholesky.applies(dense):
+        ways.append((costs.dense_factor().setup + normal.dense_reading(costs), dense))
+    if normal.formable(lumped=False) and not any(part.dense_count for part in normal.parts):
+        fill = normal.fill(lumped=False)
+        if fill.entries <= LARGEST_FACTOR and normal.memory.fits(2 * ENTRY_BYTES * fill.entries):
+            seconds = LU_OVER_CHOLESKY * costs.sparse_factor(fill, distributed=False).setup
+            seconds += costs.forming(sum(part.sparse_flops for part in normal.parts))
+            ways.append((seconds, normal.need(fill)))
+    return min(ways, key=lambda way: way[0], default=None)
+
+
+def dependent_columns(normal: NormalMatrix, need: Need, gamma: float, scales: Array) -> Array:
+    """Collective. This rank's part of the mask. `scales` holds the column norms of C."""
+    layout, (upper, lower) = need.layout, normal.parts
+    # A column that is zero gets a pivot of 1, and stays.
+    diagonal = np.where(upper.M.column_norms + lower.M.column_norms > 0, SHIFT, 1.0) * scales**2
+    matrix = Combination(layout, ((gamma**2, lower), (1.0, upper)), diagonal)
+    weights = 1 / matrix.scales()
+    if need.fill is None:
+        gram = matrix.dense() * weights * weights[:, None]
+        pivots = on_root(layout.comm, lambda: _dense_pivots(gram))
+    else:
+        mat = matrix.sparse()
+        blocks = layout.comm.gather(local_rows(mat, layout.dtype))
+        mat.destroy()
+        D = sp.diags(weights)
+        pivots = on_root(layout.comm, lambda: _sparse_pivots((D @ sp.vstack(blocks) @ D).tocsc()))
+    # The widest gap parts the two kinds.
+    small = np.append(
+        np.sort(pivots[pivots < LARGEST_PIVOT]),
+        pivots.min(where=pivots >= LARGEST_PIVOT, initial=1),
+    )
+    level = small[np.argmax(np.diff(np.log(small)))] if len(small) > 1 else 0.0
+    return (pivots <= level)[slice(*layout.col_range)]
+
+
+def _dense_pivots(gram: Array) -> Array:
+    """With the largest pivot first, which leaves the independent columns well conditioned."""
+    R, order, rank, _ = get_lapack_funcs("pstrf", (gram,))(gram, overwrite_a=True)
+    pivots = np.full(len(gram), SHIFT)
+    pivots[order[:rank] - 1] = np.maximum(abs(R.diagonal()[:rank]) ** 2, SHIFT)
+    return pivots
+
+
+def _sparse_pivots(gram: Any) -> Array:
+    try:
+        lu = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return np.ones(gram.shape[0])
+    return np.maximum(abs(lu.U.diagonal()), SHIFT)[lu.perm_c]
