@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -62,6 +63,7 @@ class JobControl(Control):
         self._stop: int | None = None  # This is the signal, or 0 for the time limit.
         self._checkpoint_remark = ""  # It says what became of the state at the stop.
         self._state: Snapshot | None = None
+        self._progress = Progress(0, 0, 0.0, "setting up")
         self.max_steps: int | None = None
         self.checkpoint_seconds = 0.0
         self.unsaved = ""  # It says why the checkpoint of the stop could not be written.
@@ -78,11 +80,16 @@ class JobControl(Control):
     def announce(self, message: str) -> None:
         self._listener.say(message)
 
+    def describe(self, activity: str) -> None:
+        self._progress = replace(self._progress, text=activity)
+        self._listener.progress(self._progress)
+
     def halted(self) -> bool:
         # Only the count of calls is the same on all ranks, so it decides when they communicate.
         self._calls += 1
         if self._stop is None and self._calls >= self._calls_between_checks:
             _, slow = self._agree_on_stop()
+            self._listener.progress(self._progress)  # Its clock shows that the work goes on.
             self._calls_between_checks = (
                 1 if slow else min(2 * self._calls_between_checks, MOST_CALLS)
             )
@@ -103,6 +110,7 @@ class JobControl(Control):
         if self._first_step is None:
             self._first_step = progress.steps
         self._completed_a_step = progress.steps > self._first_step
+        self._progress = progress
         self._listener.progress(progress)
         due = self._stop is None and self._agree_on_stop()[0]
         if self._stop is not None:

@@ -84,7 +84,6 @@ def least_norm(projector: Projector, X: Array) -> Array:
     """
     if not (projector.pencil.null.present and len(X)):
         return X
-    C, short = projector.C, np.zeros_like(X)
     error = max(SHORTENING_ERROR, projector.pencil.A.zero_share, projector.pencil.L.zero_share)
     if projector.pencil.null.implicit:
         # LSQR's solution is the shortest in the norm of its preconditioner.
@@ -94,6 +93,7 @@ def least_norm(projector: Projector, X: Array) -> Array:
             raise projector.failure() from None
         tau = max(projector.tau_for(error), EPS)
         return np.array([projector.solve(projector.C.apply(x), tau) for x in X])
+    C, short = projector.C, np.zeros_like(X)
     shortest = projector.pencil.null.shortest()
     for x, y in zip(X, short, strict=True):
         y[:] = shortest(x)

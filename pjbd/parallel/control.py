@@ -23,6 +23,10 @@ class Cause(str, Enum):
     UNDECIDED = "undecided"  # Further values cannot be told from trivial ones.
 
 
+# After these, no other way is tried.
+FINAL_CAUSES = (Cause.INTERRUPTED, Cause.STEPS)
+
+
 class Stop(Exception):
     """The solve ends here, on all ranks, without a full answer."""
 

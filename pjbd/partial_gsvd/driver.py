@@ -19,7 +19,7 @@ from pjbd.partial_gsvd.report.report import Report, build_report
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.gamma import Gamma
 from pjbd.partial_gsvd.strategy.outcomes import after_sweep, certify
-from pjbd.partial_gsvd.strategy.strategy import Strategy
+from pjbd.partial_gsvd.strategy.strategy import MOST_SWEEPS, NO_PROGRESS, Strategy
 from pjbd.partial_gsvd.sweep.records import Request, Tally
 from pjbd.partial_gsvd.sweep.sweeper import Sweeper
 
@@ -40,6 +40,7 @@ class Driver:
         )
         self.plan, self.sweeper = plan, Sweeper(self.run)
         self._needs_checkpoint = True
+        self._known, self._key = -1, 0.0  # The most that has been proven, and the best list.
 
     def solve(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
         run, stop, step = self.run, None, None
@@ -72,9 +73,26 @@ class Driver:
 
     def _sweep(self, request: Request, run: Run) -> Step:
         if self.sweeper.sweep is None:
+            self._demand_progress()
             self.sweeper.begin(request)
         sweep, verdict = self.sweeper.converge(self._pause)
         return after_sweep(run, self.sweeper, sweep, verdict) or run.region.next_step(run)
+
+    def _demand_progress(self) -> None:
+        """A strategy that proves nothing new within its budget has stalled."""
+        run, found = self.run, self.run.found
+        certified = int((found.error <= run.options.tol).sum())
+        known = len(found) + certified + len(found.infinite) + len(run.proof.enclosures)
+        # A full list still gains when a missed value takes a place in it.
+        key = float(run.region.rank_key(found.sigma[: run.places]).sum())
+        if known > self._known or (
+            known == self._known and key < self._key - run.options.tol * abs(key)
+        ):
+            self._known, self._key, run.strategy.idle = known, key, 0
+        elif run.strategy.idle >= MOST_SWEEPS:
+            run.strategy.idle = 0
+            raise Stop(Cause.STALLED, NO_PROGRESS)
+        run.strategy.idle += 1
 
     def _resume(self, saved: Snapshot) -> Phase:
         run, sweeper = self.run, self.sweeper

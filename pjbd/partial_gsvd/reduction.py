@@ -30,6 +30,8 @@ from pjbd.pencil.pencil import Pencil
 VECTOR_PRODUCTS, VECTOR_SECONDS = 200, 5e-3
 # A likely dimension up to this may be that of a single null vector.
 FEW = 8
+# A pair with too few rows for its columns is solved quickly as it is: like one with so many.
+WIDE = 10
 # Columns whose lengths are within this factor leave the least norm within reach of LSQR.
 ALIKE = 100
 # Bytes for an entry of a basis of the null space, and its vectors that are computed together.
@@ -53,7 +55,14 @@ class Reduction:
         self._projector, self._pencil, self._swapped = projector, projector.pencil, swapped
         self._tried = False
 
-    def consider(self, dimension: float) -> None:
+    def watch(self) -> None:
+        """From now on, a set-up of the projector may raise Reducible; so may this."""
+        if self._projector.selector.may_factor:
+            self._projector.selector.on_null_space = self._consider
+            if self._pencil.null.implicit and not self._pencil.null.known:
+                self._consider(WIDE)
+
+    def _consider(self, dimension: float) -> None:
         """Raise Reducible if that costs less than finding so many null vectors one by one."""
         pencil, selector = self._pencil, self._projector.selector
         # Columns that depend on others only to the precision of the data would change the values.
@@ -62,7 +71,8 @@ class Reduction:
         each = VECTOR_SECONDS + VECTOR_PRODUCTS * selector.normal.costs(cross=False).product
         pays = dimension > FEW and dimension * each > way[0]
         # After a dense factorization has failed, this costs less than the QR that would follow.
-        if not (pays or pencil.null.implicit or (not dimension and way[1].fill is None)):
+        hinted = not dimension and way[1].fill is None
+        if not (pays or hinted or (pencil.null.implicit and dimension != WIDE)):
             return
         self._tried, gamma = True, power_of_two(pencil.balanced)
         self._projector.control.describe("looking for dependent columns")

@@ -3,7 +3,6 @@
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -67,13 +66,14 @@ def solve(
     saved = control.restore()
     with ExitStack() as scope:
         solvers = _Solvers(A, L, options, control, scope, parts)
-        if saved and KEPT in saved.vectors:
-            done = _solve_reduced(solvers, *narrowed(saved), scope)
-        else:
+        saved, kept = narrowed(saved) if saved and KEPT in saved.vectors else (saved, None)
+        if kept is None:
             try:
                 done = _solve(solvers, saved and migrated(saved, options))
             except Reducible as reducible:
-                done = _solve_reduced(solvers, None, reducible.kept, scope)
+                saved, kept = None, reducible.kept
+        if kept is not None:
+            done = _solve_reduced(solvers, saved, kept, scope)
     fix_signs(upper.comm, done.listing, upper.col_numbers())
     return _result(done, upper.comm.bcast(done.begun - started), control.warnings)
 
@@ -96,13 +96,14 @@ def _solve(solvers: "_Solvers", saved: Snapshot | None) -> _Finished:
         driver = Driver(scale, shifted, plan, solvers.parts, tally)
         outcome = driver.solve(saved, lambda: begun.append(perf_counter()))
         saved, retries = None, retries + len(driver.run.strategy.retries)
+        counted = plan.counted
         if isinstance(outcome, Replan):
             plan.replace_first(outcome)
-            if outcome.count is not None:
-                _announce(upper, lower, plan, control)
         else:
             plan.take_in(outcome, upper.cols)
             interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
+        if plan.counted != counted and (counted is None or isinstance(outcome, Replan)):
+            _announce(upper, lower, plan, control)
     run = driver.run
     settings = _settings(run.projector, options, tally) | {"retries": retries}
     plan.adjust(partial(decoupled, run.projector, run.region.swapped, options.tol))
@@ -162,11 +163,8 @@ class _Solvers:
             scale = Scale(projector, options.fixed_scale is not None)
             self._made = scale, pencil.adopt(Shifted(projector))
         self._serves = region.swapped, None if keep else region.interior
-        selector = self._made[0].projector.selector
-        if reducible and selector.may_factor and not self.dropped:
-            selector.on_null_space = self.reduction.consider
-            if self._made[0].projector.pencil.null.implicit:
-                self.reduction.consider(inf)
+        if reducible and not self.dropped:
+            self.reduction.watch()
         return self._made
 
 

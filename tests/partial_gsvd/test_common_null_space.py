@@ -11,7 +11,6 @@ from support.random_pairs import method_of, run_case
 from support.user_pairs import case_of, incidence, scatter
 
 import pjbd
-from pjbd.pencil import common_null
 
 pytestmark = pytest.mark.parallel
 ends = pytest.mark.parametrize("which", ["largest", "smallest"])
@@ -46,15 +45,59 @@ def test_a_cycle_against_a_path():
 
 
 @ends
-@pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.parametrize("padding", [0, 30_000])
 @pytest.mark.parametrize("precond", ["auto", "jacobi", "amg"])
-def test_graphs_of_many_parts(which, listed, precond, monkeypatch):
-    if not listed:
-        monkeypatch.setattr(common_null, "MOST_ENTRIES", 0)
+def test_graphs_of_many_parts(which, padding, precond):
+    """With so many further columns, which are zero, a basis is too large to hold."""
     rng = np.random.default_rng(0)
     A, L = (incidence(rng, 120, 2000, parts=20) for _ in range(2))
-    result = assert_right(A, L, k=2, which=which, precond=precond)
-    assert noted(result, "dimension 20." if listed else "dimension at least 17.")
+    if not padding:
+        assert noted(assert_right(A, L, k=2, which=which, precond=precond), "dimension 20.")
+        return
+    padded = (sp.hstack([M, sp.csr_matrix((M.shape[0], padding))]).tocsr() for M in (A, L))
+    result = pjbd.gsvd(*padded, k=2, which=which, precond=precond)
+    expected = dense_gsvd(A, L).sigma[:: 1 if which == "largest" else -1][:2]
+    np.testing.assert_allclose(result.sigma, expected, rtol=1e-8)
+    assert noted(result, "dimension 30020 " if precond == "auto" else "dimension at least 30017 ")
+
+
+def redundant(kind, scaled, n=150, extra=90):
+    """A pair with values from 1 to 2, and further columns that are sums of two of its own."""
+    rng, sigma = np.random.default_rng(1), np.linspace(2, 1, n)
+    X = sp.diags([0.7, 2.0, 0.4j if kind == "complex" else 0.4], [-1, 0, 2], (n, n)).tocsc()
+    X = sp.hstack([X, X[:, rng.choice(n, extra)] - 0.3 * X[:, rng.choice(n, extra)]])
+    X = (X @ sp.diags(10 ** (scaled * rng.uniform(-3, 3, n + extra)))).tocsr()
+    A = sp.diags(sigma) @ X
+    return *((A.toarray(), X.toarray()) if kind == "dense" else (A, X)), sigma
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize("kind", ["dense", "complex", "sparse"])
+def test_dependent_columns_are_dropped_and_x_has_the_least_norm(kind, scaled):
+    A, L, sigma = redundant(kind, scaled)
+    result = pjbd.gsvd(A, L, interval=(1.5, 1.53))
+    np.testing.assert_allclose(result.sigma, sigma[(sigma > 1.5) & (sigma < 1.53)], rtol=1e-8)
+    assert noted(result, "dimension 90.") and result.settings["method"] == "shifted"
+    np.testing.assert_allclose(A @ result.x, result.u * result.c, atol=1e-9)
+    shortest = la.lstsq(sp.csr_matrix(L).toarray(), result.v * result.s, cond=1e-13)[0]
+    assert la.norm(result.x - shortest) < 1e-6 * la.norm(shortest)
+
+
+def test_a_column_that_is_only_nearly_dependent_stays():
+    A, L, sigma = redundant("dense", False)
+    A, L = (np.vstack([M, np.zeros(240)]) for M in (A, L))
+    A[-1, 200], L[-1, 200] = 5e-9, 1e-9
+    np.testing.assert_allclose(pjbd.gsvd(A, L, k=2, tol=1e-4).sigma, [5, 2], rtol=1e-4)
+
+
+def test_a_reduced_pair_resumes(shared_tmp):
+    A, L, sigma = redundant("sparse", False)
+    with pytest.raises(pjbd.NotConverged, match="limit"):
+        pjbd.gsvd(A, L, which="smallest", out=shared_tmp, max_steps=30)
+    result = pjbd.gsvd(A, L, which="smallest", out=shared_tmp, resume=True)
+    np.testing.assert_allclose(result.sigma, sigma[:-6:-1], rtol=1e-8)
+    assert noted(result, "dimension 90.")
+    assert result.steps <= pjbd.gsvd(A, L, which="smallest").steps + 2
 
 
 @pytest.mark.parametrize("wrap", [sp.csr_matrix, aslinearoperator])

@@ -25,7 +25,7 @@ FREE = Moves(1e-4, 1e4, False, np.inf)
 
 def measures(sigma, error, rounding=1e-15):
     like = np.zeros(len(sigma))
-    return Measures(np.array(sigma), like + error, like + rounding, like, like)
+    return Measures(np.array(sigma), like + error, like + rounding, like, like, like + rounding)
 
 
 def verdict(c, residual, sweep=SWEEP, moves=FREE, log_coupling=0.0):

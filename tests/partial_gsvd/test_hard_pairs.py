@@ -158,8 +158,10 @@ def test_ten_decades_keep_their_digits(dense):
     result = pjbd.gsvd(A, L, which="smallest", tol=1e-4)
     assert np.all(abs(result.sigma / sigma[:5] - 1) <= result.error_estimate)
     if dense:
-        result = declined(A, L, "beyond double precision", which="smallest")
-        np.testing.assert_allclose(result.sigma, sigma[:5], rtol=1e-4)
+        # Storing the entries has moved the values by more than the tolerance, as a note says.
+        result = pjbd.gsvd(A, L, which="smallest")
+        moved = float(next(note for note in result.notes if "twice the" in note).split()[-1])
+        assert 1e-9 < abs(result.sigma / sigma[:5] - 1).max() < moved < 1e-4
     else:  # The small values rest on small entries, which rounding changes little.
         result = pjbd.gsvd(A, L, which="smallest")
         np.testing.assert_allclose(result.sigma, sigma[:5], rtol=1e-8)

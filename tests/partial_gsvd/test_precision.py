@@ -76,7 +76,7 @@ def test_rank_tol_says_what_is_zero(which):
         np.testing.assert_allclose(np.sort(result.sigma**power), [1e-3, 1, 2, 3], rtol=1e-8)
 
 
-@pytest.mark.parametrize("noise", [1e-13, 1e-11])
+@pytest.mark.parametrize("noise", [1e-13, 3e-14])
 def test_values_before_the_noise_are_flagged_and_a_smaller_k_is_advised(noise):
     A = with_values([3, 2, 1]) + noise * B[:60, :40]
     result = declined(A, np.eye(40), "Use k=3")

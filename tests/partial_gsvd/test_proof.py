@@ -10,7 +10,7 @@ from pjbd.partial_gsvd.certify.proof import Enclosure, Ground, Proof
 
 def found(*sigma, error=1e-9):
     zero = np.zeros(len(sigma))
-    return Measures(np.array(sigma), zero + error, zero, zero, zero, interior=True)
+    return Measures(np.array(sigma), zero + error, zero, zero, zero, zero, interior=True)
 
 
 def test_a_range_is_covered_only_while_its_values_are_at_hand():

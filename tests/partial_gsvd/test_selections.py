@@ -1,6 +1,7 @@
 """Targets, intervals and clustered ends, against closed forms and dense LAPACK."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -153,6 +154,49 @@ def test_a_cluster_that_is_cut_into_many_slices():
     sigma = np.concatenate([[5.0, 3], 2 + 1e-7 * np.arange(230)[::-1], [1, 0.5]])
     A, L = pair_with_values(np.random.default_rng(0), sigma, condition=3)
     assert len(assert_lists(sigma[2:-2], A, L, interval=(1.5, 2.5)).settings["shifts"]) > 2
+
+
+@pytest.mark.parametrize("count", [0, 7, 150])
+@pytest.mark.parametrize("top", [False, True])
+def test_an_interval_that_reaches_an_end(count, top):
+    """A few values cost what the k at that end do, and many are cut into slices."""
+    A, L, sigma = OBLONG
+    ordered = np.append(2 * sigma[0] if top else 0, sigma[:: 1 if top else -1])
+    edge = ordered[count : count + 2].mean()
+    interval = (edge, np.inf) if top else (0, edge)
+    result = pjbd.gsvd(A, L, interval=interval)
+    np.testing.assert_allclose(result.sigma, between(sigma, *interval), rtol=1e-8)
+    if count == 7 and top:
+        assert result.steps <= 1.5 * pjbd.gsvd(A, L, k=7).steps and not result.settings["shifts"]
+    assert count < 100 or len(result.settings["shifts"]) > 1
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_a_threshold_on_data_of_low_rank(dtype):
+    rng = np.random.default_rng(0)
+    A = (rng.standard_normal((500, 12)) @ rng.standard_normal((12, 300))).astype(dtype)
+    result = pjbd.gsvd(A, "identity", interval=(1, np.inf))
+    np.testing.assert_allclose(result.sigma, np.linalg.svd(A.astype(float))[1][:12], rtol=1e-8)
+    assert result.steps < 60
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (11, 12, 13)])
+def test_the_middle_of_a_spectrum(shape):
+    """There the diagonal of the shifted pair is zero, and a square has as many copies as rows."""
+    parts = [np.diff(np.eye(n + 2), axis=0)[:, 1:-1] for n in shape]
+    G = sp.vstack(
+        [
+            reduce(sp.kron, [D if i == axis else sp.eye(n) for i, n in enumerate(shape)]).tocsr()
+            for axis, D in enumerate(map(sp.csr_matrix, parts))
+        ]
+    ).tocsr()
+    sigma = np.sqrt(reduce(np.add.outer, [np.linalg.svd(D)[1] ** 2 for D in parts]).ravel())
+    middle = (2 * len(shape)) ** 0.5
+    result = pjbd.gsvd(G, "identity", target=middle * (1 + 1e-6), k=3)
+    assert not noted(result, "takes over") and result.steps < 100
+    np.testing.assert_allclose(result.sigma, nearest(sigma, middle * (1 + 1e-6), 3), rtol=1e-8)
+    if len(shape) == 2:
+        assert_lists(np.full(40, 2.0), G, "identity", interval=(1.9999, 2.0001))
 
 
 def test_k_caps_an_interval():

@@ -42,7 +42,8 @@ class Record(Listener):
         self.steps, self.warnings = [], []
 
     def progress(self, progress):
-        self.steps.append(progress.steps)
+        # Within a step, the display is refreshed with the last one.
+        self.steps += [progress.steps] * (self.steps[-1:] != [progress.steps])
 
     def warn(self, message):
         self.warnings.append(message)

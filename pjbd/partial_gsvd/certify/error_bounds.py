@@ -30,7 +30,14 @@ class Measures:
     rounding: Array
     residual: Array
     noise: Array  # What rounding may leave in u and v, and so in `error`.
+    # What rounding the entries would do to σ. In double precision, `rounding` is the same.
+    sensitivity: Array
     interior: bool = False  # The values are not those of an end, and have others on both sides.
+
+    @property
+    def blur(self) -> Array:
+        """How far a search may misplace a value near each σ, beyond what `rounding` allows for."""
+        return self.sensitivity - self.rounding
 
     @property
     def shares(self) -> Array:
@@ -64,7 +71,10 @@ def estimates(found: Measures, covered: tuple[float, float] | None, tol: float) 
     error = np.where(np.isnan(found.error), np.inf, found.first_order)
     if covered is None:
         return found.rounding + error
-    low, high = covered[0] / found.sigma, covered[1] / found.sigma
+    low, high = (
+        covered[0] * (1 + found.blur) / found.sigma,
+        covered[1] * (1 - found.blur) / found.sigma,
+    )
     if not found.interior:
         sharper = np.minimum(error, second_order(error, 1 - low**2))
         error = np.where(error <= tol - found.rounding, error, sharper)

@@ -9,8 +9,9 @@ from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, squared
-from pjbd.partial_gsvd.certify.error_bounds import ATTAINABLE, UNKNOWN, USABLE, Measures
+from pjbd.partial_gsvd.certify.error_bounds import ATTAINABLE, NOISY, UNKNOWN, USABLE, Measures
 from pjbd.partial_gsvd.certify.rayleigh_ritz import rayleigh_ritz
+from pjbd.partial_gsvd.certify.refinement import refined
 from pjbd.pencil.operands import Operand
 
 # A vector that takes in this much of an uncertified one is certified anew.
@@ -72,7 +73,7 @@ class Found:
         self.U /= self.a[:, None]
         self.V /= self.l[:, None]
         self._gradient_norms = np.full(len(self), np.nan)
-        self._checks: Array | None = None  # Rounding and residual, once they are asked for.
+        self._checks: Array | None = None  # The arrays of Measures, once they are asked for.
 
     def keep(self, chosen: Array) -> None:
         if np.array_equal(chosen, np.arange(len(self))):
@@ -161,15 +162,48 @@ class Found:
     def measures(self, clean: bool = True) -> Measures:
         """Without `clean`, no inner problem is solved for them."""
         if self._checks is None:
-            noise, residual = self._noise(), self._residual()
+            noise, sensitivity = self._noise(), np.add(*self._rounding())
+            rounding = self._refine(noise, sensitivity) if clean else sensitivity
+            residual = self._residual()
             noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
-            if clean and (len(noisy) or (noise > self._tol).any()):
+            if clean and (len(noisy) or (noise > self._tol)[rounding == sensitivity].any()):
                 self._clean_left_vectors(noisy, noise)
                 self._gradient_norms[:] = np.nan
                 residual = self._residual()
-            self._checks = np.array([self._rounding(), residual, noise])
-        rounding, residual, noise = self._checks
-        return Measures(self.sigma, self.error.copy(), rounding, residual, noise, self._interior)
+            self._checks = np.array([rounding, residual, noise, sensitivity])
+            if (rounding < sensitivity).any():
+                self.keep(self._order(self.sigma))
+        rounding, residual, noise, sensitivity = self._checks
+        return Measures(
+            self.sigma, self.error.copy(), rounding, residual, noise, sensitivity, self._interior
+        )
+
+    def _refine(self, noise: Array, sensitivity: Array) -> Array:
+        """Certify in twice the precision where rounding is to blame. Returns what is left of it."""
+        pencil, tol, rounding = self.pencil, self._tol, np.array(sensitivity)
+        failing = (self.error + sensitivity > USABLE * tol) | (noise > tol)
+        chosen = np.flatnonzero(failing & (noise > NEGLIGIBLE_SHARE * tol) & (sensitivity < NOISY))
+        inexact_null = pencil.null.implicit or (pencil.null.present and pencil.coarse)
+        if inexact_null or not (len(chosen) and self.projector.calibration.complete):
+            return rounding
+        # Only stored entries give more digits.
+        kept = [
+            side
+            for side, M in zip(self._rounding(), (pencil.A, pencil.L), strict=True)
+            if not M.explicit
+        ]
+        left, upper = (
+            sum(kept, 0 * rounding) + 2 * EPS * FIXED_ROUNDINGS,
+            np.greater(*self.cancellation()),
+        )
+        for i in chosen[left[chosen] < tol]:
+            self.projector.control.describe("certifying in twice the precision")
+            better = refined(self.projector, self.X[i], bool(upper[i]), NEGLIGIBLE_SHARE * tol)
+            if better.error + left[i] < self.error[i] + sensitivity[i]:
+                self.a[i], self.l[i], self.U[i], self.V[i] = better.a, better.el, better.u, better.v
+                self._gradient_norms[i] = norm(self.comm, better.gradient)
+                self.error[i], rounding[i] = better.error, left[i]
+        return rounding
 
     def _clean_left_vectors(self, chosen: Array, noise: Array) -> None:
         """Where Ax or Lx is mostly cancellation, its rounding alone spoils the residual.
@@ -209,17 +243,17 @@ class Found:
         terms = sum(M.sum_roundings for M, _, _ in self._sides())
         return 2 * EPS * (FIXED_ROUNDINGS + terms)
 
-    def _rounding(self) -> Array:
-        """What that does to σ: to first order, only its part along u and v counts."""
-        rounding = np.full(len(self), self._summation())
+    def _rounding(self) -> list[Array]:
+        """What that does to σ, for A and L: to first order, only its part along u and v counts."""
+        parts = []
         for (M, left, size), ratio in zip(self._sides(), self.cancellation(), strict=True):
             bound = 2 * M.eps * ratio
             for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if M.explicit else ():
                 terms = M.apply_absolute(self.X[i]) / size[i]
                 parallel = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
                 bound[i] = min(bound[i], parallel + bound[i] ** 2 / ASSUMED_GAP)
-            rounding += bound
-        return rounding
+            parts.append(bound + EPS * (FIXED_ROUNDINGS + 2 * M.sum_roundings))
+        return parts
 
     def _residual(self) -> Array:
         """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""

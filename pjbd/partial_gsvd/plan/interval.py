@@ -6,13 +6,16 @@ import numpy as np
 import scipy.linalg as la
 
 from pjbd.parallel.agree import on_root, total
+from pjbd.parallel.control import FINAL_CAUSES
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import MIDDLE, Plan
+from pjbd.partial_gsvd.regions.from_end import WindowFromEnd
 from pjbd.partial_gsvd.regions.interior import Slice
 from pjbd.partial_gsvd.regions.region import Region
+from pjbd.partial_gsvd.report.report import Report
 
 # A window is no narrower than this share of its edges, so that it has an inside.
 THINNEST = 1e-7
@@ -45,6 +48,22 @@ class IntervalPlan(Plan):
             *part(max(low, bottom), min(high, top), None),
             *part(low, min(high, bottom), smallest=True),
         ]
+        if shifts and len(self.queue) == 2:
+            # It reaches one end. If it holds few values, they are found like the k at that end.
+            smallest, trivial = low < bottom, self.options.include_trivial
+            self.queue.insert(
+                0, WindowFromEnd(0, smallest, trivial, window=(low, high), tentative=True)
+            )
+
+    def take_in(self, report: Report, n: int) -> None:
+        if not (isinstance(first := self.queue[0], WindowFromEnd) and first.tentative):
+            return super().take_in(report, n)
+        if report.message and not (report.stop and report.stop.cause in FINAL_CAUSES):
+            del self.queue[0]
+        else:
+            del self.queue[1:]
+            super().take_in(report, n)
+            self.counted = None if self.message else self.listed
 
     @property
     def uncounted(self) -> list[Region]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pjbd.parallel.control import Cause
+from pjbd.parallel.control import FINAL_CAUSES, Cause
 from pjbd.parallel.runtime import Comm
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.plan.listing import Listing, joined
@@ -63,7 +63,7 @@ class Plan:
     def take_in(self, report: Report, n: int) -> None:
         """The first region has come to its end."""
         region, cause = self.queue.pop(0), report.stop and report.stop.cause
-        if cause in (Cause.INTERRUPTED, Cause.STEPS):
+        if cause in FINAL_CAUSES:
             self.queue.clear()
         elif cause and n <= MOST_PASSED and (other := region.other_way()):
             self.queue.insert(0, other)

@@ -62,9 +62,12 @@ class End(Region):
         if self._is_short(run) and not run.strategy.cut_short:
             if run.strategy.stalls:
                 return self._probe(run)
-            return Request(Goal.FIND, run.projector.gamma, self.missing(run))
+            return self._find(run)
         cutoffs = self._cutoffs(run)
         return cutoffs and self._search(run, *cutoffs)
+
+    def _find(self, run: Run) -> Step:
+        return Request(Goal.FIND, run.projector.gamma, self.missing(run))
 
     def _probe(self, run: Run) -> Step:
         return probe(run) or self.next_step(run)

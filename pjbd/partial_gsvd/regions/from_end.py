@@ -6,15 +6,18 @@ from math import inf
 
 import numpy as np
 
+from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.regions.end import End
-from pjbd.partial_gsvd.regions.region import Region, distances
-from pjbd.partial_gsvd.run import Run
+from pjbd.partial_gsvd.regions.region import Region, Replan, Step, distances
+from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
+from pjbd.partial_gsvd.run import Run, allows_shifts
+from pjbd.partial_gsvd.sweep.records import Request
 
 # An end is followed this far past the window that it stands in for: more than any count errs.
 OVERLAP = 4e-3
-# On the way, a sweep is after so many values more than are found, and at most after so many.
-FIRST_BATCH, LARGEST_BATCH = 5, 40
+# On the way, a sweep is after at most so many values more than are found, and at most so many.
+FIRST_BATCH, LARGEST_BATCH = 20, 40
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class FromEnd(End):
         arrived = np.any(run.found.sigma <= self.bound)
         batch = 0 if arrived else min(FIRST_BATCH + len(run.found), LARGEST_BATCH)
         return max(super().missing(run), batch)
+
+    def _find(self, run: Run) -> Step:
+        arrived = np.any(run.found.sigma <= self.bound)
+        cutoffs = () if arrived else (self.bound,)
+        return Request(Goal.FIND, run.projector.gamma, self.missing(run), cutoffs=cutoffs)
 
     def other_way(self) -> Region | None:
         return (
@@ -61,6 +69,7 @@ class TargetFromEnd(FromEnd):
 class WindowFromEnd(FromEnd):
     window: tuple[float, float] = (0.0, inf)
     counted: bool = False  # Its values have been counted as a part of a larger window's.
+    tentative: bool = False  # The regions that follow have the same values, in slices.
 
     name, spare = "window from an end", 1
 
@@ -78,11 +87,23 @@ class WindowFromEnd(FromEnd):
         return None if self.window[0] == 0 or self.window[1] == inf else super().other_way()
 
     def _is_short(self, run: Run) -> bool:
-        """The list is full once a value beyond the window is found, or a screen has seen none."""
-        if run.proof.covered(run.found.measures(), self.bound):
+        """A screen says whether values are left in the window, unless its edge is too far down."""
+        found, visible = run.found, self.bound > run.strategy.depth * run.pencil.balanced
+        if run.proof.covered(found.measures(), self.bound) or np.any(found.sigma <= self.bound):
             return False
-        begun = run.strategy.detected is not None or len(run.found) > 0
-        return len(run.found) < run.places + begun
+        return run.strategy.detected is not None or (len(found) > 0 and not visible)
+
+    def next_step(self, run: Run) -> Step:
+        """After a first batch, a count shows whether slices would be faster for the rest."""
+        if (
+            self.tentative
+            and run.places >= FIRST_BATCH
+            and allows_shifts(run.projector, run.options)
+        ):
+            run.shifted.count_above(self.bound)
+            if (run.shifted.estimate or 0) - run.least_trivial()[0] > MOST_AT_ONCE:
+                return Replan(())
+        return super().next_step(run)
 
     def _cutoffs(self, run: Run) -> tuple[float, float] | None:
         return self.bound, self.bound

@@ -10,7 +10,7 @@ import numpy as np
 
 from pjbd.inner.preconditioning.choice import Demand
 from pjbd.jbd.forms.form import Goal
-from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.control import FINAL_CAUSES, Cause, Stop
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
 from pjbd.partial_gsvd.regions import slices
@@ -83,7 +83,7 @@ class Interior(Region):
         if len(found) < self.k:
             return Request(Goal.FIND, gamma, min(self.k - len(found), slices.MOST_AT_ONCE))
 
-        margin = EDGE_MARGIN * errors.max(initial=0)
+        margin = EDGE_MARGIN * (errors + measures.blur[: run.places]).max(initial=0)
         edges, searched = self._edges(run, min(margin, WIDEST_MARGIN))
         covered = self.covered(run)
         if edges[0] < self.middle / RANGE:
@@ -108,8 +108,7 @@ class Interior(Region):
         return run.proof.covered(run.found.measures(clean=False), self.middle)
 
     def recover(self, run: Run, stop: Stop) -> Phase:
-        final = stop.cause in (Cause.INTERRUPTED, Cause.STEPS)
-        if final or (stop.cause is Cause.STALLED and not _end_is_near(run)):
+        if stop.cause in FINAL_CAUSES or (stop.cause is Cause.STALLED and not _end_is_near(run)):
             raise stop
         run.projector.control.warn(
             f"{stop.detail or 'a shift has failed'}, so the values are approached from an end of "
@@ -213,6 +212,11 @@ class Slice(Interior):
         if not self.counted and count is not None:
             return Replan((replace(self, window=(low, high), counted=True),) * bool(count), count)
         if cut := slices.cut(low, high, count):
+            if count is not None and count <= slices.MOST_AT_ONCE:
+                # It is only too wide for one shift. From an end that it reaches, one run serves.
+                above, (infinite, zero) = run.shifted.count_above(high) or 0, run.least_trivial()
+                if above == infinite or above + count == run.pencil.dimension - zero:
+                    return Replan((self.from_an_end(smallest=above > infinite),))
             return Replan(tuple(replace(self, window=half) for half in ((cut, high), (low, cut))))
         return self.next_step(run)
 

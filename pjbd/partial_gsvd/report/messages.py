@@ -7,6 +7,7 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.error_bounds import NO_DIGIT, NOISY
 from pjbd.partial_gsvd.run import Run
+from pjbd.partial_gsvd.strategy.strategy import NO_PROGRESS
 
 # A vector with a larger error than this says nothing about what precision allows.
 UNCONVERGED = 1e-2
@@ -14,6 +15,8 @@ UNCONVERGED = 1e-2
 TAU_MARGIN = 10
 # Inaccurate values this far beyond the accurate ones are taken for noise in the data.
 NOISE_GAP = 1e5
+# The advised --rank-tol is this far above what is left of a direction that it is to drop.
+RANK_MARGIN = 6
 
 
 def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: Array) -> str:
@@ -34,6 +37,8 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
                 f"the limit of {tally.steps} steps cut short the search for missed copies. {advice}"
             )
         return f"the limit of {tally.steps} steps was reached. {advice}"
+    if stop is not None and stop.detail == NO_PROGRESS:
+        return f"{NO_PROGRESS}, in every form of the process. Try another --seed" + free_scale
     if stop is not None and cause is Cause.STALLED:
         return f"{stop.detail}. Give the matrices' entries, or ask for values nearer to an end"
     if stop is not None and cause is Cause.INNER:
@@ -108,10 +113,21 @@ def _beyond_precision(
             f"--tol {tol:g} is beyond the precision of {M.name}, whose products are off by "
             f"{M.eps / 2:.0e}, and leave these values an error of up to {worst:.1e}. {advice}"
         )
+    # Where both matrices cancel, the columns are nearly dependent, and no tolerance mends that.
+    if (left := 1 / run.found.cancellation().min(axis=0).max(initial=1)) < EPS / tol:
+        advice = (
+            f"The columns are nearly dependent: --rank-tol {rank_tol_for(left, tol):g} leaves out "
+            f"the directions on which both matrices cancel. Or else {advice.lower()}"
+        )
     return (
         f"--tol {tol:g} is beyond double precision for these values: rounding in A and L alone "
         f"leaves a relative error of up to {rounding:.1e}. {advice}"
     )
+
+
+def rank_tol_for(left: float, tol: float) -> float:
+    """One that drops a direction on which so much is `left`, and leaves the rest within `tol`."""
+    return float(10.0 ** np.ceil(np.log10(max(RANK_MARGIN * left, EPS / tol / RANK_MARGIN**2))))
 
 
 def _next_decade(error: float) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI, Array
+from pjbd.partial_gsvd.report.messages import rank_tol_for
 from pjbd.partial_gsvd.run import Run
 from pjbd.pencil.pencil import Pencil
 
@@ -20,6 +21,7 @@ def notes_on(run: Run, listed: Array, tied: bool) -> list[str]:
         *run.pencil.null.notes(),
         *_rounding_column(run.pencil),
         *_rounding_direction(run, listed),
+        *_sensitivity(run, listed),
         *[tie] * tied,
     ]
 
@@ -43,6 +45,15 @@ def _trivial_values(run: Run) -> list[str]:
     ):
         notes.append("the only nonzero values are infinite: --include-trivial lists them")
     return notes
+
+
+def _sensitivity(run: Run, listed: Array) -> list[str]:
+    measures = run.found.measures(clean=False)
+    worst = measures.sensitivity[listed][measures.blur[listed] > 0].max(initial=0)
+    return [
+        "the values were certified in twice the working precision, for the entries as they are "
+        f"stored. If those have been rounded, that may have moved a value by a relative {worst:.0e}"
+    ] * bool(worst > run.options.tol)
 
 
 def _rounding_column(pencil: Pencil) -> list[str]:
@@ -72,7 +83,7 @@ def _rounding_direction(run: Run, listed: Array) -> list[str]:
     left = 1 / cancellation[:, suspect].min()
     return [
         f"x lies mostly along a direction on which both A and L cancel to {left:.0e}, which may be "
-        f"only rounding. If it is, give --rank-tol {10.0 ** np.ceil(np.log10(left) + 1):g}"
+        f"only rounding. If it is, give --rank-tol {rank_tol_for(left, run.options.tol):g}"
     ]
 
 

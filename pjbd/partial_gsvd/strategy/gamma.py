@@ -48,8 +48,6 @@ GOOD_FOR_ACCURACY, GOOD_FOR_SEARCH = (0.1, 4.0), (LEAST_COSINE, 8.0)
 UNBALANCED = 100
 # Beyond this factor from every column's own ratio, one matrix is lost in the other's rounding.
 REACH = 2.0**42
-# After this many changes, the Ritz values no longer get a say; after twice as many, nothing does.
-MOST_CHANGES = 60
 # Where rounding alone leaves a value this error, inner solves that fail are not to blame.
 LOST = 1e-6
 
@@ -88,7 +86,6 @@ class Gamma:
         self._pencil = pencil = scale.projector.pencil
         least, greatest = ratio_range(pencil.A, pencil.L, pencil.balanced)
         self._lowest, self._highest = power_of_two(least / REACH), power_of_two(greatest * REACH)
-        self._changes = 0
 
     def begin_at_end(self, fast: bool, many_infinite: bool) -> None:
         """Start beyond the values, unless the inner solves are the worse for it."""
@@ -154,7 +151,7 @@ class Gamma:
 
     def leeway(self) -> tuple[float, float]:
         """The least and greatest factor by which a sweep may have γ moved."""
-        if self.fixed or self._changes > MOST_CHANGES:
+        if self.fixed:
             return 1.0, 1.0
         return min(self._lowest / self._present, 1.0), max(self._highest / self._present, 1.0)
 
@@ -167,12 +164,11 @@ class Gamma:
         earlier, balanced = self._present, self._pencil.balanced
         if self.fixed or gamma == earlier:
             return
-        if self._changes > 2 * MOST_CHANGES or (needed and gamma > earlier >= self._highest):
+        if needed and gamma > earlier >= self._highest:
             raise Stop(Cause.ROUNDING)
         gamma = power_of_two(float(np.clip(gamma, self._lowest, self._highest)))
         if gamma == earlier:
             return
-        self._changes += 1
         if (cause := self.scale.move(gamma, rebuild=True)) is None:
             return
         if needed:

@@ -64,7 +64,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         strategy.many_infinite = True
     else:
         strategy.stability = Stability(max(strategy.stability, sweep.exact) + 1)
-    return Request(Goal.FIND, gamma, sweep.want, wanted)
+    return Request(Goal.FIND, gamma, sweep.want, wanted, sweep.clears[: len(sweep.cutoffs)])
 
 
 def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:

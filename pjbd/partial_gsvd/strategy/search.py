@@ -48,8 +48,10 @@ def search_cutoff(found: Measures, places: int, tol: float, stalls: int) -> floa
     # An error that is too large to first order is small enough given a gap below the value.
     needs_gap = attainable & (error > room) & (stalls < MOST_STALLS)
     gaps = np.minimum(second_order(error, USABLE * room)[needs_gap], WIDEST_GAP)
-    cutoff = sigma[-1] * (1 + max(slack, 0))
-    return float(np.min(sigma[needs_gap] * np.sqrt(1 - gaps), initial=cutoff))
+    # The search works in double precision, and has to go further by what that blurs.
+    blur = 1 + found.blur[:places] * (stalls < MOST_STALLS)
+    cutoff = (sigma * (1 + max(slack, 0)) / blur).min()
+    return float(np.min((sigma / blur)[needs_gap] * np.sqrt(1 - gaps), initial=cutoff))
 
 
 def plan_screen(cutoff: float, trailing: Trailing, tol: float) -> Screen | None:

@@ -10,6 +10,11 @@ from pjbd.partial_gsvd.strategy.search import Trailing
 
 # A Ritz value below this multiple of the balanced γ may be rounding on the null space of A.
 FIRST_DEPTH = 1e-6
+# Sweeps in a row that may prove nothing new: while the Ritz values may move γ and the shift, and
+# before the strategy yields to the next.
+FREE_SWEEPS, MOST_SWEEPS = 8, 16
+
+NO_PROGRESS = f"{MOST_SWEEPS} sweeps in a row have proven nothing new"
 
 
 @dataclass
@@ -17,7 +22,8 @@ class Strategy:
     stability: Stability = Stability.CROSS_PRODUCTS  # It rises when a faster way falls short.
     tightening: float = 1.0  # Sweeps work to this multiple of the tolerance.
     depth: float = FIRST_DEPTH  # Lowered once a probe has shown that a value lies there.
-    stalls: int = 0  # Sweeps in a row that gained nothing.
+    stalls: int = 0  # Sweeps in a row that converged, and added nothing to the list.
+    idle: int = 0  # The same with those that ended early, or whose values failed their check.
     retries: list[int] = field(default_factory=list)  # The places at which a check has failed.
     many_infinite: bool = False  # L has shown more null vectors than are worth locking.
     cut_short: Cause | None = None  # Why the list cannot be filled; what it has is still checked.

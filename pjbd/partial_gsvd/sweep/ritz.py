@@ -162,6 +162,8 @@ def ties(c: Array, count: int, sweep: Sweep) -> int:
 def _wanted(c: Array, finite: Array, sweep: Sweep) -> Array:
     if sweep.goal is not Goal.FIND:
         finite = finite[c[finite] > sweep.cutoffs[0]]
+    elif sweep.cutoffs:  # One more than lie beyond it shows where the list ends.
+        finite = finite[: (c[finite] > sweep.cutoffs[0]).sum() + 1]
     if not len(finite):
         return finite
     first = c[finite[0]]

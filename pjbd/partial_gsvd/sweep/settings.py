@@ -7,6 +7,7 @@ from pjbd.parallel.precision import EPS
 from pjbd.partial_gsvd.cosines import cosine
 from pjbd.partial_gsvd.options import default_basis_size
 from pjbd.partial_gsvd.run import Run
+from pjbd.partial_gsvd.strategy.strategy import FREE_SWEEPS
 from pjbd.partial_gsvd.sweep.records import Moves, Request, Sweep
 from pjbd.partial_gsvd.sweep.ritz import COARSEST_RESOLUTION, INNER_SHARE, NOISE_MARGIN
 
@@ -75,6 +76,8 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
 
 
 def allowed_moves(run: Run, sweep: Sweep, form: Form) -> Moves:
+    if run.strategy.idle >= FREE_SWEEPS:
+        return Moves(focused=form.focused)
     cost = inf
     if sweep.goal is Goal.FIND and run.strategy.may_shift and run.fast:
         cost = run.shifted.cost_in_steps(form.step_cost(sweep.want, sweep.block), sweep.room)

@@ -111,6 +111,13 @@ class Operand(Operator):
         """|M| |x|."""
         raise NotImplementedError
 
+    def apply_doubled(self, x: Array) -> tuple[Array, Array]:
+        """Mx as the sum of two arrays. If `explicit`, that has twice the working precision."""
+        return self.apply(x), np.zeros(self.local_rows)
+
+    def apply_t_doubled(self, y: Array) -> tuple[Array, Array]:
+        return self.apply_t(y), np.zeros(self.local_cols)
+
     def with_columns(self, kept: Array) -> Mat:
         """A new Mat of the columns in this rank's mask. It must not outlast this operand."""
         local = int(kept.sum())

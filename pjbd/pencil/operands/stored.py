@@ -1,5 +1,6 @@
 """What the kinds of operand whose entries are stored have in common."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pjbd.parallel.assembly import from_local_rows, local_entries, local_rows
 from pjbd.parallel.precision import EPS, look_rounded
 from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.scalars import as_reals
+from pjbd.pencil.operands.doubled import Doubled
 from pjbd.pencil.operands.operand import Operand
 
 # A long row of equal terms rounds the same way each time: by one rounding for so many terms.
@@ -25,6 +27,21 @@ class Stored(Operand):
 
     def sparse_rows(self) -> Any:
         return local_rows(self.mat, self.dtype)
+
+    @cached_property
+    def _doubled(self) -> Doubled:
+        return Doubled(self.sparse_rows(), self)
+
+    def apply_doubled(self, x: Array) -> tuple[Array, Array]:
+        return self._doubled.apply(x)
+
+    def apply_t_doubled(self, y: Array) -> tuple[Array, Array]:
+        return self._doubled.apply_t(y)
+
+    def destroy(self) -> None:
+        super().destroy()
+        if doubled := vars(self).pop("_doubled", None):
+            doubled.destroy()
 
     def with_columns(self, kept: Array) -> Mat:
         rows = local_entries(self.mat, self.dtype)[:, gather_rows(self.comm, kept)]

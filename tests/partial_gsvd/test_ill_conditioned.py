@@ -1,0 +1,88 @@
+"""Values beyond the rounding of double precision, and the advice when there is no way to them."""
+
+import re
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from support.exact_pairs import outcome
+from support.gsvd_checks import assert_lists, declined, noted
+
+import pjbd
+from pjbd.parallel.agree import gather_rows
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.convert import as_pair
+from pjbd.parallel.operator import scalar_type
+from pjbd.pencil.operands import operand_of
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.mark.parametrize("phase", [1, 1 + 2j])
+@pytest.mark.parametrize("kind", [np.array, sp.csr_matrix])
+def test_doubled_products_are_exact_to_twice_the_digits(kind, phase, comm):
+    rng = np.random.default_rng(0)
+    M, x = rng.standard_normal((7, 7)) * np.logspace(-6, 6, 7), rng.standard_normal(7)
+    with as_pair(kind(M * phase), M) as pair:
+        operand = operand_of(pair.A, "A", dtype=scalar_type(pair.A))
+        with destroying(operand, comm):
+            local = x[slice(*operand.col_range)].astype(operand.dtype)
+            products = operand.apply_doubled(local), operand.apply_t_doubled(local)
+    for matrix, parts, factor in zip((M, M.T), products, (phase, np.conj(phase)), strict=True):
+        for row, *pieces in zip(matrix, *(gather_rows(comm, part) for part in parts), strict=True):
+            exact = sum(Fraction(a) * Fraction(b) for a, b in zip(row, x, strict=True))
+            for part in (np.real, np.imag):
+                error = sum(Fraction(float(part(p))) for p in pieces) - exact * int(part(factor))
+                assert abs(error) < 1e-29 * abs(row) @ abs(x)
+
+
+def test_no_estimate_is_below_the_true_error(comm):
+    outcomes = [outcome(100 * comm.size + seed)[0] for seed in range(15)]
+    assert "wrong" not in outcomes and outcomes.count("right in twice the precision") >= 3
+
+
+def test_the_condition_of_a_second_difference():
+    n = 20_000
+    expected = 4 * np.sin(np.pi * np.arange(1, 3) / (2 * n + 2)) ** 2
+    T = sp.diags([-1.0, 2, -1], [-1, 0, 1], (n, n))
+    assert noted(assert_lists(expected, T, "identity", k=2, which="smallest"), "twice the")
+
+
+def test_lauchlis_matrix_does_not_send_gamma_back_and_forth_for_long():
+    A = sp.vstack([np.ones((1, 700)), 1.5e-8 * sp.identity(700)])
+    result = assert_lists(np.full(3, 1.5e-8), A, "identity", k=3, which="smallest")
+    assert len(result.settings["scales"]) <= 12
+
+
+def test_rows_over_twelve_decades():
+    B = 3 * np.eye(250) + sp.random(250, 250, 0.03, random_state=1).toarray()
+    scales = np.logspace(0, -12, 250)
+    result = pjbd.gsvd(sp.csr_matrix(scales[:, None] * B), "identity", k=3, which="smallest")
+    np.testing.assert_allclose(result.sigma * la.svdvals(la.inv(B) / scales)[:3], 1, rtol=1e-8)
+
+
+def advised(message, name):
+    return float(re.search(rf"(?:Try|Use|try|:) {name}=([\d.e-]*\d)", message)[1])
+
+
+@pytest.mark.parametrize(("count", "width"), [(70, 4.0), (45, 1.5)])
+def test_an_overcomplete_basis_is_advised_a_rank_tol_that_works(count, width):
+    """The harmonic oscillator in overlapping Gaussians."""
+    points = np.linspace(-8, 8, 401)
+    offset = np.subtract.outer(points, np.linspace(-3, 3, count))
+    L = np.exp(-(offset**2) / width)
+    A, wanted = np.vstack([-2 * offset / width * L, points[:, None] * L]), {"which": "smallest"}
+    message = declined(A, L, "nearly dependent", k=3, **wanted).message
+    result = pjbd.gsvd(A, L, k=3, **wanted, rank_tol=advised(message, "rank_tol"))
+    np.testing.assert_allclose(result.sigma**2, [1, 3, 5], rtol=1e-3)
+
+
+def test_a_value_that_is_inaccurate_ends_in_exit_3_with_a_tolerance_that_works():
+    """An operator's products have no more digits to give."""
+    rng, values = np.random.default_rng(0), np.logspace(0, -10, 30)
+    A = la.qr(rng.standard_normal((30, 30)))[0] * values @ la.qr(rng.standard_normal((30, 30)))[0]
+    A, wanted = sp.linalg.aslinearoperator(A), {"k": 1, "which": "smallest"}
+    tol = advised(declined(A, "identity", "beyond double precision", **wanted).message, "tol")
+    assert pjbd.gsvd(A, "identity", **wanted, tol=tol).sigma[0] == pytest.approx(1e-10, rel=tol)
