@@ -24,6 +24,7 @@ SWITCHES = ("include_trivial", "nonneg", "overwrite", "plot", "resume")
 
 # The words that are a value after a flag, besides `auto`. Any other word goes on with the sentence.
 CHOICES = {
+    "costly": ("A", "L", "neither"),
     "method": ("rjbd",),
     "penalty": ("l2", "l1", "tv"),
     "precond": ("none", "jacobi", "cholesky", "amg"),
@@ -36,7 +37,7 @@ _FLAG = rf"(?<![^\s(])(?P<flag>--[a-z]+(?:-[a-z]+)*|-k){_END}"
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*"|`[^`]*`)(?!\w)"""
 # A number, or a placeholder such as DIR.
 _VALUE = rf"(?:[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?|inf|[A-Z]{{2,}}|[NTV]){_END}"
-_WORD = rf"[a-z][a-z\d]*{_END}"
+_WORD = rf"(?:[a-z][a-z\d]*|[AL]){_END}"
 _OPTION = rf"{_FLAG}(?: (?P<values>{_VALUE}(?: {_VALUE})?)| (?P<word>{_WORD}))?"
 
 

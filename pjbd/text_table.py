@@ -64,3 +64,11 @@ class Summarized(ABC):
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+def products_line(products: dict[str, int]) -> str:
+    if not products:
+        return ""
+    return "Products: {A} with A and {At} transposed, {L} with L and {Lt} transposed".format(
+        **products
+    )

@@ -31,6 +31,7 @@ def gsvd(
     interval: tuple[float, float] | None = None,
     tol: float = GsvdOptions.tol,
     method: str = GsvdOptions.method,
+    costly: str = GsvdOptions.costly,
     tau: float | str = "auto",
     scale: float | str = "auto",
     precond: Any = "auto",
@@ -75,6 +76,9 @@ def gsvd(
     method : {"auto", "rjbd"}
         "rjbd" runs the paper's recurrence alone, with every inner problem through KSPLSQR, and so
         does a given `tau`. "auto" may use its faster forms, which `settings["method"]` names.
+    costly : {"auto", "A", "L", "neither"}
+        The matrix whose products are to be saved, by solving with the other alone. "auto" takes
+        one that is an operator, and A if both are.
     tau : float or "auto"
         Tolerance τ of the inner least-squares solves.
     scale : float or "auto"
@@ -148,6 +152,7 @@ def gsvd(
         target=target,
         interval=interval,
         method=method,
+        costly=costly,
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
     return call(A, L, comm, job, partial(gsvd_task, options=options))
@@ -165,6 +170,7 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
         vectors=VECTORS,
         max_steps=options.step_cap(n),
         generated=pair.known is not None,
+        stops_between_products=True,
         figures=GSVD_FIGURES,
         remarks=partial(_known_error, pair, options.which),
     )

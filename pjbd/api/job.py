@@ -25,7 +25,9 @@ from pjbd.io.storage.identity import ADJUSTABLE, differences
 from pjbd.io.storage.out_directory import OutDirectory
 from pjbd.io.storage.shared_npy import read_rows
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.assembly import has_entries
 from pjbd.parallel.control import Snapshot
+from pjbd.parallel.products import counting
 from pjbd.parallel.runtime import Comm
 from pjbd.parallel.threads import one_thread
 
@@ -86,7 +88,7 @@ class Job:
                 control.resume_from(earlier, checkpoints.loaded_step)
             del earlier
 
-        result = task.solve(control)
+        result, products = _counted_solve(task, control)
         seconds = {**result.seconds, "read": begun - self._entered, "solve": perf_counter() - begun}
         if control.checkpoint_seconds:
             seconds["checkpoint"] = control.checkpoint_seconds
@@ -98,7 +100,8 @@ class Job:
             if out and control.out_of_time_before_a_step:
                 idle = {"idle_runs": self._idle_runs + 1}
                 result = _given_up_if_stuck(result, **idle)
-        outcome = Outcome(result, {**task.report(result, identity), **idle}, control.unsaved)
+        report = {**task.report(result, identity), "products": products, **idle}
+        outcome = Outcome(result, report, control.unsaved)
         if out and checkpoints:
             outcome = self._store(out, checkpoints, task, outcome)
         if control.stopped:
@@ -190,6 +193,21 @@ class Job:
         except InputError as error:
             return f"the figures were not saved in {out.path}: {error}"
         return ""
+
+
+def _counted_solve(task: Task, control: JobControl) -> tuple[Any, dict[str, int]]:
+    """The result, and the products of this run with A, L and their transposes."""
+    watch = partial(control.before_product, task.stops_between_products)
+    with ExitStack() as scope:
+        A, L = (
+            scope.enter_context(counting(M, None if has_entries(M) else watch))
+            for M in (task.pair.A, task.pair.L)
+        )
+        result = task.solve(control)
+    products = {"A": A.plain, "At": A.transposed, "L": L.plain, "Lt": L.transposed}
+    if hasattr(result, "products"):
+        result = replace(result, products=products)
+    return result, products
 
 
 def _refuse_earlier_run(out: OutDirectory) -> None:

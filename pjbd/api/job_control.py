@@ -12,7 +12,7 @@ from pjbd.api import signals
 from pjbd.api.job_options import JobOptions
 from pjbd.errors import InputError
 from pjbd.io.storage.checkpoint import Checkpoints
-from pjbd.parallel.control import Control, Progress, Snapshot
+from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI, Comm
 
 # The first step may take this long whatever the limit, so that repeated short runs get somewhere.
@@ -54,7 +54,8 @@ class JobControl(Control):
         self._scope = scope
         self._limit, self._every = options.durations()
         self._started = self._saved_at = perf_counter()
-        self._agreed_at = self._started
+        self._agreed_at = self._running_at = self._started
+        self._products = 0  # Those with operators.
         self._calls_between_checks, self._calls = 1, 0
         self._requests = np.zeros(4, np.intc)
         self._resumed = self._ticked = False
@@ -82,18 +83,36 @@ class JobControl(Control):
 
     def describe(self, activity: str) -> None:
         self._progress = replace(self._progress, text=activity)
-        self._listener.progress(self._progress)
+        self._show_progress()
 
     def halted(self) -> bool:
         # Only the count of calls is the same on all ranks, so it decides when they communicate.
         self._calls += 1
         if self._stop is None and self._calls >= self._calls_between_checks:
             _, slow = self._agree_on_stop()
-            self._listener.progress(self._progress)  # Its clock shows that the work goes on.
+            self._show_progress()  # Its clock shows that the work goes on.
             self._calls_between_checks = (
                 1 if slow else min(2 * self._calls_between_checks, MOST_CALLS)
             )
         return self._stop is not None
+
+    def before_product(self, may_stop: bool) -> None:
+        """Collective, ahead of each product with an operator, which may take minutes.
+
+        A quick solve gets to the end of its step and reports what it has. A slow one stops here.
+        """
+        self._show_progress()
+        self._products += 1
+        if not may_stop:
+            return
+        if not self.stopped:
+            self._agree_on_stop()
+        if self.stopped and self._comm.bcast(perf_counter() - self._running_at > GRACE_SECONDS):
+            raise Stop(Cause.INTERRUPTED)
+
+    def _show_progress(self) -> None:
+        products = f", {self._products} products" * bool(self._products)
+        self._listener.progress(replace(self._progress, text=self._progress.text + products))
 
     def poll(self) -> None:
         self._calls_between_checks = (
@@ -111,7 +130,7 @@ class JobControl(Control):
             self._first_step = progress.steps
         self._completed_a_step = progress.steps > self._first_step
         self._progress = progress
-        self._listener.progress(progress)
+        self._show_progress()
         due = self._stop is None and self._agree_on_stop()[0]
         if self._stop is not None:
             self._save_at_stop(snapshot, progress.steps)
@@ -156,6 +175,8 @@ class JobControl(Control):
         received, late, due, slow = self._requests.tolist()
         if received or late:
             self._stop = received
+        else:
+            self._running_at = now
         self._calls, self._agreed_at = 0, now
         return bool(due), bool(slow)
 

@@ -46,6 +46,8 @@ class Task:
     later_options: tuple[str, ...] = ()
     # Built-in data is recognised up to rounding, which may differ between machines.
     generated: bool = False
+    # The solver bears with a Stop from any product with an operator.
+    stops_between_products: bool = False
     figures: Mapping[str, Drawing] = field(default_factory=dict)
     # These notes are about the input, and go before the solver's own.
     notes: tuple[str, ...] = ()

@@ -18,6 +18,7 @@ from pjbd.cli.progress import Display, on_terminal
 from pjbd.io.results import report_text
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.runtime import MPI, Comm
+from pjbd.text_table import products_line
 
 
 def open_pair(
@@ -83,4 +84,4 @@ def work_line(report: dict[str, Any]) -> str:
     return (
         f"{status} after {report['steps']} steps and {report['inner_iterations']} {inner} "
         f"iterations, in {report['seconds']['solve']:.2f} s on {ranks} rank{'s' * (ranks > 1)}"
-    )
+    ) + (f"\n{products_line(report['products'])}" if "products" in report else "")

@@ -8,7 +8,7 @@ from typing import Any
 
 from pjbd.cli import arguments
 from pjbd.cli.output import table
-from pjbd.partial_gsvd.options import DEFAULT_K, ENDS, METHODS, GsvdOptions
+from pjbd.partial_gsvd.options import COSTLY, DEFAULT_K, ENDS, METHODS, GsvdOptions
 
 HELP = "compute some generalized singular values of {A, L}, and their vectors"
 
@@ -50,6 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tuning = arguments.add_process_arguments(parser)
     tuning.add_argument(
         "--method", choices=METHODS, help="rjbd: the paper's recurrence alone, through KSPLSQR"
+    )
+    tuning.add_argument(
+        "--costly", choices=COSTLY, help="save products with this matrix, by solving with the other"
     )
     tuning.add_argument("--basis-size", type=int, metavar="N", help="vectors kept before a restart")
     tuning.add_argument(

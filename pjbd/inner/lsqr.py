@@ -122,6 +122,7 @@ class Lsqr:
 
         ksp.setConvergenceTest(test)
         call_on_arrays(ksp.solve, self._b, self._z, b, z)
+        self.C.count_joined(ksp.getIterationNumber(), ksp.getIterationNumber() + 1)
         if halted:
             raise Stop(Cause.INTERRUPTED)
         return z, ksp.getIterationNumber(), ksp.getConvergedReason()

@@ -1,7 +1,7 @@
 """Projections onto range(C), under a preconditioner that is known to work."""
 
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pjbd.inner.factors import BACK_ENDS, BackEnds
 from pjbd.inner.lsqr import Lsqr
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning.calibration import Calibration
+from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.preconditioning.selector import Selector
 from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.agree import norm, total
@@ -22,6 +23,9 @@ from pjbd.parallel.scalars import as_reals
 from pjbd.pencil.normal import Normal, Product, normal_products
 from pjbd.pencil.pencil import Pencil
 from pjbd.pencil.stacked import Stacked
+
+if TYPE_CHECKING:
+    from pjbd.inner.metric import Metric
 
 # A margin on what one random vector shows of a worst case.
 DRIFT_MARGIN = 10
@@ -92,6 +96,20 @@ class Projector:
         self._release()
         self._stack(gamma)
         return self.selector.select_none(budget)
+
+    def assume(
+        self, gamma: float, name: str, preconditioner: Preconditioner, known: Calibration
+    ) -> None:
+        """`set_scale` with a preconditioner for which `known` holds without a trial."""
+        self._release()
+        self._stack(gamma)
+        self.selector.assume(name, preconditioner, known)
+
+    @property
+    def metric(self) -> "Metric | None":
+        """Solves with the cheap matrix alone, while they are the preconditioner."""
+        lsqr = self.selector.lsqr
+        return lsqr.preconditioner.metric if lsqr else None
 
     def rescale(self, gamma: float, known: Calibration) -> None:
         """Change γ and keep the preconditioner; `known` must hold for the new C under it."""
@@ -208,7 +226,8 @@ class Projector:
                 z = inner.run(b, upper_only, guess=not self.always_lsqr)
             except InnerFailure:
                 error = tau * self.kappa
-                if not self.selector.replace():
+                # Under a metric, γ may be one at which no other preconditioner works.
+                if self.metric or not self.selector.replace():
                     raise
                 tau = min(tau, self.tau_for(error))
                 continue

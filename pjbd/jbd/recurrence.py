@@ -7,7 +7,7 @@ import numpy as np
 from pjbd.inner.projector import Projector
 from pjbd.jbd.basis import FRESH_STREAMS, Basis, Block
 from pjbd.parallel.agree import norm
-from pjbd.parallel.control import Snapshot
+from pjbd.parallel.control import Snapshot, Stop
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
@@ -143,7 +143,11 @@ class Recurrence:
             self.U.append(u)
             self._lower_step(z)
         self.alpha.append(alpha)
-        beta = self._extend(w, BREAKDOWN * alpha)
+        try:
+            beta = self._extend(w, BREAKDOWN * alpha)
+        except Stop:
+            self.alpha.pop()
+            raise
         self.beta.append(beta)
         u *= beta
         self._carry = u
@@ -189,8 +193,8 @@ class Recurrence:
         if not size:
             self.exhausted = True
             return 0.0
+        self._upper = self.projector.pencil.A.apply(w * (1 / size))
         self._Z.append(w, 1 / size)
-        self._upper = self.projector.pencil.A.apply(self._Z.vectors[-1])
         return beta
 
     def _lost_in_null_space(self, w: Array, size: float) -> bool:

@@ -14,7 +14,7 @@ from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.precision import copy_precision, note_precision
 from pjbd.parallel.runtime import MPI, Array, Comm, Mat, PETSc, comm_of
 from pjbd.parallel.scalars import COMPLEX, REAL, kind_of, marked_type, width
-from pjbd.parallel.shell import Map, by_parts, shell
+from pjbd.parallel.shell import Map, by_parts, note_block_maps, shell
 
 # An imaginary part of so many roundings is none.
 ROUNDINGS = 1000
@@ -41,10 +41,13 @@ class Pair:
 def on_local_entries(
     action: Map, declared: np.dtype, dtype: np.dtype, owned: tuple[int, int], comm: Comm
 ) -> Map:
-    """From a caller's map of whole vectors, one of this rank's entries of `dtype`. Collective."""
+    """From a caller's map of whole vectors, one of this rank's entries of `dtype`. Collective.
+
+    A block has its vectors in rows here, and in columns for the caller.
+    """
 
     def local(x: Array) -> Array:
-        whole = np.ravel(action(gather_rows(comm, x)))
+        whole = np.asarray(action(gather_rows(comm, x.T))).reshape(-1, *x.shape[:-1])
         if declared == REAL and np.iscomplexobj(whole):
             # An FFT leaves rounding there.
             rounding = ROUNDINGS * np.finfo(whole.dtype).eps * np.linalg.norm(whole.real)
@@ -54,7 +57,7 @@ def on_local_entries(
                     "give it a complex dtype"
                 )
             whole = whole.real
-        return whole[slice(*owned)].astype(declared, copy=False)
+        return whole[slice(*owned)].T.astype(declared, copy=False)
 
     return local if declared == dtype else by_parts(local)
 
@@ -200,16 +203,40 @@ def as_mat(matrix: Any, comm: Comm, cols: int | None, created: list[Mat], dtype:
         if cols is not None:
             last = comm.scan(cols)
             first = last - cols
-        forth = on_local_entries(matrix.matvec, kind_of(matrix), dtype, (start, stop), comm)
-        back = on_local_entries(
-            lambda y: matrix.rmatvec(y), kind_of(matrix), dtype, (first, last), comm
-        )
+
+        def local(name: str, owned: tuple[int, int]) -> Map:
+            return on_local_entries(
+                lambda x: getattr(matrix, name)(x), kind_of(matrix), dtype, owned, comm
+            )
+
+        forth, back = local("matvec", (start, stop)), local("rmatvec", (first, last))
         created.append(shell(forth, back, (stop - start, last - first), shape, comm, dtype))
+        blocks = ("matmat", (start, stop)), ("rmatmat", (first, last))
+        note_block_maps(
+            created[-1], *(local(*each) if _has_own(matrix, each[0]) else None for each in blocks)
+        )
     else:
         rows = (matrix.tocsr() if sp.issparse(matrix) else matrix)[start:stop]
         created.append(from_local_rows(rows.astype(dtype, copy=False), shape, comm, cols))
     note_precision(created[-1], getattr(matrix, "dtype", None))
     return created[-1]
+
+
+def _has_own(operator: Any, name: str) -> bool:
+    """Whether `matmat` or `rmatmat` is more than SciPy's loop over columns.
+
+    That loop passes n × 1 arrays, which a `matvec` that was written for vectors may get wrong.
+    """
+    if not hasattr(operator, "_matmat"):
+        return hasattr(operator, name)
+    if hasattr(operator, given := f"_CustomLinearOperator__{name}_impl"):
+        return getattr(operator, given) is not None
+    if parts := [part for part in getattr(operator, "args", ()) if hasattr(part, "matvec")]:
+        return all(_has_own(part, each) for part in parts for each in ("matmat", "rmatmat"))
+    method = getattr(type(operator), f"_{name}", None)
+    inherited = method is None or method.__qualname__.startswith("LinearOperator.")
+    # SciPy's wrapper of a matrix multiplies blocks through its adjoint.
+    return not inherited or type(operator).__name__ == "MatrixLinearOperator"
 
 
 def _from_mat(mat: Mat, cols: int | None, created: list[Mat], dtype: np.dtype) -> Mat:

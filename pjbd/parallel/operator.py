@@ -9,8 +9,13 @@ from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.precision import EPS
+from pjbd.parallel.products import products_of
 from pjbd.parallel.runtime import MPI, Array, Comm, Mat, PETSc, Vec
 from pjbd.parallel.scalars import COMPLEX, NATIVE, REAL, along, marked_type, to_petsc, width
+from pjbd.parallel.shell import Map, block_maps
+
+# Vectors in one call of an operator's own product with blocks, which every rank holds whole.
+BLOCK = 32
 
 
 def array_view(local: int, size: int, comm: Comm, dtype: np.dtype = REAL) -> Vec:
@@ -67,7 +72,8 @@ class Operator(Layout, LinearMap):
 
     def __init__(self, mat: Mat, dtype: np.dtype = REAL) -> None:
         super().__init__(mat, dtype)
-        self.mat = mat
+        self.mat, self.products = mat, products_of(mat)
+        self._block_map, self._block_map_t = block_maps(mat)
         self._right = array_view(self.local_cols, self.cols, self.comm, dtype)
         self._left = array_view(self.local_rows, self.rows, self.comm, dtype)
         # PETSc makes the one product of the other, except for a shell in Python.
@@ -75,10 +81,12 @@ class Operator(Layout, LinearMap):
         self._plain_transpose = python and not hasattr(mat.getPythonContext(), "multHermitian")
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
+        self.products.count(plain=1)
         out = np.empty(self.local_rows, self.dtype) if out is None else out
         return call_on_arrays(self.mat.mult, self._right, self._left, x, out)
 
     def apply_t(self, y: Array, out: Array | None = None) -> Array:
+        self.products.count(transposed=1)
         out = np.empty(self.local_cols, self.dtype) if out is None else out
         if self._plain_transpose:
             call_on_arrays(self.mat.multTranspose, self._left, self._right, y.conj(), out)
@@ -86,12 +94,18 @@ class Operator(Layout, LinearMap):
         return call_on_arrays(self.mat.multHermitian, self._left, self._right, y, out)
 
     def apply_block(self, block: Array) -> Array:
+        if self._block_map and len(block) > 1:
+            return self._in_blocks(self._block_map, block, transposed=False)
         if self._whole_rows(block):
+            self.products.count(plain=len(block))
             return gather_rows(self.comm, block.T).T @ local_dense(self.mat, self.dtype).T
         return super().apply_block(block)
 
     def apply_t_block(self, block: Array) -> Array:
+        if self._block_map_t and len(block) > 1:
+            return self._in_blocks(self._block_map_t, block, transposed=True)
         if self._whole_rows(block):
+            self.products.count(transposed=len(block))
             whole = total(self.comm, along(block, local_dense(self.mat, self.dtype).T))
             return np.ascontiguousarray(whole[:, slice(*self.col_range)])
         images = np.empty((len(block), self.local_cols), self.dtype)
@@ -101,11 +115,19 @@ class Operator(Layout, LinearMap):
 
     def apply_gram_block(self, block: Array) -> Array:
         """The products with MᵀM, as two with M."""
-        if self._whole_rows(block):
+        if self._whole_rows(block) or self._block_map or self._block_map_t:
             return self.apply_t_block(self.apply_block(block))
         images, between = np.empty(block.shape, self.dtype), np.empty(self.local_rows, self.dtype)
         for x, image in zip(block, images, strict=True):
             self.apply_t(self.apply(x, between), image)
+        return images
+
+    def _in_blocks(self, action: Map, block: Array, transposed: bool) -> Array:
+        images = np.empty((len(block), self.local_shape[transposed]), self.dtype)
+        for first in range(0, len(block), BLOCK):
+            part = block[first : first + BLOCK].astype(self.dtype, copy=False)
+            self.products.count(*((0, len(part)) if transposed else (len(part), 0)))
+            images[first : first + BLOCK] = action(part)
         return images
 
     def _whole_rows(self, block: Array) -> bool:

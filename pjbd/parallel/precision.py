@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.parallel.products import count_as
 from pjbd.parallel.runtime import Array, Mat
 
 EPS = float(np.finfo(float).eps)
@@ -30,7 +31,9 @@ def note_precision(mat: Mat, dtype: Any) -> None:
 
 
 def copy_precision(source: Mat, target: Mat) -> None:
+    """`target` stands in for `source`, so its products count as those of `source` too."""
     target.setAttr(_ATTRIBUTE, source.getAttr(_ATTRIBUTE))
+    count_as(source, target)
 
 
 def noted_precision(mat: Mat) -> float:

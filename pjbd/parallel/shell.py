@@ -10,6 +10,8 @@ from pjbd.parallel.scalars import COMPLEX, from_petsc, mark_complex, to_petsc, w
 
 Map = Callable[[Array], Array]
 
+_BLOCK_MAPS = "pjbd_block_maps"
+
 
 def call_on_vecs(action: Map, x: Vec, y: Vec, dtype: np.dtype) -> None:
     y.array[:] = to_petsc(np.asarray(action(from_petsc(x.array_r, dtype)), dtype))
@@ -52,6 +54,15 @@ def shell(
     if dtype == COMPLEX:
         mark_complex(mat)
     return mat
+
+
+def note_block_maps(mat: Mat, apply: Map | None, apply_t: Map | None) -> None:
+    """Record the functions, if there are any, that multiply all rows of a block at once."""
+    mat.setAttr(_BLOCK_MAPS, (apply, apply_t))
+
+
+def block_maps(mat: Mat) -> tuple[Map | None, Map | None]:
+    return mat.getAttr(_BLOCK_MAPS) or (None, None)
 
 
 def by_parts(real_map: Map) -> Map:

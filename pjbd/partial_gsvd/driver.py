@@ -43,6 +43,17 @@ class Driver:
         self._known, self._key = -1, 0.0  # The most that has been proven, and the best list.
 
     def solve(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
+        try:
+            return self._solve(saved, on_begun)
+        except Stop as stop:
+            # The products are too slow for what is at hand to be measured after an interruption.
+            if self._needs_checkpoint:
+                self._tick()
+            self.run.found.clear()
+            self.sweeper.finish()
+            return build_report(self.run, stop)
+
+    def _solve(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
         run, stop, step = self.run, None, None
         try:
             run.projector.selector.demand = run.region.demand(run)
@@ -51,6 +62,7 @@ class Driver:
             stop = reason
             if stop.cause is Cause.INTERRUPTED and self._needs_checkpoint:
                 self._tick()
+            self._needs_checkpoint = False
             run.found.add(self.sweeper.best_vectors())
             if run.projector.calibration.complete:
                 run.found.certify(sharpen=False)
@@ -62,6 +74,8 @@ class Driver:
             try:
                 step = phase(self.run)
             except Stop as stop:
+                if stop.cause is Cause.INTERRUPTED:
+                    raise
                 if stop.cause is Cause.STALLED:
                     self.sweeper.abandon()
                 phase = self.run.region.recover(self.run, stop)

@@ -10,6 +10,7 @@ from pjbd.validation import check_choice, check_integer, check_process_options, 
 
 DEFAULT_K = 5
 ENDS, METHODS = ("largest", "smallest", "both"), ("auto", "rjbd")
+COSTLY = ("auto", "A", "L", "neither")
 # Below this, rounding in a single product with A already exceeds the tolerance.
 TIGHTEST_TOL = 1e-15
 # Outer steps by default: so many, so many more for each value, and for each unit of √n, in
@@ -35,6 +36,7 @@ class GsvdOptions:
     target: float | None = None
     interval: tuple[float, float] | None = None
     method: str = "auto"
+    costly: str = "auto"
 
     def __post_init__(self) -> None:
         if self.k is not None:
@@ -43,6 +45,7 @@ class GsvdOptions:
             check_range("rank_tol", self.rank_tol, 0, 1)
         self._check_selection()
         check_choice("method", self.method, METHODS)
+        check_choice("costly", self.costly, COSTLY)
         check_range("tol", self.tol, TIGHTEST_TOL, 1)
         check_process_options(self.tau, self.scale, self.precond, self.max_steps)
         check_integer("seed", self.seed, 0)

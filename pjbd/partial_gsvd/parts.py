@@ -16,5 +16,10 @@ class Parts:
     # form, and the recurrence is used.
     small_columns: int = 200
 
+    @property
+    def frugal(self) -> bool:
+        """Whether there is a form that saves costly products."""
+        return any(form.frugal for form in self.forms)
+
 
 ALL_PARTS = Parts()

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pjbd.parallel.runtime import Array
-from pjbd.text_table import Summarized, Summary
+from pjbd.text_table import Summarized, Summary, products_line
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +47,9 @@ class GsvdResult(Summarized):
         For each convergence test: "step", and the lists "sigma" and "error".
     seconds : dict
         The time of the last run, by part: "read", "solve", "write".
+    products : dict
+        The products of the last run with "A", "L" and their transposes "At" and "Lt". Those with a
+        stored AᵀA or LᵀL, and solves with a factor, are not among them.
     """
 
     status: str
@@ -69,6 +72,7 @@ class GsvdResult(Summarized):
     notes: tuple[str, ...] = ()
     history: tuple[dict[str, Any], ...] = ()
     seconds: dict[str, float] = field(default_factory=dict)
+    products: dict[str, int] = field(default_factory=dict)
 
     def _summary(self) -> Summary:
         count, status = len(self.sigma), self.status.replace("_", " ")
@@ -80,4 +84,6 @@ class GsvdResult(Summarized):
             "error_estimate": [f"{value:.1e}" for value in self.error_estimate],
             "": ["" if fine else "not converged" for fine in self.converged],
         }
-        return Summary(title, columns, [self.message, *(f"Note: {note}" for note in self.notes)])
+        notes = [f"Note: {note}" for note in self.notes]
+        products = products_line(self.products) if self.settings.get("costly") else ""
+        return Summary(title, columns, [products, self.message, *notes])

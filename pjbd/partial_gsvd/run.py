@@ -76,6 +76,10 @@ class Run:
         most = max(len(self.found.infinite), MOST_INFINITE)
         return self.least_trivial()[0] > most or self.strategy.many_infinite
 
+    def begin_at_end(self) -> None:
+        """Set the first γ at which both matrices enter the inner solves."""
+        self.gamma.begin_at_end(self.fast, self.least_trivial()[0] > MOST_INFINITE)
+
     def next_stream(self) -> int:
         """The first of two streams of random numbers that have not been used."""
         self.tally.streams += 2

@@ -12,7 +12,7 @@ from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.control import Cause, Control, Snapshot
+from pjbd.parallel.control import Cause, Control, Snapshot, Stop
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat, comm_of
@@ -63,19 +63,29 @@ def solve(
     options = options.for_columns(upper.cols)
     if not options.interval:
         check_room(upper, lower, options)
+    try:
+        done = _solve_whole(A, L, options, control, parts)
+    except Stop as stop:
+        if stop.cause is not Cause.INTERRUPTED:
+            raise
+        # It came between two slow products, before the first region or after the last.
+        plan = Plan(options, upper.comm, [Listing.empty(upper, lower)], message="stopped")
+        done = _Finished(plan, Tally(), plan.listing(), {}, True, perf_counter())
+    fix_signs(upper.comm, done.listing, upper.col_numbers())
+    return _result(done, upper.comm.bcast(done.begun - started), control.warnings)
+
+
+def _solve_whole(A: Mat, L: Mat, options: GsvdOptions, control: Control, parts: Parts) -> _Finished:
     saved = control.restore()
     with ExitStack() as scope:
         solvers = _Solvers(A, L, options, control, scope, parts)
         saved, kept = narrowed(saved) if saved and KEPT in saved.vectors else (saved, None)
         if kept is None:
             try:
-                done = _solve(solvers, saved and migrated(saved, options))
+                return _solve(solvers, saved and migrated(saved, options))
             except Reducible as reducible:
                 saved, kept = None, reducible.kept
-        if kept is not None:
-            done = _solve_reduced(solvers, saved, kept, scope)
-    fix_signs(upper.comm, done.listing, upper.col_numbers())
-    return _result(done, upper.comm.bcast(done.begun - started), control.warnings)
+        return _solve_reduced(solvers, saved, kept, scope)
 
 
 def _solve(solvers: "_Solvers", saved: Snapshot | None) -> _Finished:
@@ -142,6 +152,9 @@ class _Solvers:
     ) -> None:
         self.pair, self.options, self.control, self.parts = (A, L), options, control, parts
         self.dropped = 0  # Columns of the user's pair that this one lacks.
+        # Every region has the same operands, so that the pair is surveyed once.
+        surveyed = Pencil(A, L, options.rank_tol)
+        self._operands = scope.enter_context(destroying(surveyed, surveyed.comm)).A, surveyed.L
         self._scope = scope.enter_context(ExitStack())
         # Whether they are swapped; and whether they are for the interior, or None if unused.
         self._serves: tuple[bool, bool | None] | None = None
@@ -153,8 +166,7 @@ class _Solvers:
         shared, options = region.interior and self._serves == (False, True), self.options
         if not (shared or self._serves == (region.swapped, None)):
             self._scope.close()
-            names = "".join(region.oriented("A", "L"))
-            pencil = Pencil(*region.oriented(*self.pair), names, options.rank_tol)
+            pencil = Pencil(*region.oriented(*self._operands), costly=options.costly)
             pencil.null.dropped = self.dropped
             projector = Projector(pencil, options.precond, self.control, self.parts.back_ends)
             self._scope.enter_context(destroying(projector, projector.comm))
@@ -178,6 +190,7 @@ def _announce(A: Layout, L: Layout, plan: Plan, control: Control) -> None:
 def _settings(projector: Projector, options: GsvdOptions, tally: Tally) -> dict[str, Any]:
     return {
         "method": "+".join(tally.forms) or None,
+        "costly": projector.pencil.costly and projector.pencil.costly.name,
         "scale": options.scale if options.scale != "auto" else [None, *tally.scales][-1],
         "scales": tally.scales,
         "shifts": tally.shifts,

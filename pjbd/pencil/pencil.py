@@ -5,32 +5,50 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.parallel.control import Control
+from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat
 from pjbd.pencil.balance import balance, balance_on, near
 from pjbd.pencil.common_null import CommonNull
 from pjbd.pencil.cross_product import CrossProduct
-from pjbd.pencil.operands import operand_of
+from pjbd.pencil.operands import Operand, operand_of
 
 T = TypeVar("T")
 
 
 class Pencil:
-    """`names` has a letter for each matrix, for messages. Methods are collective."""
+    """Of two Mats, or of the operands of another pencil. Methods are collective.
 
-    def __init__(self, A: Mat, L: Mat, names: str = "AL", rank_tol: float | None = None) -> None:
+    `costly` is the operand whose products are to be saved, if there is one. The argument names it;
+    with "auto" it is an operator, and of two the user's A.
+    """
+
+    def __init__(
+        self,
+        A: Mat | Operand,
+        L: Mat | Operand,
+        rank_tol: float | None = None,
+        costly: str = "neither",
+    ) -> None:
         self._owned: list[Any] = []
-        self.dtype = scalar_type(A, L)
+        self.dtype = A.dtype if isinstance(A, Operand) else scalar_type(A, L)
         try:
-            self.A = self.adopt(operand_of(A, names[0], rank_tol, self.dtype))
-            self.L = self.adopt(operand_of(L, names[1], rank_tol, self.dtype))
+            self.A, self.L = (
+                M
+                if isinstance(M, Operand)
+                else self.adopt(operand_of(M, name, rank_tol, self.dtype))
+                for M, name in ((A, "A"), (L, "L"))
+            )
             self.null = CommonNull(self.A, self.L)
-        except InputError:
+        except (InputError, Stop):
             self.destroy()
             raise
         self.comm = self.A.comm
         self.balanced = balance(self.A, self.L)
+        named = sorted((self.A, self.L), key=lambda M: M.name)
+        self.costly = next(
+            (M for M in named if costly == M.name or (costly == "auto" and not M.explicit)), None
+        )
 
     @property
     def dimension(self) -> int:
@@ -49,12 +67,14 @@ class Pencil:
 
     def cross_products(self, control: Control, assemble: bool) -> tuple[CrossProduct, CrossProduct]:
         """AᵀA and LᵀL. With `assemble`, an operator's entries are recovered for them if cheap."""
-        parts = []
-        for M in (self.A, self.L):
+
+        def cross_product(M: Operand) -> CrossProduct:
             if assemble and (mat := M.assembled(control)):
-                M = self.adopt(operand_of(self.adopt(mat), M.name, dtype=M.dtype))
-            parts.append(self.adopt(CrossProduct(M)))
-        return parts[0], parts[1]
+                M = self.adopt(operand_of(mat, M.name, dtype=M.dtype))
+            return self.adopt(CrossProduct(M))
+
+        upper = cross_product(self.A)
+        return upper, upper if self.L is self.A else cross_product(self.L)
 
     def column_norms(self, gamma: float) -> Array:
         """Those of [A; γL], with 1 for a zero column."""

@@ -49,6 +49,11 @@ class Stacked(LinearMap):
         blocks = [local_entries(self.A.mat, dtype), self.gamma * local_entries(self.L.mat, dtype)]
         return np.vstack(blocks) if is_dense(self.A.mat) else sp.vstack(blocks)
 
+    def count_joined(self, plain: int = 0, transposed: int = 0) -> None:
+        """If `mat` is a copy, count these products with it as products with A and with L."""
+        for M in (self.A, self.L) if self._operator is not None else ():
+            M.products.count(plain, transposed)
+
     def stack(self, upper: Array | float, lower: Array | float) -> Array:
         stacked = np.empty(self.local_rows, self.dtype)
         stacked[self.top], stacked[self.bottom] = upper, lower
@@ -56,6 +61,7 @@ class Stacked(LinearMap):
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         if self._operator is not None:
+            self.count_joined(plain=1)
             return self._operator.apply(x, out)
         out = np.empty(self.local_rows, self.dtype) if out is None else out
         self.A.apply(x, out[self.top])
@@ -65,6 +71,7 @@ class Stacked(LinearMap):
 
     def apply_t(self, y: Array) -> Array:
         if self._operator is not None:
+            self.count_joined(transposed=1)
             return self._operator.apply_t(y)
         return self.A.apply_t(y[self.top]) + self.gamma * self.L.apply_t(y[self.bottom])
 

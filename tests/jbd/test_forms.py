@@ -5,11 +5,12 @@ import pytest
 import scipy.sparse as sp
 from support.random_pairs import difference
 
+from pjbd.inner.metric import start_with_metric
 from pjbd.inner.projector import Projector
 from pjbd.inner.shifted import Shifted
 from pjbd.inner.startup import start_projector
 from pjbd.jbd.basis import Basis
-from pjbd.jbd.forms import FORMS, Definite
+from pjbd.jbd.forms import FORMS, Definite, GolubKahan
 from pjbd.jbd.forms.form import Goal, Materials, Situation, Stability
 from pjbd.parallel.agree import norm
 from pjbd.parallel.convert import as_pair
@@ -26,7 +27,7 @@ LARGEST = 1 / (2 * np.sin(np.pi / (2 * N + 2)))
 @pytest.fixture
 def projector():
     with as_pair(sp.eye(N), difference(N + 2, 1).tocsr()[:, 1:-1]) as pair:
-        projector = Projector(Pencil(pair.A, pair.L), "cholesky")
+        projector = Projector(Pencil(pair.A, pair.L, costly="A"), "cholesky")
         start_projector(projector, GAMMA, fixed=True)
         yield projector
         projector.destroy()
@@ -34,6 +35,7 @@ def projector():
 
 def started(kind, projector, cutoff=0.0):
     pencil = projector.pencil
+    assert kind is not GolubKahan or start_with_metric(projector, GAMMA)
     shifted = pencil.adopt(Shifted(projector))
     shifted.move(1.1 * LARGEST)
     materials = Materials(projector, pencil.adopt(Basis(pencil.A)), cutoff=cutoff, shifted=shifted)

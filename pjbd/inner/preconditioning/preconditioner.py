@@ -1,7 +1,7 @@
 """A preconditioner M ≈ CᵀC as the solver applies it, and the simple ways to one."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import REAL, as_reals
 from pjbd.pencil.normal import Product
 
+if TYPE_CHECKING:
+    from pjbd.inner.metric import Metric
+
 
 @dataclass
 class Preconditioner:
@@ -25,6 +28,7 @@ class Preconditioner:
     owned: list[Any] = field(default_factory=list)
     # On a null vector of C, M is not so small that removing that vector loses all digits.
     survives_null: bool = True
+    metric: "Metric | None" = None  # If M is the cross product of the cheap matrix alone.
 
     def apply(self, y: Array) -> Array:
         return self.solve(y[None])[0]

@@ -41,7 +41,7 @@ class Selector:
 
     def __init__(self, pencil: Pencil, request: Any, control: Control, back_ends: BackEnds) -> None:
         self._pencil, self.request, self._control = pencil, request, control
-        self._back_ends = back_ends
+        self.back_ends = back_ends
         self.demand = Demand()
         self.lsqr: Lsqr | None = None
         self.calibration = FAILED
@@ -56,7 +56,7 @@ class Selector:
     @cached_property
     def normal(self) -> NormalMatrix:
         automatic = isinstance(self.request, str) and self.request == "auto"
-        return NormalMatrix(self._pencil.cross_products(self._control, automatic), self._back_ends)
+        return NormalMatrix(self._pencil.cross_products(self._control, automatic), self.back_ends)
 
     @property
     def may_factor(self) -> bool:
@@ -85,6 +85,12 @@ class Selector:
             return not self._pencil.null.present and self._try(plain, budget).complete
         except _NullSpaceGrew:
             return False
+
+    def assume(self, name: str, preconditioner: Preconditioner, known: Calibration) -> None:
+        """Take one that needs no trial."""
+        self.lsqr, self.calibration = Lsqr(self._C, preconditioner, self._control), known
+        self.chosen, self.kind, self.method = name, preconditioner.kind, preconditioner.method
+        self.lsqr.operator_norm = known.norm
 
     def replace(self) -> bool:
         """Give up the present one, which passed its trial and failed at work, for the next best."""

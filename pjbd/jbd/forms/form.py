@@ -119,6 +119,8 @@ class Form(ABC):
     name: str  # In the report and in checkpoints.
     focused = False  # Each step works on one Ritz value, and needs the verdict on the step before.
     stable = False  # It works with C itself, so that no other form is more accurate.
+    # It saves products: each step is tested, and one sweep takes values of every size.
+    frugal = False
     error = 0.0  # A bound on the error of the last expansion, rounding aside.
     tau = 0.0  # Its τ, if it had one.
 
@@ -150,6 +152,10 @@ class Form(ABC):
     def may_stall(self, at_floor: bool) -> bool:
         """Whether a long lack of gain is the form's fault. `at_floor` is that of `cross_error`."""
         return at_floor
+
+    def is_outlasted(self, want: int) -> bool:
+        """Whether its steps have cost more than the set-up of the other forms would."""
+        return False
 
     def search_start(self, cosine: float, streams: Streams) -> Array:
         """One random vector whose weights on the values above this cosine are known."""

@@ -18,6 +18,8 @@ from pjbd.pencil.operands import Operand
 MIXED = 1e-2
 # New vectors whose images are this orthogonal are left as they are.
 ORTHOGONAL = 1e-12
+# A combination of products may stand for a product if its terms are at most this much larger.
+CANCELLATION = 1.5
 # Up to this κ, one application of the preconditioner bounds a projection closely enough.
 SHARP_KAPPA = 1.5
 # The share of the tolerance that the solve for a sharper bound may add.
@@ -46,7 +48,10 @@ class Found:
         """`order` gives the places of values in the list; `interior` is as in Measures."""
         self._tol, self._order, self._interior = tol, order, interior
         self.projector, self.pencil, self.comm = projector, projector.pencil, projector.comm
-        none = np.empty((0, projector.pencil.A.local_cols), projector.pencil.dtype)
+        self.clear()
+
+    def clear(self) -> None:
+        none = np.empty((0, self.pencil.A.local_cols), self.pencil.dtype)
         self.zero = none
         self.load(none, np.empty(0), none)
 
@@ -61,11 +66,18 @@ class Found:
         self.X, self.error, self.infinite = X, np.array(error), infinite
         self._measure()
 
-    def _measure(self) -> None:
-        self.U, self.V = (
-            self.pencil.A.apply_block(self.X),
-            self.pencil.L.apply_block(self.X),
-        )
+    def _measure(self, known: Array | None = None) -> None:
+        """`known` holds the products of the costly matrix with the first rows of X."""
+
+        def products(M: Operand) -> Array:
+            if M is not self.pencil.costly:
+                return M.apply_block(self.X)
+            new = M.apply_block(self.X[0 if known is None else len(known) :])
+            self._costly = new if known is None else np.vstack([known, new])
+            return self._costly.copy()
+
+        self._costly = self.X[:, :0]
+        self.U, self.V = products(self.pencil.A), products(self.pencil.L)
         # A vector on which one matrix vanishes gets a value far out, and fails its check.
         a, el = row_norms(self.comm, self.U), row_norms(self.comm, self.V)
         tiny = EPS**2 * np.hypot(a, self.pencil.balanced * el)
@@ -78,7 +90,7 @@ class Found:
     def keep(self, chosen: Array) -> None:
         if np.array_equal(chosen, np.arange(len(self))):
             return
-        for name in ("X", "U", "V", "a", "l", "error", "_gradient_norms"):
+        for name in ("X", "U", "V", "a", "l", "error", "_gradient_norms", "_costly"):
             setattr(self, name, getattr(self, name)[chosen])
         self._checks = None if self._checks is None else self._checks[:, chosen]
 
@@ -97,6 +109,8 @@ class Found:
 
     def add(self, vectors: Array) -> None:
         """Take in more vectors, and make all of them a Rayleigh-Ritz basis of their span."""
+        costly = self.pencil.costly
+        measured = len(self) if costly and len(vectors) else 0
         self.X = np.vstack([self.X, vectors])
         self.error = np.append(self.error, np.full(len(vectors), np.nan))
         if not len(self):
@@ -106,21 +120,33 @@ class Found:
             (self.pencil.L, self.zero),
         ):
             if len(nulls):
-                self.X -= total(self.comm, along(self.X, M.apply_gram_block(nulls))) @ nulls
-        self._measure()
+                X = self.X[measured:]
+                X -= total(self.comm, along(X, M.apply_gram_block(nulls))) @ nulls
+        self._measure(self._costly[:measured] if measured else None)
         grams = total(self.comm, np.array([along(self.U, self.U), along(self.V, self.V)]).conj())
-        if np.isnan(self.error).all() and np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL:
+        orthogonal = np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL
+        if np.isnan(self.error).all() and orthogonal and not costly:
             return self.keep(self._order(self.sigma))
         mixing = on_root(self.comm, lambda: rayleigh_ritz(self.sigma, *grams))
-        self.X = (mixing / self.l) @ self.X
+        known = self._combine(mixing / self.l)
         # A certified error passes to the new vectors, unless they have really changed.
         unknown = np.isnan(self.error)
         inherited = np.sqrt(squared(mixing) @ np.where(unknown, 0, self.error) ** 2)
         before = self.sigma[np.abs(mixing).argmax(axis=1)]
-        self._measure()
+        self.error[:] = np.nan  # A checkpoint may be written between two products.
+        self._measure(known)
         moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
         self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
         self.keep(self._order(self.sigma))
+
+    def _combine(self, weights: Array) -> Array | None:
+        """Combine the vectors, and their costly products too unless that adds to their rounding."""
+        earlier, self.X, M = self.X, weights @ self.X, self.pencil.costly
+        if M is None:
+            return None
+        before, after = (row_norms(self.comm, X * M.column_norms) for X in (earlier, self.X))
+        benign = np.all(squared(weights) @ before**2 <= (CANCELLATION * after) ** 2)
+        return weights @ self._costly if benign else None
 
     def cosines(self, gamma: float) -> tuple[Array, Array]:
         """c and s for {A, γL}."""

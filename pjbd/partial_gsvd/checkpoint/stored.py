@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.inner.metric import METRIC
 from pjbd.jbd.forms.form import Goal, Stability
 from pjbd.parallel.control import Cause, Snapshot, Space
 from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
@@ -97,7 +98,12 @@ def load_run(saved: Snapshot, run: Run, sweeper: Sweeper) -> None:
     """Collective. It goes back to the γ, and if it can to the preconditioner, that were in use."""
     values, proof = saved.values, saved.values["proof"]
     run.projector.selector.chosen = values["preconditioner"]
-    run.gamma.scale.resume(values["gamma"])
+    sweep = values["sweep"] and Sweep(**_typed(values["sweep"]))
+    if values["preconditioner"] != METRIC:
+        run.gamma.scale.resume(values["gamma"])
+    elif not run.gamma.begin_with_metric(values["gamma"]):
+        run.begin_at_end()
+        sweep = None
     run.proof.bound_ranks(*proof["ranks"] or run.proof.ranks)
     run.proof.has_infinite |= proof["has_infinite"]
     for enclosure in proof["enclosures"]:
@@ -106,4 +112,4 @@ def load_run(saved: Snapshot, run: Run, sweeper: Sweeper) -> None:
     X, infinite, rough = (saved.vectors[name][1] for name in ("found", "infinite", "rough"))
     run.found.load(X, saved.small["error"], infinite)
     run.shifted.definite = values["definite"]
-    sweeper.resume(values["sweep"] and Sweep(**_typed(values["sweep"])), rough, saved)
+    sweeper.resume(sweep, rough, saved)

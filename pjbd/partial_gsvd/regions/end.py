@@ -17,7 +17,7 @@ from pjbd.partial_gsvd.cosines import cosine
 from pjbd.partial_gsvd.options import DEFAULT_K, GsvdOptions
 from pjbd.partial_gsvd.regions.exhaustion import all_found, list_trivial, probe
 from pjbd.partial_gsvd.regions.region import Phase, Region, Step
-from pjbd.partial_gsvd.run import MOST_INFINITE, Run
+from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.clusters import none_missing
 from pjbd.partial_gsvd.strategy.outcomes import certify
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, plan_screen, search_cutoff
@@ -49,9 +49,16 @@ class End(Region):
         return Demand(max(self.k, DEFAULT_K) + SEARCH_SOLVES, cross=True) if run.fast else Demand()
 
     def begin(self, run: Run) -> Step:
-        fast = run.fast
-        run.gamma.begin_at_end(fast, run.least_trivial()[0] > MOST_INFINITE)
-        if fast and not len(run.found.infinite):
+        if not (run.parts.frugal and run.gamma.begin_with_metric()):
+            run.begin_at_end()
+        metric = run.projector.metric
+        if len(run.found.infinite):
+            return self.next_step(run)
+        if metric and metric.dominant:
+            for x in metric.null:
+                run.found.lock_trivial(x, infinite=True)
+                run.proof.has_infinite = True
+        elif run.fast or metric:
             _lock_constant(run)
         return self.next_step(run)
 
@@ -119,6 +126,9 @@ class End(Region):
         """
         strategy = run.strategy
         strategy.trailing = strategy.detected = None
+        if run.projector.metric and stop.cause in (Cause.INNER, Cause.STALLED):
+            run.begin_at_end()
+            return lambda run: certify(run) or self.next_step(run)
         faster = strategy.shift or strategy.stability < Stability.RECURRENCE
         if stop.cause is Cause.STALLED and faster:
             strategy.stability = Stability.RECURRENCE

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pjbd.inner.metric import start_with_metric
 from pjbd.inner.scale import Scale
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
@@ -44,6 +45,8 @@ LEAST_COSINE, ROUNDING_SHARE = 1e-5, 0.03
 MOST_SPURIOUS = 4
 # σ / γ at which a failed check is not γ's fault, and at which a search is quick.
 GOOD_FOR_ACCURACY, GOOD_FOR_SEARCH = (0.1, 4.0), (LEAST_COSINE, 8.0)
+# Where γ is only a unit, any σ will do whose cosine keeps twelve digits of it.
+GOOD_FOR_METRIC = 0.0, 64.0
 # Most columns are probed at a γ of their own if it is this far below the balanced one.
 UNBALANCED = 100
 # Beyond this factor from every column's own ratio, one matrix is lost in the other's rounding.
@@ -87,9 +90,25 @@ class Gamma:
         least, greatest = ratio_range(pencil.A, pencil.L, pencil.balanced)
         self._lowest, self._highest = power_of_two(least / REACH), power_of_two(greatest * REACH)
 
+    def begin_with_metric(self, gamma: float | None = None) -> bool:
+        """Whether the work can begin with solves by the cheap matrix alone (inner/metric.py).
+
+        γ is then only the unit of the values, and any move of it ends those solves.
+        """
+        options, projector = self._options, self._projector
+        free = not (self.fixed or options.as_printed or projector.always_lsqr)
+        # One that the user names must also serve if these solves are given up: LᵀL's does.
+        named = ("cholesky", "amg") if self._pencil.costly is self._pencil.A else ()
+        free = free and options.precond in ("auto", *named)
+        if free and not projector.metric and start_with_metric(projector, gamma):
+            self.scale.note_build()
+            self._record()
+        return projector.metric is not None
+
     def begin_at_end(self, fast: bool, many_infinite: bool) -> None:
         """Start beyond the values, unless the inner solves are the worse for it."""
         pencil, balanced, overshoot = self._pencil, power_of_two(self._pencil.balanced), 1.0
+        self._projector.selector.release()
         simple = self.fixed or self._options.precond in ("none", "jacobi")
         if not simple and self._projector.selector.normal.parts[1].M.explicit:
             wish = np.clip(
@@ -141,6 +160,7 @@ class Gamma:
         return self._projector.gamma
 
     def _misplaced(self, sigma: float, ratios: tuple[float, float]) -> bool:
+        ratios = GOOD_FOR_METRIC if self._projector.metric else ratios
         return not (self.fixed or ratios[0] < sigma / self._present < ratios[1])
 
     @property
@@ -151,12 +171,14 @@ class Gamma:
 
     def leeway(self) -> tuple[float, float]:
         """The least and greatest factor by which a sweep may have γ moved."""
-        if self.fixed:
+        if self.fixed or self._projector.metric:
             return 1.0, 1.0
         return min(self._lowest / self._present, 1.0), max(self._highest / self._present, 1.0)
 
     def move(self, gamma: float, needed: bool = True) -> None:
         """Go as near to `gamma` as is allowed. If it is `needed`, raise Stop on failure."""
+        if self._projector.metric and gamma != self._present:
+            self.begin_at_end(fast=False, many_infinite=False)
         self._move(gamma, needed)
         self._record()
 

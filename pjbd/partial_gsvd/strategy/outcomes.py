@@ -60,6 +60,11 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
     elif verdict.action is Action.SHIFT:
         top = gamma * float(tangent(verdict.c[verdict.wanted].max()))
         shift_up(run, top, verdict.factor, verdict.spurious > 0)
+    elif form.frugal:
+        run.begin_at_end()
+        gamma = run.projector.gamma
+        if sweep.goal is not Goal.FIND:
+            return None
     elif len(verdict.infinite) > MOST_INFINITE:
         strategy.many_infinite = True
     else:

@@ -168,7 +168,7 @@ def _wanted(c: Array, finite: Array, sweep: Sweep) -> Array:
         return finite
     first = c[finite[0]]
     accurate = DISTINCT * sweep.rounding / sweep.tol
-    least = max(WINDOW * first, min(NARROWEST_WINDOW * first, accurate))
+    least = max(WINDOW * first, min(NARROWEST_WINDOW * first, accurate)) * sweep.windowed
     finite, count = finite[c[finite] >= least], max(1, min(sweep.want, sweep.room - 2))
     return finite[: count + ties(c[finite], count, sweep) * (sweep.block > 1)]
 

@@ -67,6 +67,7 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
         # A value that splits in two late in a sweep suffers from relaxation.
         relaxed=not strategy.retries,
         trivial_error=trivial_error,
+        windowed=not form.frugal,
         cutoffs=cutoffs,
         # A search sees values up to its second cutoff, or else up to the shift.
         clears=(edges[0], edges[1]),
@@ -79,6 +80,6 @@ def allowed_moves(run: Run, sweep: Sweep, form: Form) -> Moves:
     if run.strategy.idle >= FREE_SWEEPS:
         return Moves(focused=form.focused)
     cost = inf
-    if sweep.goal is Goal.FIND and run.strategy.may_shift and run.fast:
+    if sweep.goal is Goal.FIND and run.strategy.may_shift and run.fast and not form.frugal:
         cost = run.shifted.cost_in_steps(form.step_cost(sweep.want, sweep.block), sweep.room)
     return Moves(*run.gamma.leeway(), run.gamma.free_overshoot, cost, form.focused)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pjbd.jbd.basis import Basis
-from pjbd.jbd.forms.form import Form, Goal, Materials
+from pjbd.jbd.forms.form import Form, Goal, Materials, Stability
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Cause, Snapshot, Stop
 from pjbd.parallel.precision import RISK, TINY
@@ -60,6 +60,8 @@ class Sweeper:
         run, tally = self.run, self.tally
         self.rough = run.found.X[:0] if request.start is None else request.start
         run.gamma.move(request.gamma, request.needed)
+        if self.projector.metric and run.strategy.stability is Stability.RECURRENCE:
+            run.begin_at_end()
         if not request.unshifted:
             self._apply_shift()
         sweep = plan_sweep(run, request)
@@ -131,7 +133,7 @@ class Sweeper:
 
             full = form.size >= sweep.room + sweep.extra
             due = sweep.steps % max(1, sweep.steps // TEST_SPACING) == 0
-            if not (full or due or form.focused or form.invariant):
+            if not (full or due or form.focused or form.frugal or form.invariant):
                 continue
             verdict = self._test(sweep, moves)
             if verdict.action is Action.CONTINUE and self._has_stalled(sweep, verdict):
@@ -158,6 +160,8 @@ class Sweeper:
             raise Stop(Cause.STEPS)
         if sweep.centre:
             return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
+        if self.form.is_outlasted(sweep.want):
+            return True
         # Only a single sequence of Lanczos vectors bears with a large null space.
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True

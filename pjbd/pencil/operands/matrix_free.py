@@ -1,49 +1,56 @@
 """An operand that is known only through its products."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from pjbd.errors import InputError
 from pjbd.parallel.agree import norm, shared_errors, total
 from pjbd.parallel.control import Control
+from pjbd.parallel.operator import BLOCK
 from pjbd.parallel.precision import EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import REAL, squared
 from pjbd.pencil.operands.operand import Operand, ProductWork
-from pjbd.pencil.operands.recovery import recovered
+from pjbd.pencil.operands.recovery import recovered, recovery_products
 
 # Random products that estimate the column norms, to about 20 %.
 PROBES = 16
 # Single precision leaves a transpose wrong by 1e-7 to 1e-5; a mistake, by far more.
 WRONG_TRANSPOSE = 3e-4
+# The estimate of the norm is good enough once a step raises it by less than this share.
+NORM_GAIN = 0.03
 # A product is taken to pass so often over its vectors.
 PASSES = 10
 
 
 class MatrixFree(Operand):
+    _recovered: list[Mat | None] | None = None  # The outcome, once that has been tried.
+
     @classmethod
     def accepts(cls, mat: Mat) -> bool:
         return True
 
     def _survey(self) -> tuple[Array, Array]:
-        def back(stream: int) -> Array:
+        def back(streams: range) -> tuple[Array, Array]:
+            Y = np.array([self.random_left(0, stream) for stream in streams])
             try:
-                return self.apply_t(self.random_left(0, stream))
+                return Y, self.apply_t_block(Y)
             except (PETSc.Error, NotImplementedError):
                 raise InputError(f"{self.name} has no product with its transpose") from None
 
         x = self.random_right(0, 1)
-        image, first = self.apply(x), back(2)
+        image, first = self.apply(x), back(range(2, 3))
         with shared_errors(self.comm):
-            if not (np.isfinite(image).all() and np.isfinite(first).all()):
+            if not (np.isfinite(image).all() and np.isfinite(first[1]).all()):
                 raise InputError(f"a product with {self.name} gives NaN or infinity")
-        self._check_size(np.concatenate([image, first]))
+        self._check_size(np.concatenate([image, first[1][0]]))
         # For random x and y, yᵀ(Mx) − (Mᵀy)ᵀx has the size of the error's Frobenius norm.
         squares, mismatch = np.zeros(self.local_cols), 0.0
-        for stream in range(2, PROBES + 2):
-            column = back(stream) if stream > 2 else first
-            y = self.random_left(0, stream)
+        for y, column in chain(
+            zip(*first, strict=True), zip(*back(range(3, PROBES + 2)), strict=True)
+        ):
             forth, backwards = total(self.comm, np.array([np.vdot(y, image), np.vdot(column, x)]))
             mismatch += float(abs(forth - backwards)) ** 2 / PROBES
             squares += squared(column) / PROBES
@@ -62,6 +69,10 @@ class MatrixFree(Operand):
         return np.where(image != 0, self.cols, 0), squares
 
     @property
+    def _least_norm_gain(self) -> float:
+        return 0.0 if self.rank_tol else NORM_GAIN
+
+    @property
     def work(self) -> ProductWork:
         return ProductWork(vector_entries=PASSES * (self.rows + self.cols), calls=1)
 
@@ -71,7 +82,19 @@ class MatrixFree(Operand):
 
     def row_blocks(self) -> Iterator[Array]:
         owned = np.arange(*self.col_range)
-        yield np.array([self.apply((owned == j).astype(float)) for j in range(self.cols)]).T
+        units = np.split(np.arange(self.cols), range(BLOCK, self.cols, BLOCK))
+        yield np.vstack([self.apply_block((owned == j[:, None]) * 1.0) for j in units]).T
 
     def assembled(self, control: Control) -> Mat | None:
-        return recovered(self, control)
+        if self._recovered is None:
+            self._recovered = [recovered(self, control)]
+        return self._recovered[0]
+
+    def products_for_entries(self) -> float:
+        return min(recovery_products(self), self.cols)
+
+    def destroy(self) -> None:
+        super().destroy()
+        for mat in filter(None, self._recovered or ()):
+            mat.destroy()
+        self._recovered = None

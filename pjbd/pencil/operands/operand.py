@@ -11,7 +11,7 @@ from scipy.linalg.blas import get_blas_funcs
 
 from pjbd.errors import InputError
 from pjbd.parallel.agree import norm, total
-from pjbd.parallel.control import Control
+from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, noted_precision
 from pjbd.parallel.runtime import MPI, Array, Mat
@@ -63,7 +63,7 @@ class Operand(Operator):
         self.eps, self.data_eps = EPS, noted_precision(mat)
         try:
             self.row_lengths, squares = self._survey()
-        except InputError:
+        except (InputError, Stop):
             self.destroy()
             raise
         self.column_norms: Array = np.sqrt(squares)
@@ -131,8 +131,12 @@ class Operand(Operator):
         return shell(apply, lambda y: self.apply_t(y)[kept], *sizes, self.comm, self.dtype)
 
     def assembled(self, control: Control) -> Mat | None:
-        """A new Mat with the entries, if they are not at hand and can be had cheaply."""
+        """A Mat with the entries, if they are not at hand and can be had cheaply. It stays ours."""
         return None
+
+    def products_for_entries(self) -> float:
+        """About as many as it takes to get the entries."""
+        return 0.0
 
     @cached_property
     def dense_gram(self) -> Array:
@@ -174,6 +178,7 @@ class Operand(Operator):
         u = np.zeros(self.local_rows, self.dtype)
         size = norm(self.comm, v)
         bidiagonal = np.zeros((NORM_STEPS, NORM_STEPS + 1))
+        estimate = 0.0
         for step in range(NORM_STEPS):
             if size <= INVARIANT * bidiagonal.max():
                 break
@@ -187,7 +192,16 @@ class Operand(Operator):
             v *= -size
             v += self.apply_t(u)
             size = bidiagonal[step, step + 1] = norm(self.comm, v)
+            if self._least_norm_gain:
+                before, estimate = estimate, self.comm.bcast(np.linalg.norm(bidiagonal, 2))
+                if estimate < (1 + self._least_norm_gain) * before:
+                    break
         return float(self.comm.bcast(np.linalg.norm(bidiagonal, 2)))
+
+    @property
+    def _least_norm_gain(self) -> float:
+        """The steps for the norm end at one that raises it by less than this share."""
+        return 0.0
 
     @cached_property
     def rounding_level(self) -> Array:

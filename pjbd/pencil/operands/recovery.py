@@ -28,15 +28,16 @@ SAMPLED = 1 / 128
 # Groups for each entry of an average row, at least, and at most as the long rows are reached.
 GROUPS_AN_ENTRY, LEAST_GROUPS, MOST_GROUPS = 2, 8, 256
 ROUNDS = 14
+# The rounds that rows of about one length take.
+USUAL_ROUNDS = 6
 # Roundings by which the third product may differ from what an entry predicts.
 SLACK = 100
 
 
 def recovered(M: Operand, control: Control) -> Mat | None:
     """Collective. A sparse Mat that acts like the shell M, or None if there seems to be none."""
-    if M.cols < LEAST_COLUMNS or (length := _row_length(M)) > LONGEST_ROWS:
+    if not (groups := _first_groups(M)):
         return None
-    groups = max(LEAST_GROUPS, int(GROUPS_AN_ENTRY * length))
     sizes = np.divide(1, M.row_weights, out=np.zeros(M.local_rows), where=M.row_weights > 0)
     noise, unexplained = SLACK * M.eps * sizes, np.inf
     rows = sp.csr_matrix((M.local_rows, M.cols), dtype=M.dtype)
@@ -56,6 +57,17 @@ def recovered(M: Operand, control: Control) -> Mat | None:
         if groups > MOST_GROUPS:
             break
     return None
+
+
+def recovery_products(M: Operand) -> float:
+    """Collective. About as many as `recovered` takes; infinite if it would not try."""
+    return 3 * USUAL_ROUNDS * _first_groups(M) or np.inf
+
+
+def _first_groups(M: Operand) -> int:
+    if M.cols < LEAST_COLUMNS or (length := _row_length(M)) > LONGEST_ROWS:
+        return 0
+    return max(LEAST_GROUPS, int(GROUPS_AN_ENTRY * length))
 
 
 def _row_length(M: Operand) -> float:
@@ -85,8 +97,8 @@ def _lone_entries(
     for group in range(groups):
         control.poll()
         chosen = (hashes % groups == group).astype(float)
-        weights = (chosen, chosen * places, chosen * check_weights(hashes))
-        value, placed, checked = (M.apply(w) - known.apply(w) for w in weights)
+        weights = np.array([chosen, chosen * places, chosen * check_weights(hashes)])
+        value, placed, checked = M.apply_block(weights) - known.apply_block(weights)
         rows = np.flatnonzero(np.abs(value) > noise)
         quotients = (placed[rows] / value[rows]).real
         columns = np.rint(quotients * M.cols).clip(0, M.cols - 1).astype(np.int64)
