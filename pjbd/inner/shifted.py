@@ -14,11 +14,13 @@ import numpy as np
 from pjbd.inner.factors import Factor, FactorFailure, Need
 from pjbd.inner.minres import minres
 from pjbd.inner.projector import Projector
+from pjbd.inner.woodbury import with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS, RISK
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.cross_product import Combination
+from pjbd.pencil.normal import Product
 
 # Up to so many columns a dense factor is as quick as a sparse one.
 ALWAYS_DENSE = 150
@@ -55,7 +57,9 @@ class Shifted:
         if not selector.may_factor:
             return None
         needs = [normal.need(None, definite, inertia=True)]
-        if normal.formable(lumped=False) and all(part.wholly_sparse for part in normal.parts):
+        if normal.formable(lumped=False) and all(part.M.sparse for part in normal.parts):
+            # Without the dense rows of L, a definite matrix need not be so.
+            definite = definite and not normal.parts[1].dense_count
             sparse = normal.need(normal.fill(False, roughly), definite, inertia=True)
             needs.insert(int(self._pencil.A.cols <= ALWAYS_DENSE), sparse)
         for need in needs:
@@ -104,7 +108,7 @@ class Shifted:
             except FactorFailure as failure:
                 self.destroy()  # PETSc cannot use a factor again after every kind of failure.
                 self._failure = str(failure)
-                if failure.numerical and self.definite:
+                if failure.numerical and need.definite:
                     return None
                 continue
             if count is not None or self.backward_error <= STABLE:
@@ -128,19 +132,25 @@ class Shifted:
         # for each of its dimensions, it gives positive ones, and the others keep their signs.
         terms, added = ((self.shift**2, lower), (-1.0, upper)), scales**2 * self._pivots
         count = self._factor.factorize(Combination(self._pencil.A, terms, added))
+        self._inverse: Product = self._factor.solve
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
-            sure = self._measure(self._factor, scales, added)
+            if need.fill and upper.dense_count + lower.dense_count:
+                rows = np.vstack([upper.dense_rows, self.shift * lower.dense_rows])
+                signs = np.repeat([-1.0, 1.0], [upper.dense_count, lower.dense_count])
+                self._inverse, more = with_dense_rows(self._inverse, self._pencil.A, rows, signs)
+                count += more
+            sure = self._measure(scales, added)
         if not self.backward_error < BROKEN:
             raise FactorFailure(f"the pivots of {back_end.name} have grown too much", True)
         self.estimate = count
         return count if sure else None
 
-    def _measure(self, factor: Factor, scales: Array, added: Array) -> bool:
+    def _measure(self, scales: Array, added: Array) -> bool:
         """Take powers of K. The random vector's weight on each left eigenvector is N(0, 1)."""
         comm, z = self.projector.comm, (self._pencil.A.random_right(0, 1) / scales)[None]
         size = norm(comm, scales * z[0])
         for power in range(MOST_REFINEMENTS):
-            z = z - factor.solve(self._apply(z) + added * z)
+            z = z - self._inverse(self._apply(z) + added * z)
             if not power:
                 left = (self._apply(z) + added * z)[0] / scales
                 self.backward_error = max(norm(comm, left) / size, EPS)
@@ -157,7 +167,7 @@ class Shifted:
         """With the factor as it is, or if `exact` or there is none, to a relative `error`."""
         if self._factor is None:
             return np.array([self._iterate(y, error) for y in Y])
-        inverse, refinements = self._pencil.null.guard(self._factor.solve), 0
+        inverse, refinements = self._pencil.null.guard(self._inverse), 0
         if exact and not self._contraction < LEAST_GAIN:
             raise Stop(Cause.STALLED, "the factor of the shifted pair is lost in rounding")
         if exact:

@@ -23,6 +23,9 @@ from pjbd.partial_gsvd.strategy.strategy import MOST_SWEEPS, NO_PROGRESS, Strate
 from pjbd.partial_gsvd.sweep.records import Request, Tally
 from pjbd.partial_gsvd.sweep.sweeper import Sweeper
 
+# A region's budget of steps is looked at every so many.
+BUDGET_STEPS = 50
+
 
 class Driver:
     """For the first region of the plan. Methods are collective."""
@@ -131,6 +134,10 @@ class Driver:
             raise Stop(Cause.INTERRUPTED)
         if self.run.tally.steps >= self.run.options.step_cap(self.run.pencil.A.cols):
             raise Stop(Cause.STEPS)
+        # The budget takes predictions, which a short run need not wait for.
+        steps = self.run.tally.steps
+        if steps and not steps % BUDGET_STEPS and steps > self.run.region.step_budget(self.run):
+            raise Stop(Cause.STALLED, NO_PROGRESS)
 
     def _tick(self) -> bool:
         run, sweeper = self.run, self.sweeper

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support.grids import grid_pair
-from support.parts import OutOfMemory
+from support.oracle import dense_gsvd
+from support.parts import SPARSE, OutOfMemory
 
 from pjbd.inner.factors import BACK_ENDS, DenseLdl, DenseQr
 from pjbd.inner.projector import Projector
@@ -96,3 +97,16 @@ def test_minres_takes_over_with_the_cause():
         assert "has run out of memory. MINRES takes over" in shifted.projector.control.warnings[-1]
         with pytest.raises(Stop, match="no factorization here.*MINRES"):
             shifted.solve(shifted.projector.random_vector(0, 0)[None], 0.0, exact=True)
+
+
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_dense_rows_count_without_filling_the_factor(phase):
+    rng, n = np.random.default_rng(0), 170
+    A = sp.vstack([sp.diags(np.linspace(1, 3, n)), phase * rng.standard_normal((2, n)) / 5])
+    L = sp.vstack([sp.diags([1.0, 0.3 * phase], [0, 1], (n, n)), rng.standard_normal((3, n)) / 5])
+    sigma = dense_gsvd(A, L).sigma
+    with shifted_pair(A.tocsr(), L.tocsr(), *SPARSE) as shifted:
+        if not shifted.factorable:
+            pytest.skip("this PETSc has no sparse package that counts on several ranks")
+        for above in (1, 2, 3, 80, 167, 169):
+            assert shifted.count_above(sigma[above - 1 : above + 1].mean()) == above

@@ -214,6 +214,12 @@ def test_operators_need_no_factorization(wanted, how):
     assert_lists(expected, A, L, aslinearoperator, **wanted, **how)
 
 
+def test_a_target_among_fewer_values_than_k():
+    rng = np.random.default_rng(0)
+    L = sp.diags([3.0, 2, 0.5]) @ sp.eye(2500).tocsr()[rng.permutation(2500)[:3]]
+    assert_lists([0.5, 1 / 3, 2], sp.eye(2500), L, aslinearoperator, target=0.6)
+
+
 def test_a_slower_method_takes_over_with_a_note():
     A, L, sigma = grid_pair(14, 12)
     with using(back_ends=(OutOfMemory, DenseCholesky)):

@@ -17,6 +17,7 @@ from pjbd.inner.preconditioning.choice import Candidate
 from pjbd.inner.preconditioning.multigrid import multigrid
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.preconditioning.supplied import supplied
+from pjbd.inner.woodbury import with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix
 from pjbd.parallel.petsc_features import user_options
@@ -223,7 +224,8 @@ class Candidates:
         base.method += LUMPED * lumped + remark
         rows = np.vstack([self.gamma * lower.dense_rows] + ([] if lumped else [upper.dense_rows]))
         if len(rows):
-            preconditioner.add_dense_rows(base, self.layout, rows)
+            base.solve = with_dense_rows(base.solve, self.layout, rows, np.ones(len(rows)))[0]
+            base.method, base.matrix = f"{base.method}, {len(rows)} dense rows apart", None
         return base
 
     def _from_options(self) -> Preconditioner:

@@ -7,11 +7,8 @@ import numpy as np
 
 from pjbd.inner.factors import Factor
 from pjbd.inner.petsc_pc import PetscPc
-from pjbd.parallel.agree import total
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Mat, PETSc
-from pjbd.parallel.scalars import REAL, as_reals
 from pjbd.pencil.normal import Product
 
 if TYPE_CHECKING:
@@ -61,23 +58,3 @@ def from_options(layout: Layout, matrix: Mat, options: dict[str, object]) -> Pre
         raise
     result.method = pc.pc.getType()
     return result
-
-
-def add_dense_rows(base: Preconditioner, layout: Layout, rows: Array) -> None:
-    """Collective. Correct `base`, built for G = CᵀC − DᵀD, by Woodbury's identity for D."""
-    base.method += f", {len(rows)} dense rows apart"
-    solve, comm = base.solve, layout.comm
-    # Multigrid on a real form is linear only over the reals, so the correction is made there.
-    rows = rows if layout.dtype == REAL else np.vstack([rows, 1j * rows])
-    rows, images = as_reals(rows), as_reals(solve(rows))
-    # A failed factorization gives infinities here, and is rejected when it is calibrated.
-    images[~np.isfinite(images)] = 0
-    capacitance = np.eye(len(rows)) + total(comm, rows @ images.T)
-    images = np.linalg.pinv(capacitance, rcond=EPS / 2) @ images
-
-    def corrected(Y: Array) -> Array:
-        # (G + DᵀD)⁻¹ = G⁻¹ − G⁻¹Dᵀ (I + D G⁻¹Dᵀ)⁻¹ D G⁻¹
-        Z = solve(Y)
-        return Z - (total(comm, as_reals(Z) @ rows.T) @ images).view(layout.dtype)
-
-    base.solve, base.matrix = corrected, None

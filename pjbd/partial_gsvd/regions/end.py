@@ -16,7 +16,7 @@ from pjbd.partial_gsvd.certify.null_spaces import FAINT_ROWS
 from pjbd.partial_gsvd.cosines import cosine
 from pjbd.partial_gsvd.options import DEFAULT_K, GsvdOptions
 from pjbd.partial_gsvd.regions.exhaustion import all_found, list_trivial, probe
-from pjbd.partial_gsvd.regions.region import Phase, Region, Step
+from pjbd.partial_gsvd.regions.region import Phase, Range, Region, Step
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.clusters import none_missing
 from pjbd.partial_gsvd.strategy.outcomes import certify
@@ -82,7 +82,7 @@ class End(Region):
     def _is_short(self, run: Run) -> bool:
         return len(run.found) < run.places
 
-    def _cutoffs(self, run: Run) -> tuple[float, float] | None:
+    def _cutoffs(self, run: Run) -> Range | None:
         """The σ beyond which nothing may be missing, with slack and without; None if hopeless."""
         measures, tol = run.found.measures(), run.options.tol
         places = real_values(measures, run.places, tol)
@@ -144,7 +144,7 @@ class End(Region):
         strategy.cut_short, strategy.stalls = stop.cause, 0
         return lambda run: certify(run) or self.next_step(run)
 
-    def covered(self, run: Run) -> tuple[float, float] | None:
+    def covered(self, run: Run) -> Range | None:
         if self.leading and run.places <= 0:
             return inf, inf  # Null vectors of L fill the list.
         covered = run.proof.covered(run.found.measures(clean=False), inf)
@@ -152,7 +152,7 @@ class End(Region):
         shift, top = run.strategy.shift, run.found.sigma.max(initial=0) * (1 + run.options.tol)
         return None if covered and covered[0] == shift and top < covered[0] else covered
 
-    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+    def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         return np.arange(len(values))[: self.k], self.value(values)
 
 

@@ -7,15 +7,19 @@ from math import inf
 import numpy as np
 
 from pjbd.jbd.forms.form import Goal
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.options import default_basis_size
 from pjbd.partial_gsvd.regions.end import End
-from pjbd.partial_gsvd.regions.region import Region, Replan, Step, distances
+from pjbd.partial_gsvd.regions.region import Phase, Range, Region, Replan, Step, distances
 from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
 from pjbd.partial_gsvd.run import Run, allows_shifts
 from pjbd.partial_gsvd.sweep.records import Request
 
-# An end is followed this far past the window that it stands in for: more than any count errs.
-OVERLAP = 4e-3
+# An end is followed this far past a window's edge, which may be a value itself.
+OVERLAP = 1.37e-6
+# Slices cost about so many times what one shift with its steps does.
+SLICES_OVER_SHIFT = 3
 # On the way, a sweep is after at most so many values more than are found, and at most so many.
 FIRST_BATCH, LARGEST_BATCH = 20, 40
 
@@ -60,14 +64,14 @@ class TargetFromEnd(FromEnd):
     def bound(self) -> float:
         return float(self.value(self.target))
 
-    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+    def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         keys = distances(self.value(values), self.target)
         return np.argsort(keys, kind="stable")[: self.k], keys
 
 
 @dataclass(frozen=True)
 class WindowFromEnd(FromEnd):
-    window: tuple[float, float] = (0.0, inf)
+    window: Range = (0.0, inf)
     counted: bool = False  # Its values have been counted as a part of a larger window's.
     tentative: bool = False  # The regions that follow have the same values, in slices.
 
@@ -105,10 +109,20 @@ class WindowFromEnd(FromEnd):
                 return Replan(())
         return super().next_step(run)
 
-    def _cutoffs(self, run: Run) -> tuple[float, float] | None:
+    def step_budget(self, run: Run) -> float:
+        if not (self.tentative and allows_shifts(run.projector, run.options)):
+            return inf
+        return SLICES_OVER_SHIFT * run.shifted.cost_in_steps(1, default_basis_size(FIRST_BATCH))
+
+    def recover(self, run: Run, stop: Stop) -> Phase:
+        if self.tentative and stop.cause is Cause.STALLED and run.shifted.factorable:
+            return lambda run: Replan(())
+        return super().recover(run, stop)
+
+    def _cutoffs(self, run: Run) -> Range | None:
         return self.bound, self.bound
 
-    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
-        (low, high), sigma = self.window, self.value(values)
-        within = (sigma >= low * (1 - OVERLAP / 2)) & (sigma <= high * (1 + OVERLAP / 2))
+    def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
+        (low, high), sigma, reach = self.window, self.value(values), 1 + error + OVERLAP / 2
+        within = (sigma * reach >= low) & (sigma / reach <= high)
         return np.flatnonzero(within), sigma[:0]

@@ -18,6 +18,7 @@ from pjbd.partial_gsvd.regions.from_end import TargetFromEnd, WindowFromEnd
 from pjbd.partial_gsvd.regions.region import (
     MOST_PASSED,
     Phase,
+    Range,
     Region,
     Replan,
     Step,
@@ -53,7 +54,7 @@ class Interior(Region):
         """The same values, without shifts."""
 
     @abstractmethod
-    def _edges(self, run: Run, margin: float) -> tuple[tuple[float, float], tuple[float, float]]:
+    def _edges(self, run: Run, margin: float) -> tuple[Range, Range]:
         """Those for a count and for a search, given the share that they keep from the values."""
 
     def rank_key(self, sigma: Array) -> Array:
@@ -66,10 +67,13 @@ class Interior(Region):
         return CERTIFYING if run.shifted.factorable else Demand()
 
     def _shift(self, run: Run, low: float, high: float) -> bool:
-        """Set γ and the shift; False if the pair allows none."""
+        """Set γ and the shift; False if a run from an end must do."""
         run.gamma.begin_between(low, high, high > slices.WIDEST * low)
         run.strategy.shift, run.strategy.may_shift = self.middle * (1 + OFF_CENTRE), False
-        return allows_shifts(run.projector, run.options)
+        # Among so few values a shift gains nothing, unless it can count them.
+        most = _most_passed(run)
+        few = most < self.k or (most <= slices.MOST_AT_ONCE and not run.shifted.factorable)
+        return allows_shifts(run.projector, run.options) and not few
 
     def next_step(self, run: Run) -> Step:
         found, stalls, gamma = run.found, run.strategy.stalls, run.projector.gamma
@@ -78,7 +82,7 @@ class Interior(Region):
         if stalls > MOST_STALLS or (len(found) < self.k and stalls):
             raise Stop(Cause.STALLED, FEW)
         inaccurate = np.maximum(errors, measures.residual[: run.places]) > run.options.tol
-        if inaccurate.any() and _end_is_near(run):
+        if inaccurate.any() and _most_passed(run) <= MOST_PASSED:
             return self._hand_over(run)
         if len(found) < self.k:
             return Request(Goal.FIND, gamma, min(self.k - len(found), slices.MOST_AT_ONCE))
@@ -101,14 +105,16 @@ class Interior(Region):
         want = min(self.k or slices.MOST_AT_ONCE, slices.MOST_AT_ONCE)
         return Request(Goal.SEARCH, gamma, want, cutoffs=searched)
 
-    def _suffices(self, covered: tuple[float, float], searched: tuple[float, float]) -> bool:
+    def _suffices(self, covered: Range, searched: Range) -> bool:
         return covered[0] <= searched[0] and covered[1] >= searched[1]
 
-    def covered(self, run: Run) -> tuple[float, float] | None:
+    def covered(self, run: Run) -> Range | None:
         return run.proof.covered(run.found.measures(clean=False), self.middle)
 
     def recover(self, run: Run, stop: Stop) -> Phase:
-        if stop.cause in FINAL_CAUSES or (stop.cause is Cause.STALLED and not _end_is_near(run)):
+        if stop.cause in FINAL_CAUSES or (
+            stop.cause is Cause.STALLED and _most_passed(run) > MOST_PASSED
+        ):
             raise stop
         run.projector.control.warn(
             f"{stop.detail or 'a shift has failed'}, so the values are approached from an end of "
@@ -151,7 +157,7 @@ class Target(Interior):
             return Replan((self.from_an_end(smallest=above > infinite),))
         return self.next_step(run)
 
-    def _edges(self, run: Run, margin: float) -> tuple[tuple[float, float], tuple[float, float]]:
+    def _edges(self, run: Run, margin: float) -> tuple[Range, Range]:
         last = float(run.found.sigma[self.k - 1])
         distance = abs(last - self.target)
         low, high = self.target - distance, self.target + distance
@@ -164,16 +170,16 @@ class Target(Interior):
         slack = min(COPY_SHARE * self.sweep_tol(run.options) * last, distance)
         return slices.clear_edges(*wider, run.found.sigma, margin), (low + slack, high - slack)
 
-    def covered(self, run: Run) -> tuple[float, float] | None:
+    def covered(self, run: Run) -> Range | None:
         # An empty range needs no proof, and serves values that are within the slack of the target.
         sigma, slack = run.found.sigma[: self.k], COPY_SHARE * self.sweep_tol(run.options)
         at_target = len(sigma) == self.k and bool(np.all(self.rank_key(sigma) <= slack * sigma))
         return super().covered(run) or ((self.target, self.target) if at_target else None)
 
-    def _suffices(self, covered: tuple[float, float], searched: tuple[float, float]) -> bool:
+    def _suffices(self, covered: Range, searched: Range) -> bool:
         return covered[0] == covered[1] or super()._suffices(covered, searched)
 
-    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+    def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         return np.arange(len(values))[: self.k], distances(values, self.target)
 
 
@@ -181,7 +187,7 @@ class Target(Interior):
 class Slice(Interior):
     """All values in a window."""
 
-    window: tuple[float, float] = (0.0, 0.0)
+    window: Range = (0.0, 0.0)
     counted: bool = False  # They have been counted as a part of a larger window's.
 
     name, spare = "slice", 1
@@ -220,12 +226,12 @@ class Slice(Interior):
             return Replan(tuple(replace(self, window=half) for half in ((cut, high), (low, cut))))
         return self.next_step(run)
 
-    def _edges(self, run: Run, margin: float) -> tuple[tuple[float, float], tuple[float, float]]:
+    def _edges(self, run: Run, margin: float) -> tuple[Range, Range]:
         margins = [_margin(run, edge) for edge in self.window]
         low, high = slices.clear_edges(*self.window, run.found.sigma, max(margin, *margins))
         return (low, high), (low * (1 - margins[0]), high * (1 + margins[1]))
 
-    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+    def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         low, high = covered or np.array(self.window) * [1 - WIDEST_MARGIN, 1 + WIDEST_MARGIN]
         return np.flatnonzero((values >= low) & (values <= high)), values[:0]
 
@@ -243,7 +249,12 @@ def _count(run: Run, low: float, high: float) -> int | None:
     return None if within is None else within - above
 
 
-def _end_is_near(run: Run) -> bool:
-    """Whether a run from the nearer end would pass few enough values."""
-    above, n = run.shifted.estimate, run.pencil.dimension
-    return (n if above is None else min(above, n - above)) <= MOST_PASSED
+def _most_passed(run: Run) -> int:
+    """A bound on the values that a run from the nearer end would pass."""
+    above, (infinite, zero) = run.shifted.estimate, run.least_trivial()
+    finite = min(*run.proof.ranks, run.pencil.dimension - infinite - zero)
+    return (
+        finite
+        if above is None
+        else min(above - infinite, run.pencil.dimension - zero - above, finite)
+    )

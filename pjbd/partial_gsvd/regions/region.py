@@ -19,6 +19,7 @@ from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.sweep.records import Request
 
 T = TypeVar("T")
+Range = tuple[float, float]
 
 # Values are told from a window's edges, and matched between lists, only if they are this good.
 LOOSEST_AT_EDGES = 1e-8
@@ -95,6 +96,10 @@ class Region(ABC):
         """The σ whose nearest values a shifted sweep is after."""
         return shift
 
+    def step_budget(self, run: Run) -> float:
+        """The steps after which it counts as stalled."""
+        return np.inf
+
     def other_way(self) -> "Region | None":
         """A region with the same values, to be tried if this one fails."""
         return None
@@ -116,11 +121,11 @@ class Region(ABC):
         """The way on after a Stop, which is raised again if there is none."""
 
     @abstractmethod
-    def covered(self, run: Run) -> tuple[float, float] | None:
+    def covered(self, run: Run) -> Range | None:
         """The range around the wanted values in which it is proven that none is missing."""
 
     @abstractmethod
-    def listed(self, values: Array, covered: tuple[float, float] | None) -> tuple[Array, Array]:
+    def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         """Among the known values of the solved pair, the places of those that are listed.
 
         Also their `rank_key` as the user sees it, by which a tie for the last place shows.

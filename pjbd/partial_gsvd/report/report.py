@@ -36,10 +36,11 @@ def build_report(run: Run, stop: Stop | None) -> Report:
     measures, covered = found.measures(clean=stop is None), region.covered(run)
     first = min(len(found.infinite), region.trivial_places(pencil.A.cols))
     values = np.concatenate([np.full(first, np.inf), found.sigma, np.zeros(len(found.zero))])
-    chosen, keys = region.listed(values, covered)
+    error = estimates(measures, covered, tol)
+    reach = np.pad(np.minimum(error, tol), (first, len(found.zero)))
+    chosen, keys = region.listed(values, reach, covered)
     finite = chosen[(chosen >= first) & (chosen < first + len(found))] - first
     infinite, zero = int((chosen < first).sum()), int((chosen >= first + len(found)).sum())
-    error = estimates(measures, covered, tol)
     tied = run.strategy.tied or _is_tied(run, finite, keys[first : first + len(found)], error)
     error, rounding, residual = error[finite], measures.rounding[finite], measures.residual[finite]
 

@@ -24,6 +24,8 @@ from pjbd.partial_gsvd.sweep.ritz import (
 RANGE = 1e3
 # A value this many times further from the shift than the nearest waits until that is locked.
 DEPTH = 1e5
+# After so many steps with no Ritz value in that range, only trivial values are left.
+EMPTY_STEPS = 8
 
 
 def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
@@ -49,6 +51,7 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     elif sweep.goal is Goal.FIND:
         action = Action.CONVERGED
         reached = excess.max(initial=0) <= 1 and _enough(ritz, wanted, outside, count, (low, high))
+        reached = reached or (not len(valid) and sweep.steps >= EMPTY_STEPS)
     elif len(wanted):
         action, reached = Action.CONVERGED, excess.max() <= 1
     else:
