@@ -83,7 +83,7 @@ class Job:
         if out and checkpoints:
             earlier = self._earlier_work(out, checkpoints, task, identity)
             if isinstance(earlier, Outcome):
-                return replace(earlier, unsaved=self._draw(out, task))
+                return replace(earlier, unsaved=self._draw(out, task, earlier.result))
             if earlier is not None:
                 control.resume_from(earlier, checkpoints.loaded_step)
             del earlier
@@ -137,10 +137,10 @@ class Job:
         found = differences(stored, identity) if stored else []
         if stored and not found and _is_finished(stored, identity):
             self._listener.say(f"{out.path} holds the finished run; reporting its result")
-            layout, records = task.layout(), stored["vectors"]
+            layout, records = task.result_layout(), stored["vectors"]
             vectors = {
-                name: read_rows(self._comm, out.path / f"{name}.npy", records[name], layout[space])
-                for name, space in task.vectors.items()
+                name: read_rows(self._comm, out.path / f"{name}.npy", records[name], layout[name])
+                for name in task.vectors
             }
             return Outcome(task.rebuild(stored, vectors), stored)
         if stored and not found:
@@ -159,7 +159,7 @@ class Job:
     def _store(
         self, out: OutDirectory, checkpoints: Checkpoints, task: Task, outcome: Outcome
     ) -> Outcome:
-        begun, layout, result = perf_counter(), task.layout(), outcome.result
+        begun, layout, result = perf_counter(), task.result_layout(), outcome.result
 
         def describe(records: dict[str, Any]) -> dict[str, Any]:
             seconds = {**result.seconds, "write": self._comm.bcast(perf_counter() - begun)}
@@ -167,7 +167,7 @@ class Job:
             files = {"vectors": records, "figures": list(task.figures)}
             return {**outcome.report, "seconds": seconds, **files}
 
-        vectors = {name: (getattr(result, name), layout[s]) for name, s in task.vectors.items()}
+        vectors = {name: (getattr(result, name), layout[name]) for name in task.vectors}
         try:
             report = out.store(vectors, describe)
         except InputError as error:
@@ -175,10 +175,10 @@ class Job:
             return replace(outcome, unsaved="; ".join(filter(None, (outcome.unsaved, unsaved))))
         checkpoints.prune(keep=result.status != "converged")
         result = replace(result, seconds=report["seconds"])
-        undrawn = self._draw(out, task)
+        undrawn = self._draw(out, task, result)
         return Outcome(result, report, outcome.unsaved or undrawn)
 
-    def _draw(self, out: OutDirectory, task: Task) -> str:
+    def _draw(self, out: OutDirectory, task: Task, result: Any) -> str:
         """Draw from what is stored, so that a failure here costs no result. Returns its cause."""
         if not self._options.plot:
             return ""
@@ -188,7 +188,7 @@ class Job:
             return render(lambda figure: drawing(figure, stored()))
 
         try:
-            for name, drawing in task.figures.items():
+            for name, drawing in {**task.figures, **task.redrawn(result)}.items():
                 out.add_file(name, partial(picture, drawing))
         except InputError as error:
             return f"the figures were not saved in {out.path}: {error}"

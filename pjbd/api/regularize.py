@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,16 +17,21 @@ from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing
-from pjbd.io.tikhonov_figures import draw_curve, draw_solution
+from pjbd.io.tikhonov_figures import MOST_POINTS, draw_curve, draw_solution
 from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.convert import check_created
 from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.partition.pair import partitioned
 from pjbd.parallel.runtime import Array, Comm, PETSc, comm_of
+from pjbd.parallel.scalars import COMPLEX
+from pjbd.parallel.shell import by_parts
 from pjbd.problems.operators import named_operator
 from pjbd.tikhonov import driver
+from pjbd.tikhonov.data_order import order_notes
 from pjbd.tikhonov.options import TikhonovOptions
+from pjbd.tikhonov.problem import Limits
 from pjbd.tikhonov.real_problem import Data
 from pjbd.tikhonov.result import TikhonovResult
 
@@ -80,7 +86,7 @@ def regularize(
         ‖We‖, or ‖We‖ / ‖Wb‖, of each right-hand side. Either one chooses λ by the discrepancy
         principle.
     rule : {"gcv", "lcurve", "discrepancy", "iteration"}, optional
-        With no λ and no noise, the default is GCV where that is sound, and otherwise a larger λ
+        With no λ and no noise, the default is GCV, or a larger λ where x is clearly more stable,
         with a note. "iteration" stops early in place of a penalty.
     penalty : {"l2", "l1", "tv"}
         R(x) is ‖Lx‖², ‖Lx‖₁, or the sum over grid points of the length of the gradient Lx.
@@ -176,9 +182,13 @@ def _named_identity(
 
 
 def regularize_task(
-    pair: NamedPair, given: Measurements, options: TikhonovOptions, plot: bool
+    pair: NamedPair,
+    given: Measurements,
+    options: TikhonovOptions,
+    plot: bool,
+    own_order: bool = False,
 ) -> Task:
-    """Collective."""
+    """Collective. With `own_order`, A is known to take the entries of b row by row."""
     comm, data, shape = comm_of(pair.A), given.laid_out(pair), given.x_shape(pair)
     beside = _previews(comm, given, shape) if plot else {}
     solution = partial(draw_solution, grid=shape, beside=beside, colour=given.b.colour)
@@ -191,11 +201,30 @@ def regularize_task(
         "weights": ("m", data.weights),
     }
     vectors = {name: entry for name, entry in vectors.items() if entry[1] is not None}
+    m = Layout(pair.A).rows
+    in_doubt = given.b.size == m and not (own_order or given.truth is not None)
+
+    def solve(control: Control, limits: Limits | None = None) -> TikhonovResult:
+        with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
+            laid = Data(**{name: moved.inward(*entry) for name, entry in vectors.items()})
+            control = moved.controlled_by(control)
+            result = driver.solve(moved.A, moved.L, laid, options, control, limits)
+        result = moved.for_user(result, {"x": "n"})
+        if not in_doubt or result.status == "interrupted":
+            return result
+        return replace(result, notes=(*order_notes(pair.A, data.b, given.b.shape), *result.notes))
+
+    def with_fit(result: TikhonovResult) -> dict[str, Drawing]:
+        lines = len(shape) == 1 and (given.b.size > m or max(given.b.shape, default=m) == m)
+        if not lines:
+            return {}
+        return {"solution.png": partial(solution, beside=beside | _fit(pair, data, result.x))}
+
     return Task(
         command="regularize",
         pair=pair,
         options=options,
-        solve=partial(_solve, pair, vectors, options),
+        solve=solve,
         result_type=TikhonovResult,
         vectors={"x": "n"},
         max_steps=options.max_steps or driver.MAX_STEPS,
@@ -203,27 +232,35 @@ def regularize_task(
         later_options=("--penalty",) * (options.penalty != "l2") + ("--nonneg",) * options.nonneg,
         generated=given.truth is not None,
         figures=figures,
+        redrawn=with_fit,
         notes=given.notes(pair),
         remarks=partial(_known_error, comm, given.truth),
     )
-
-
-def _solve(
-    pair: NamedPair,
-    vectors: dict[str, tuple[Space, Array]],
-    options: TikhonovOptions,
-    control: Control,
-) -> TikhonovResult:
-    with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
-        data = Data(**{name: moved.inward(*entry) for name, entry in vectors.items()})
-        result = driver.solve(moved.A, moved.L, data, options, moved.controlled_by(control))
-    return moved.for_user(result, {"x": "n"})
 
 
 def _known_error(comm: Comm, truth: Array | None, result: TikhonovResult) -> dict[str, float]:
     if truth is None:
         return {}
     return {"known_error": norm(comm, result.x - truth) / norm(comm, truth)}
+
+
+def _fit(pair: NamedPair, data: Data, x: Array) -> dict[str, Array]:
+    """Collective. Rows of the entry's number, b, Ax and W(b − Ax), for the first right-hand side.
+
+    Of the entries that one point of the figure stands for, the worst fitted is kept.
+    """
+    A = Operator(pair.A, scalar_type(pair.A))
+    x, b = (np.ascontiguousarray(each if each.ndim == 1 else each[:, 0]) for each in (x, data.b))
+    by_halves = np.iscomplexobj(x) and A.dtype != COMPLEX
+    fitted, weights = by_parts(A.apply)(x) if by_halves else A.apply(x), data.weights
+    A.destroy()
+    residual = (b - fitted) * (1 if weights is None else weights)
+    measured = b if weights is None else np.where(weights > 0, b, np.nan)
+    entries = np.arange(*A.row_range)
+    points = entries // -(-A.rows // MOST_POINTS)
+    order = np.lexsort((-abs(residual), points))
+    kept = order[np.unique(points[order], return_index=True)[1]]
+    return {"fit": gather_rows(A.comm, np.c_[entries + 1, measured, fitted, residual][kept])}
 
 
 def _previews(comm: Comm, given: Measurements, x_shape: tuple[int, ...]) -> dict[str, Array]:

@@ -19,10 +19,9 @@ from pjbd.io.results import REPORT, load_result, read_report
 from pjbd.io.storage.durable import fresh_path, os_errors
 from pjbd.io.storage.shared_file import write_alone
 from pjbd.io.tikhonov_figures import visible
-from pjbd.parallel.agree import gather_rows, on_root
+from pjbd.parallel.agree import on_root
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import Comm
-from pjbd.problems.convolution import convolution_operator
 from pjbd.problems.operators import is_named, named_operator
 
 _IMAGE_NAMES = ("x.png", "x.tif")
@@ -44,33 +43,6 @@ def file_pair(a_text: str, l_text: str, b: DistributedArray, comm: Comm) -> Iter
         A = scope.enter_context(owned(named_operator("identity", n, comm), split_factor(a_text)[0]))
         pair = scope.enter_context(caller_pair(A, L, comm))
         yield replace(pair, names={"A": a_text, "L": l_text})
-
-
-@contextmanager
-def blur_pair(psf: DistributedArray, image: DistributedArray, comm: Comm) -> Iterator[NamedPair]:
-    """Collective. The blur by `psf`, and the gradient on the pixels of `image`."""
-    (height, width), extent = (_pixels(each) for each in (image, psf))
-    if extent[0] > height or extent[1] > width:
-        raise InputError(
-            f"the PSF {psf.name} ({extent[0]} x {extent[1]}) is larger than the image "
-            f"{image.name} ({height} x {width}); the order is --psf FILE IMAGE"
-        )
-    kernel = gather_rows(comm, psf.local).reshape(*extent, -1).mean(axis=2)
-    gradient = f"grad:{height}x{width}"
-    with (
-        owned(convolution_operator(kernel, (height, width), comm)) as A,
-        caller_pair(A, gradient, comm) as pair,
-    ):
-        yield replace(pair, names={"A": f"blur by {psf.name}", "L": gradient})
-
-
-def _pixels(array: DistributedArray) -> tuple[int, int]:
-    shape = array.shape[:-1] if array.colour else array.shape
-    if len(shape) != 2:
-        raise InputError(
-            f"{array.name} has the shape {array.shape}, and --psf takes only images, grey or colour"
-        )
-    return shape[0], shape[1]
 
 
 def read_measurements(

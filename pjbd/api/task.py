@@ -49,6 +49,10 @@ class Task:
     # The solver bears with a Stop from any product with an operator.
     stops_between_products: bool = False
     figures: Mapping[str, Drawing] = field(default_factory=dict)
+    # These vectors of the result hold only some of their space's rows.
+    trimmed: Mapping[str, OwnedRange] = field(default_factory=dict)
+    # Collective. It gives drawings that need the pair and the result, in place of those above.
+    redrawn: Callable[[Any], Mapping[str, Drawing]] = lambda result: {}
     # These notes are about the input, and go before the solver's own.
     notes: tuple[str, ...] = ()
     # Collective. It gives further keys of the report, such as the error against a known answer.
@@ -62,6 +66,10 @@ class Task:
             "p": (*L.row_range, L.rows),
         }
         return {space: OwnedRange(*numbers) for space, numbers in owned.items()}
+
+    def result_layout(self) -> dict[str, OwnedRange]:
+        layout = self.layout()
+        return {name: self.trimmed.get(name, layout[space]) for name, space in self.vectors.items()}
 
     def identity(self, with_inputs: bool) -> dict[str, Any]:
         """Collective. The inputs' fingerprints cost a pass over the matrices."""

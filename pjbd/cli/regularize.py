@@ -3,7 +3,7 @@
 import argparse
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -36,6 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--psf", metavar="FILE", help="deblur: give one image in place of A, L and b"
+    )
+    parser.add_argument(
+        "--edges",
+        choices=("unknown", "reflect"),
+        help="the scene outside the frame, for --psf (default: reflect with --lambda or --x0)",
     )
     model = parser.add_argument_group("the problem")
     model.add_argument(
@@ -80,6 +85,8 @@ def execute(args: argparse.Namespace) -> int:
     from pjbd.cli.job_command import run_job
 
     describe = partial(_describe, args)
+    if args.edges is not None and args.psf is None:
+        raise InputError("--edges is for --psf")
     if args.psf is not None:
         if args.A is None or args.L is not None or args.problem is not None:
             raise InputError("--psf FILE takes one image, in place of A, L and b or a --problem")
@@ -96,20 +103,23 @@ def execute(args: argparse.Namespace) -> int:
 @contextmanager
 def _file_task(args: argparse.Namespace, options: Any, comm: Any, listener: Any) -> Iterator[Any]:
     from pjbd.api import regularize_files as files
+    from pjbd.api.deblurring import deblurring_task, default_edges
     from pjbd.api.regularize import regularize_task
     from pjbd.io.arrays import read_array
 
     deblurring = args.psf is not None
     b = read_array(args.A if deblurring else args.b, comm)
     given = files.read_measurements(b, args.x0, args.weights, comm)
-    if deblurring:
-        opened = files.blur_pair(read_array(args.psf, comm), b, comm)
-    else:
-        opened = files.file_pair(args.A, args.L, given.b, comm)
-    with opened as pair:
-        task = regularize_task(pair, given, options, args.plot)
-        if deblurring and args.out is None:
-            listener.say("without --out DIR, the deblurred image is not written")
+    with ExitStack() as scope:
+        if deblurring:
+            psf, resumed = read_array(args.psf, comm), args.out if args.resume else None
+            edges = args.edges or default_edges(options, given, resumed, comm)
+            task = scope.enter_context(deblurring_task(psf, given, options, edges, args.plot, comm))
+            if args.out is None:
+                listener.say("without --out DIR, the deblurred image is not written")
+        else:
+            pair = scope.enter_context(files.file_pair(args.A, args.L, given.b, comm))
+            task = regularize_task(pair, given, options, args.plot)
         with files.writing_image(task, given, args.out, args.overwrite, deblurring, comm) as task:
             yield task
 

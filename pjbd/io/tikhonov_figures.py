@@ -117,7 +117,8 @@ def draw_solution(
 ) -> None:
     """`grid` is the shape of one solution; with `colour`, three of them are an image's channels.
 
-    `beside` may hold the "data" as an image, and the "truth" shaped like x; both thinned.
+    `beside` may hold the "data" as an image, and the "truth" shaped like x; both thinned. For
+    lines it may hold the "fit": rows of an entry's number, b, Ax and the residual.
     """
     lam = np.atleast_1d(result.lambda_)
     x = visible(result.x).reshape(*(grid or (-1,)), len(lam))
@@ -125,9 +126,10 @@ def draw_solution(
     state = f" ({result.status.replace('_', ' ')})" * (result.status != "converged")
     titles = [f"{shown}, λ = {value:.3g}" if value else shown for value in lam]
     if x.ndim == 2:
-        _draw_lines(
-            figure.add_subplot(xlabel="entry", ylabel=shown), x, titles, state, beside.get("truth")
-        )
+        axes = figure.add_subplot(1, 1 + ("fit" in beside), 1, xlabel="entry", ylabel=shown)
+        _draw_lines(axes, x, titles, state, beside.get("truth"))
+        if "fit" in beside:
+            _draw_fit(figure, beside["fit"], " of column 1" * (len(lam) > 1))
         return
     if colour and x.shape[2:] == (3,):
         listed = ", ".join(f"{value:.2g}" for value in dict.fromkeys(lam))
@@ -161,6 +163,21 @@ def _draw_lines(axes: Any, x: Any, titles: list[str], state: str, truth: Any) ->
     if len(axes.lines) > 1:
         axes.legend(fontsize="small")
     axes.grid(alpha=0.3)
+
+
+def _draw_fit(figure: Any, rows: Any, which: str) -> None:
+    """A λ that is too large leaves a pattern in the residual, and one too small leaves nothing."""
+    figure.set_size_inches(11, 4.8)
+    entry, (data, fitted, residual) = rows[:, 0].real, visible(rows[:, 1:]).T
+    above = figure.add_subplot(2, 2, 2, title="The data and the fit" + which)
+    above.plot(entry, data, ".", color="0.6", markersize=3, label="b")
+    above.plot(entry, fitted, label="Ax")
+    above.legend(fontsize="small")
+    below = figure.add_subplot(2, 2, 4, xlabel="entry", ylabel="residual", sharex=above)
+    below.plot(entry, residual, ".", markersize=3)
+    below.axhline(0, color="k", lw=0.8)
+    for axes in (above, below):
+        axes.grid(alpha=0.3)
 
 
 def _slices(x: Any) -> list[tuple[str, Any]]:

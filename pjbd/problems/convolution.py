@@ -1,4 +1,5 @@
-"""Blurring an image by a point spread function, with reflecting boundaries."""
+"""Blurring a scene by a point spread function. The scene is reflected at its edges, and the image
+is the part of it that lies inside some margins."""
 
 import numpy as np
 from scipy import fft
@@ -9,6 +10,7 @@ from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc, Vec
 from pjbd.parallel.scalars import COMPLEX
 from pjbd.parallel.shell import by_parts, shell
+from pjbd.problems.psf import NO_MARGINS, Margins
 
 # A PSF whose sum is below this share of its entries' sizes has lost the image's brightness.
 LEAST_PSF_SUM = 1e-8
@@ -20,11 +22,21 @@ def _reflected(indices: Array, size: int) -> Array:
     return np.minimum(folded, 2 * size - 1 - folded)
 
 
+def _scene(shape: tuple[int, int], margins: Margins) -> tuple[int, int]:
+    return shape[0] + sum(margins[0]), shape[1] + sum(margins[1])
+
+
+def _sizes(pixels: int, comm: Comm) -> tuple[int, int]:
+    start, stop = owned_range(pixels, comm)
+    return stop - start, pixels
+
+
 class _Convolution:
     """Each rank fetches its own lines with a mirrored frame, and convolves that by FFT."""
 
-    def __init__(self, psf: Array, shape: tuple[int, int], comm: Comm) -> None:
+    def __init__(self, psf: Array, shape: tuple[int, int], comm: Comm, margins: Margins) -> None:
         height, width = shape
+        tall, wide = _scene(shape, margins)
         start, stop = owned_range(height * width, comm)
         first, last = start // width, -(-stop // width)
         self.lines, self.width = last - first, width
@@ -32,17 +44,17 @@ class _Convolution:
         # Zeros about the PSF would only widen the frame.
         rows, columns = (np.flatnonzero(psf.any(axis=axis)) for axis in (1, 0))
         centre = np.array(psf.shape) // 2
-        down = np.arange(first - rows[-1], last - rows[0]) + centre[0]
-        across = np.arange(-columns[-1], width - columns[0]) + centre[1]
+        down = np.arange(first - rows[-1], last - rows[0]) + centre[0] + margins[0][0]
+        across = np.arange(-columns[-1], width - columns[0]) + centre[1] + margins[1][0]
         kernel = psf[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         self.framed = len(down), len(across)
         self.padded = [fft.next_fast_len(max(size, 1), real=True) for size in self.framed]
         # Correlating with the turned kernel puts the valid part at the origin.
         self.backward = fft.rfft2(kernel[::-1, ::-1], self.padded)
         self.forward = self.backward.conj()
-        pixels = np.add.outer(_reflected(down, height) * width, _reflected(across, width))
+        pixels = np.add.outer(_reflected(down, tall) * wide, _reflected(across, wide))
         self.frame = PETSc.Vec().createSeq(pixels.size, comm=PETSc.COMM_SELF)
-        layout = PETSc.Vec().createMPI((stop - start, height * width), comm=comm)
+        layout = PETSc.Vec().createMPI(_sizes(tall * wide, comm), comm=comm)
         wanted = PETSc.IS().createGeneral(pixels.ravel().astype(INDEX), comm=PETSc.COMM_SELF)
         self.scatter = PETSc.Scatter().create(layout, wanted, self.frame, None)
         layout.destroy()
@@ -70,26 +82,26 @@ class _Convolution:
         self.frame.destroy()
 
 
-def convolution_operator(psf: Array, shape: tuple[int, int], comm: Comm) -> Mat:
+def convolution_operator(
+    psf: Array, shape: tuple[int, int], comm: Comm, margins: Margins = NO_MARGINS
+) -> Mat:
     """Collective. Matrix-free. `psf` is whole; it is scaled to sum 1, and centred at shape // 2."""
     brightness = abs(psf.sum()) if np.iscomplexobj(psf) else psf.sum()
     if not brightness > LEAST_PSF_SUM * abs(psf).sum():
         raise InputError("the PSF must be finite and have a positive sum, as it is scaled to sum 1")
     psf = psf / psf.sum()
-    real = _real_operator(psf.real, shape, comm)
+    real = _real_operator(psf.real, shape, comm, margins)
     if not psf.imag.any():
         return real
-    imaginary = _real_operator(psf.imag, shape, comm)
+    imaginary = _real_operator(psf.imag, shape, comm, margins)
     R, S = Operator(real), Operator(imaginary)
     forth = by_parts(lambda x: R.apply(x) + 1j * S.apply(x))
     back = by_parts(lambda y: R.apply_t(y) - 1j * S.apply_t(y))
     return shell(forth, back, R.local_shape, R.shape, comm, COMPLEX, [R, S, real, imaginary])
 
 
-def _real_operator(psf: Array, shape: tuple[int, int], comm: Comm) -> Mat:
-    pixels = shape[0] * shape[1]
-    start, stop = owned_range(pixels, comm)
-    context = _Convolution(psf, shape, comm)
-    matrix = PETSc.Mat().createPython(((stop - start, pixels),) * 2, context, comm=comm)
+def _real_operator(psf: Array, shape: tuple[int, int], comm: Comm, margins: Margins) -> Mat:
+    sizes = [_sizes(height * width, comm) for height, width in (shape, _scene(shape, margins))]
+    matrix = PETSc.Mat().createPython(sizes, _Convolution(psf, shape, comm, margins), comm=comm)
     matrix.setUp()
     return matrix

@@ -10,6 +10,7 @@ import numpy as np
 
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import least_norm, start_projector
+from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI, Array, Mat, comm_of
@@ -33,6 +34,8 @@ MAX_STEPS = 1000
 MOST_REMARKS = 5
 # So many right-hand sides that share a dense decomposition are one step.
 COLUMNS_A_STEP = 64
+# The kurtosis of a residual that is no longer like noise. That of Gaussian noise is 3.
+SPIKY = 12.0
 
 
 def solve(
@@ -236,6 +239,20 @@ class _Run:
         miss = residual - goal if self.options.rule == "iteration" else abs(residual - goal)
         return unreachable(goal, residual, "any λ") if miss > allowed else ""
 
+    def _spike_notes(self, answer: Answer, misfit: Array, b: Array) -> tuple[str, ...]:
+        """A rule that is not told the noise takes a few large residuals for a high level of it."""
+        if self.options.chosen_rule not in (DEFAULT, "gcv") or not answer.curve or answer.failure:
+            return ()
+        size = length(self.comm, misfit)
+        if size <= self.options.tolerance * length(self.comm, b):
+            return ()  # Nothing has been smoothed.
+        if self.problem.rows * norm(self.comm, (misfit / size) ** 2) ** 2 < SPIKY:
+            return ()
+        return (
+            "a few entries hold most of the residual. Unless they are outliers, this λ has "
+            "smoothed away edges or peaks: try a smaller one, give the noise, or use --penalty tv",
+        )
+
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:
         A, L, options = self.problem.A, self.problem.L, self.options
         zero = np.zeros(A.local_cols)
@@ -253,8 +270,11 @@ class _Run:
 
         solutions = [each.x for each in answers]
         shared = [] if interrupted else self._shorten(solutions)
-        misfits = (A.apply(x) - b for x, b in zip(solutions, self.columns, strict=True))
-        residuals = [length(self.comm, misfit) for misfit in misfits]
+        residuals, notes = [], []
+        for answer, x, b in zip(answers, solutions, self.columns, strict=True):
+            misfit = A.apply(x) - b
+            residuals.append(length(self.comm, misfit))
+            notes.append(answer.notes + self._spike_notes(answer, misfit, b))
         causes = map(self._failure, answers, residuals)
         failures = list(_remarks([(cause,) for cause in causes], several))
         changes = (x - x0 for x, x0 in zip(solutions, priors, strict=True))
@@ -272,7 +292,7 @@ class _Run:
             settings=self.settings | {"tol": options.tolerance},
             curve=tuple(each.curve for each in answers) if several else answers[0].curve,
             message="; ".join(failures),
-            notes=(*_remarks([each.notes for each in answers], several), *shared),
+            notes=(*_remarks(notes, several), *shared),
         )
 
 

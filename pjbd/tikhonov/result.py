@@ -29,7 +29,7 @@ class TikhonovResult(Summarized):
         What `tol` bounds.
     rule : str
         As given; or "fixed", "discrepancy", "gcv", or "quasi-optimality" if the default
-        found GCV unsound.
+        preferred a more stable x to GCV's.
     curve : dict of lists
         "lambda" or "step", "residual_norm", "seminorm", and the rule's own functions.
     status : {"converged", "not_converged", "interrupted"}

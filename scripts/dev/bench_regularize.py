@@ -7,6 +7,7 @@ fixed        a given λ, against SciPy's LSQR on [A; λL]
 discrepancy  the discrepancy principle, against that LSQR in a root-finder
 tv, l1       that penalty at the discrepancy's λ, against PyLops' split Bregman
 columns      30 right-hand sides of a dense problem with n = 500, against one
+structure    a trend of 100,000 points and a relaxation map of 100 × 100; also under mpiexec
 
 Both sides get the same A and L. LSQR gets what a careful user would give it: warm starts, and the
 loosest tolerance that is accurate enough, found by trials that are not counted.
@@ -205,6 +206,31 @@ def columns(repeats: int) -> Rows:
             yield {"Problem": name, "Rule": way} | row(many, one)
 
 
+def structure() -> Rows:
+    rng, n = np.random.default_rng(0), 100_000
+    trend = np.interp(np.arange(n), np.linspace(0, n, 6), [0, 5, 4, 9, 2, 3])
+    times, waits, echoes = (np.geomspace(1e-3, 10, count) for count in (100, 16, 40))
+    A = np.kron(1 - 2 * np.exp(-np.outer(waits, 1 / times)), np.exp(-np.outer(echoes, 1 / times)))
+    peaks = np.exp(-20 * np.log10(np.outer([20, 50, 1, 3], times)) ** 2)
+    decays = A @ (np.kron(*peaks[:2]) + np.kron(*peaks[2:])) + rng.normal(0, 0.05, len(A))
+    problems: dict[str, tuple[Any, dict[str, Any]]] = {
+        "trend": (
+            ("identity", "diff2", trend + rng.standard_normal(n)),
+            {"penalty": "l1", "lambda_": 1e3},
+        ),
+        "map": ((A, "identity", decays), {"nonneg": True, "lambda_": 0.1}),
+    }
+    for name, (arguments, options) in problems.items():
+        [(seconds, result)] = timed(1, partial(pjbd.regularize, *arguments, **options))
+        steps, error = str(result.inner_iterations), f"{result.error_estimate:.1e}"
+        yield {
+            "Problem": name,
+            "Seconds": f"{seconds:.3g}",
+            "Newton steps": steps,
+            "Optimality": error,
+        }
+
+
 COMPARISONS: dict[str, Callable[[Case, Any], Rows]] = {
     "default": default,
     "fixed": against_lsqr,
@@ -218,20 +244,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("comparison", choices=[*COMPARISONS, "columns"])
+    parser.add_argument("comparison", choices=[*COMPARISONS, "columns", "structure"])
     parser.add_argument("--problem", nargs="+", default=["blur:256", "tomo:128"])
     parser.add_argument("--repeats", type=int, default=3, help="the least time is taken")
     parser.add_argument("--pylops", default="", metavar="DIR", help="of pip install --target")
     args = parser.parse_args()
     if args.comparison == "columns":
         rows = list(columns(args.repeats))
+    elif args.comparison == "structure":
+        rows = list(structure())
     else:
         rows = [
             {"Problem": spec} | found
             for spec in args.problem
             for found in COMPARISONS[args.comparison](Case(spec, args.repeats), args)
         ]
-    print(table(list(rows[0]), [list(each.values()) for each in rows]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(table(list(rows[0]), [list(each.values()) for each in rows]))
 
 
 if __name__ == "__main__":

@@ -177,6 +177,8 @@ def test_the_image_goes_with_its_result(files, tmp_path):
         ("--psf signs.npy grey16.png", "positive sum"),
         ("--psf psf.png", "takes one image"),
         ("--psf psf.png identity diff1 grey16.png", "takes one image"),
+        ("identity diff1 grey16.png --edges reflect", "is for --psf"),
+        ("--psf psf.png grey16.png --edges unknown --x0 grey16.png", "outside the frame"),
         ("--psf psf.png stack.tif", "only images"),
         ("--psf psf.png grey16.png --weights negative.npy", "no weight may be negative"),
         ("--psf psf.png grey16.png --penalty tv --rule lcurve", "does not apply to --penalty tv"),
@@ -206,6 +208,21 @@ def test_figures_follow_the_shape_of_the_data(files, monkeypatch, line, shapes):
     images = [image for axes in drawn[0].axes for image in axes.images]
     assert [image.get_array().shape for image in images] == shapes
     assert shapes or len(drawn[0].axes[0].lines) == 10
+
+
+def test_a_line_is_drawn_beside_the_data_the_fit_and_the_residual(files, monkeypatch):
+    drawn, b = [], np.sin(np.arange(9000) / 900)
+    b[4321] = 5
+    np.save("line.npy", b)
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
+    for more in ("", "--resume"):
+        assert run(f"2*identity diff2 line.npy --lambda 100 --out out --plot {more}") == 0
+        (data, fitted), residual = drawn[-1].axes[1].lines, drawn[-1].axes[2].lines[0]
+        kept, x = data.get_xdata().astype(int) - 1, np.load("out/x.npy")
+        assert len(kept) == 3000 and 4321 in kept
+        np.testing.assert_array_equal(data.get_ydata(), b[kept])
+        np.testing.assert_allclose(fitted.get_ydata(), 2 * x[kept])
+        np.testing.assert_allclose(residual.get_ydata(), (b - 2 * x)[kept])
 
 
 def test_figures_of_several_problems(files):

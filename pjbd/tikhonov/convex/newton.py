@@ -14,6 +14,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pjbd.inner.fill import predict_fill
 from pjbd.jbd.basis import Block
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.assembly import local_rows
@@ -32,8 +33,14 @@ MOST_TERMS, MOST_BAND = 1e7, 3e7
 # On a grid the band's square is about n, and splitting is the faster method. So a band must be
 # narrower than this share of that, unless a step takes less than that share of the flops allowed.
 NARROW, QUICK = 1 / 8, 0.05
+# A band is at least as wide as a level of the graph, which has at most so many for each hop of the
+# radius that `predict_fill` finds.
+LEVELS_A_RADIUS = 16
 # What A has below this share of its norm is rounding in AᵀA.
 NEGLIGIBLE_VALUE = 1e-8
+# This share may be dropped to keep the rank affordable. It lies below a useful λ, and each round
+# takes the gradient from A itself.
+TOLERABLE_VALUE = 1e-5
 # Values that fall this much more slowly than they must will not get there in time.
 BEHIND = 30.0
 # Woodbury's identity needs a regular band, and loses ε over this share of AᵀA that is added to it.
@@ -164,7 +171,7 @@ class Newton:
     def __init__(self, problem: Problem, groups: Groups | None) -> None:
         A, L, comm, precond = problem.A, problem.L, problem.comm, problem.options.precond
         direct = isinstance(precond, str) and precond in ("auto", "cholesky")
-        self.affordable = problem.small or direct and _terms(L) + A.cols <= MOST_TERMS
+        self.affordable = problem.small or direct and _may_be_banded(problem, groups)
         if not self.affordable:
             return
         whole = _on_first_rank(L)
@@ -211,6 +218,18 @@ class Newton:
         return True
 
 
+def _may_be_banded(problem: Problem, groups: Groups | None) -> bool:
+    """Collective. A first look, which keeps a large grid from being gathered on rank 0."""
+    L, n = problem.L, problem.L.cols
+    if (terms := _terms(L)) + n > MOST_TERMS:
+        return False
+    radius = predict_fill(L, lambda x: L.apply_t(L.apply(x)), terms).radius
+    size = n + L.rows * bool(groups)
+    return (
+        4 * size * (size / (LEVELS_A_RADIUS * max(radius, 1))) ** 2 <= problem.limits.newton_flops
+    )
+
+
 def _terms(M: Operand) -> float:
     """Collective. Those of MᵀM."""
     local = np.square(M.row_lengths, dtype=float).sum() if M.explicit else np.inf
@@ -238,13 +257,12 @@ def _compressed(problem: Problem, most: int) -> Array | None:
         problem.projector.control.poll()
         image = A.apply(A.random_right(0, basis.size + 1))
         left = orthogonalize(problem.comm, basis.vectors, image)[1]
-        if left <= negligible * first:
+        if left <= first * (negligible if basis.size < most else TOLERABLE_VALUE):
             break
-        if (
-            basis.size == most
-            or most < A.rows
-            and left > BEHIND * negligible ** (basis.size / most) * first
-        ):
+        on_course = (
+            basis.size < most and left <= BEHIND * TOLERABLE_VALUE ** (basis.size / most) * first
+        )
+        if not on_course and most < A.rows:
             return None
         basis.append(image, 1 / left)
     return A.apply_t_block(basis.vectors)

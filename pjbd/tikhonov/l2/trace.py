@@ -12,6 +12,7 @@ import scipy.linalg as la
 
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.layout import random_entries
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.l2.spectrum import Filters, orthonormal_blocks
 from pjbd.tikhonov.l2.subspace import Subspace
@@ -56,13 +57,17 @@ def estimated_trace(probed: Subspace, rows: int, deflating: Subspace | None) -> 
 
     The modes of a `deflating` subspace are counted exactly, which leaves only the rest to chance.
     """
-    excess = None if deflating is None else rows * deflating.along_modes(probed.b) ** 2 - 1
+    weights = np.empty(0) if deflating is None else deflating.along_modes(probed.b) ** 2
+    # The dimensions beside those modes, over the probe's squared norm there.
+    others = max(rows - len(weights), 0) / max(1 - weights.sum(), EPS)
 
     def trace(lam: Any) -> Any:
         # wᵀ(I − H)w is the least value of the Tikhonov functional with w in place of b.
-        estimate = rows * (probed.spectrum.misfit(lam) + probed.spectrum.penalty(lam))
+        sampled = probed.spectrum.misfit(lam) + probed.spectrum.penalty(lam)
         if deflating is None:
-            return estimate
-        return estimate + deflating.spectrum.modes.at(lam).f @ excess
+            return rows * sampled
+        counted = deflating.spectrum.modes.at(lam).rest
+        sampled = sampled - counted @ weights
+        return counted.sum(axis=-1) + others * sampled * (sampled.real > 0)
 
     return trace

@@ -12,9 +12,9 @@ from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.rules.grid import SAME_LAMBDA, local_minima, log_grid
 from pjbd.tikhonov.rules.rule import Choice, Coverage, Curve, Rule, Span
 
-# The bound moves the best λ by less than a decade. A local minimum there shows only if the curve
-# is traced a little further.
-WINDOW = 10 ** (4 / 3)
+# The bound moves the best λ by less than this factor. A local minimum shows only if the curve is
+# traced a little further.
+NEAR, WINDOW = 10.0, 10 ** (4 / 3)
 
 
 def instability(curve: Curve, lam: Any) -> Any:
@@ -37,6 +37,7 @@ class NearUnbounded(Rule):
         lam = np.exp(log_grid(span.low, span.high))
         values = instability(curve, lam)
         stable = local_minima(values)
+        stable = stable[abs(np.log(lam[stable] / self.unbounded)) < np.log(NEAR)]
         if not stable.size:
             return Choice(self.unbounded)
         return Choice(float(lam[stable[values[stable].argmin()]]), overruled=Choice(self.unbounded))

@@ -106,7 +106,7 @@ def test_a_krylov_space_resumes(shared_tmp):
 @pytest.mark.parametrize("rule", [None, "gcv"])
 def test_a_space_that_fills_the_memory_is_restarted(comm, rule):
     A, L, b, _ = noisy_equation("deriv2", 60)
-    least = least_bytes(60 + 60 + 59) / comm.size
+    least = least_bytes(60 + 60 + 59, TikhonovOptions()) / comm.size
     whole = regularize(Limits(dense_columns=0), A, L, b, rule=rule)
     result = regularize(Limits(dense_columns=0, memory=least), A, L, b, rule=rule)
     assert whole.steps > 40 and result.lambda_ == pytest.approx(whole.lambda_, rel=1e-2)

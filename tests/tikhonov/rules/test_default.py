@@ -13,7 +13,7 @@ from support.dense_tikhonov import Dense, distance, noisy_equation
 import pjbd
 from pjbd.problems.imaging import blur_weights, phantom
 from pjbd.problems.inverse import EQUATIONS
-from rule_errors import FAILURE, NOISES, errors, noise
+from rule_errors import FAILURE, NOISES, errors, measured, noise, ratios
 
 
 def test_correlated_noise_overrules_gcv_and_plain_gcv_warns():
@@ -48,6 +48,31 @@ def test_the_default_is_near_the_best_under_every_noise():
     ratios = np.concatenate([each["default"] / each["best"] for each in found])
     assert np.median(ratios) < 1.5
     assert np.count_nonzero(ratios > FAILURE) <= 1
+
+
+@pytest.mark.parametrize(
+    "family", ["peaks", "steps", "decays", "correlated noise", "inexact model"]
+)
+def test_the_default_is_near_the_best_on_measurements(family):
+    found = ratios(measured(family, 2, np.random.default_rng(0), n=120)[1::2], "default")
+    assert np.median(found) < 1.5 and found.max() < FAILURE
+
+
+@pytest.mark.parallel
+def test_steps_that_the_default_smooths_are_noted():
+    true, noise = np.repeat([0.0, 2, 1, 3], 30), np.random.default_rng(0).normal(0, 0.005, 120)
+    result = pjbd.regularize("identity", "diff2", true + noise)
+    assert la.norm(result.x - true) > 2 * la.norm(noise) and "edges or peaks" in result.notes[-1]
+    assert not pjbd.regularize("identity", "diff2", np.sin(np.arange(120) / 20) + noise).notes
+
+
+def test_a_narrow_peak_is_kept_and_the_other_reading_noted():
+    i = np.arange(300)
+    true = 2 * np.sin(i / 100) + np.exp(-((i - 150) ** 2) / 12)
+    b = true + 0.05 * np.random.default_rng(0).standard_normal(300)
+    result = pjbd.regularize("identity", "diff2", b)
+    assert result.rule == "gcv" and distance(result.x, true) < distance(b, true)
+    assert f"two rules disagree. GCV's λ = {result.lambda_:.3g}" in result.notes[0]
 
 
 def test_a_large_image_with_white_noise_and_as_jpeg():
