@@ -63,7 +63,9 @@ class Method:
             return
         tol = PILOT_TOL if self._piloting else options.tolerance
         solver = ProjectedSolver(refiners, rhs, rule, tol, saved)
-        state = State.restored(values["search"]) if saved else None
+        # The second release could stop between the first solves of its two subspaces.
+        begun = saved and all(space.size for space in solver.spaces)
+        state = State.restored(values["search"]) if begun else None
         self.stage = Search(self.problem.comm, solver, rule, state)
 
     def _convex_search(self, rule: Rule | float, saved: Snapshot | None) -> Search:

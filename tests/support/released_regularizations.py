@@ -1,10 +1,11 @@
-"""The problems behind the stored regularizations of the second release.
+"""The problems behind the stored regularizations of the second release and later.
 
 Every entry is a small binary fraction, so the stored checksums hold on any machine.
 """
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 # One more column than a small pair has.
 LARGE = 1501
@@ -29,6 +30,8 @@ def problem(name):
         "interior": {"penalty": "l1", "nonneg": True, "noise_norm": noise},
         "admm": {"penalty": "l1", "nonneg": True, "noise_norm": noise},
         "probe": {"rule": "gcv"},
+        "krylov": {"A": aslinearoperator(A), "rule": "gcv"},
+        "bounded": {"nonneg": True},
         "pilot": {"rule": "iteration"},
         "columns": {"b": np.c_[b, b[::-1], -b], "noise_norm": noise, "precond": "cholesky"},
         "complex": {"b": turned, "noise_norm": noise},

@@ -1,4 +1,4 @@
-"""Each kind of checkpoint and result that the second release wrote resumes to the right answer."""
+"""Each kind of checkpoint and result that regularize has written resumes to the right answer."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.ndimage import convolve
 from scipy.sparse.linalg import spsolve
-from support.dense_tikhonov import Dense, dense_l1, distance, grid_operator
+from support.dense_tikhonov import Dense, dense_l1, dense_nonneg, distance, grid_operator
 from support.released_regularizations import IMAGE, PSF, problem
 
 import pjbd
@@ -22,10 +22,11 @@ STORED = Path(__file__).parents[1] / "fixtures"
 
 def copied(name, out, comm):
     """The steps that the checkpoint has made."""
+    (stored,) = STORED.glob(f"regularize-checkpoint-[23]-{name}")
     if comm.rank == 0:
-        shutil.copytree(STORED / f"regularize-checkpoint-2-{name}", out)
+        shutil.copytree(stored, out)
     comm.Barrier()
-    (manifest,) = (STORED / f"regularize-checkpoint-2-{name}").glob("*/manifest.json")
+    (manifest,) = stored.glob("*/manifest.json")
     return json.loads(manifest.read_text())["values"]["steps"]
 
 
@@ -58,6 +59,22 @@ def test_a_search(resumed, name):
     if name == "probe":
         fresh = pjbd.regularize(**problem(name))
         assert result.lambda_ == pytest.approx(fresh.lambda_, rel=1e-4)
+
+
+@pytest.mark.parallel
+def test_a_krylov_space(resumed):
+    result, A, L, b = resumed("krylov")
+    dense = Dense(A @ np.eye(24), L.toarray(), b)
+    assert result.settings["method"] == "golub-kahan"
+    assert result.lambda_ == pytest.approx(dense.least(dense.gcv, 1e-4, 10), rel=1e-3)
+    assert distance(result.x, dense.x(result.lambda_)) < 1e-5
+
+
+@pytest.mark.parallel
+def test_the_default_under_the_bound(resumed):
+    result, A, L, b = resumed("bounded")
+    assert result.lambda_ == pytest.approx(pjbd.regularize(**problem("bounded")).lambda_, rel=1e-2)
+    assert distance(result.x, dense_nonneg(A.toarray(), L.toarray(), b, result.lambda_)) < 1e-4
 
 
 def test_the_search_that_precedes_an_iteration(resumed):
