@@ -9,11 +9,13 @@ import numpy as np
 from pjbd.api.job_options import JobOptions
 from pjbd.api.library_call import call
 from pjbd.api.operands import NamedPair
+from pjbd.api.start import start_vectors
 from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.partition.pair import partitioned
+from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.solve import solve
@@ -40,6 +42,7 @@ def gsvd(
     seed: int = GsvdOptions.seed,
     include_trivial: bool = False,
     rank_tol: float | None = None,
+    start: Any = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     plot: bool = False,
@@ -97,6 +100,10 @@ def gsvd(
     rank_tol : float, optional
         A matrix M counts as zero on x where ‖Mx‖ ≤ rank_tol ‖M‖ ‖x‖. By default only the
         rounding of its own precision does, whatever the scaling of its columns.
+    start : GsvdResult, array, list of PETSc.Vec or path, optional
+        Vectors to start from, such as those of a nearby pair: a result, an n × j array, or a
+        directory or file. Any j will do. They save steps if they are good, and never change what
+        the result promises.
     out : path, optional
         Directory for the result and for checkpoints. `pjbd.load_result` reads it.
     overwrite : bool
@@ -155,17 +162,19 @@ def gsvd(
         costly=costly,
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
-    return call(A, L, comm, job, partial(gsvd_task, options=options))
+    return call(A, L, comm, job, partial(gsvd_task, options=options, start=start))
 
 
-def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
+def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
     n = Layout(pair.A).cols
     options = options.for_columns(n)
     return Task(
         command="run",
         pair=pair,
         options=options,
-        solve=partial(_solve, pair, options),
+        solve=partial(
+            _solve, pair, options, None if start is None else start_vectors(start, pair.A, pair.L)
+        ),
         result_type=GsvdResult,
         vectors=VECTORS,
         max_steps=options.step_cap(n),
@@ -176,9 +185,12 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions) -> Task:
     )
 
 
-def _solve(pair: NamedPair, options: GsvdOptions, control: Control) -> GsvdResult:
+def _solve(
+    pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
+) -> GsvdResult:
     with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
-        result = solve(moved.A, moved.L, options, moved.controlled_by(control))
+        hints = None if start is None else moved.inward("n", start).T
+        result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
     return moved.for_user(result, VECTORS)
 
 

@@ -36,7 +36,7 @@ class Measurements:
         x0 = weights = None
         if self.x0 is not None:
             x0 = _split(self.x0, n, cols, "columns", comm, b.shape[1:])
-            _require(self.x0, x0, np.isfinite(x0), comm)
+            require(self.x0, x0, np.isfinite(x0), comm)
         if self.weights is not None:
             # A size that does not fit may be the fault of b, from which A can take its own.
             doubts = self.weights.doubts + self.b.doubts
@@ -45,7 +45,7 @@ class Measurements:
             weights = _masked_weights(self.b, weights, m, rows, comm)
         if weights is not None:
             b[weights == 0] = 0  # A missing value is often NaN.
-        _require(self.b, b, np.isfinite(b), comm, "; a missing value needs the weight 0")
+        require(self.b, b, np.isfinite(b), comm, "; a missing value needs the weight 0")
         return Data(b, x0, weights)
 
     def notes(self, pair: NamedPair) -> tuple[str, ...]:
@@ -100,8 +100,8 @@ def _weights(given: DistributedArray, m: int, rows: int, comm: Comm) -> Array:
         raise InputError(f"{given.name} has complex entries; weights must be real")
     # A mask is often saved in colour.
     weights = _split(given, m, rows, "rows", comm, given.shape[-1:] if given.colour else ())
-    _require(given, weights, np.isfinite(weights), comm)
-    _require(given, weights, weights >= 0, comm, "; no weight may be negative")
+    require(given, weights, np.isfinite(weights), comm)
+    require(given, weights, weights >= 0, comm, "; no weight may be negative")
     weights = weights.mean(axis=1) if weights.ndim > 1 else weights
     if not comm.allreduce(bool(weights.any()), MPI.LOR):
         raise InputError(f"{given.name} has only zeros; some weight must be positive")
@@ -126,9 +126,7 @@ def _masked_weights(
     return kept
 
 
-def _require(
-    given: DistributedArray, local: Array, good: Array, comm: Comm, rule: str = ""
-) -> None:
+def require(given: DistributedArray, local: Array, good: Array, comm: Comm, rule: str = "") -> None:
     """Collective. Name the first entry that is not good."""
     start, at = comm.scan(local.size) - local.size, first_true(~good.ravel())
     faults = comm.allgather(None if at is None else (start + at, local.flat[at]))

@@ -58,6 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tuning.add_argument(
         "--seed", type=int, metavar="N", help=f"of the start vector (default: {GsvdOptions.seed})"
     )
+    tuning.add_argument(
+        "--start", metavar="PATH", help="begin from the vectors of a result's DIR, or of a file"
+    )
     arguments.add_output_arguments(parser)
     arguments.add_checkpoint_arguments(parser)
 
@@ -71,7 +74,7 @@ def execute(args: argparse.Namespace) -> int:
     @contextmanager
     def open_task(comm: Any, listener: Any) -> Iterator[Any]:
         with open_pair(args, comm, listener, DEFAULT_PROBLEM) as pair:
-            yield gsvd_task(pair, options)
+            yield gsvd_task(pair, options, args.start)
 
     return run_job(args, open_task, _describe)
 

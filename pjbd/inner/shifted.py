@@ -17,6 +17,7 @@ from pjbd.inner.projector import Projector
 from pjbd.inner.woodbury import with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.gram_schmidt import pivot_columns
 from pjbd.parallel.precision import EPS, RISK
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.cross_product import Combination
@@ -50,28 +51,27 @@ class Shifted:
         self._factor: Factor | None = None
         self._failure = "the entries of the pair are not at hand, or a factor would not fit"
 
-    def _need(self, definite: bool, roughly: bool = False) -> Need | None:
-        """That of a sparse factor if there can be one, or else that of a dense one."""
+    def _ways(self, definite: bool, roughly: bool = False) -> list[tuple[type[Factor], Need]]:
+        """The back ends to try, in order: those for a sparse factor, then for a dense one."""
         selector = self.projector.selector
         normal = selector.normal
-        if not selector.may_factor:
-            return None
-        needs = [normal.need(None, definite, inertia=True)]
-        if normal.formable(lumped=False) and all(part.M.sparse for part in normal.parts):
+        needs = [normal.need(None, definite, inertia=True)] * selector.may_factor
+        if needs and normal.formable(lumped=False) and all(part.M.sparse for part in normal.parts):
             # Without the dense rows of L, a definite matrix need not be so.
-            definite = definite and not normal.parts[1].dense_count
+            definite = definite and not any(part.dense_count for part in normal.parts)
             sparse = normal.need(normal.fill(False, roughly), definite, inertia=True)
             needs.insert(int(self._pencil.A.cols <= ALWAYS_DENSE), sparse)
-        for need in needs:
-            for back_end in normal.fitting(need)[:1]:
-                if back_end.cost(need, normal.costs(True)).setup < LONGEST_FACTORIZATION:
-                    return need
-        return None
+        return [
+            (back_end, need)
+            for need in needs
+            for back_end in normal.fitting(need)
+            if back_end.cost(need, normal.costs(True)).setup < LONGEST_FACTORIZATION
+        ]
 
     @cached_property
     def factorable(self) -> bool:
         """Whether there is a factorization for any shift."""
-        return self._need(definite=False) is not None
+        return bool(self._ways(definite=False))
 
     def cost_in_steps(self, iterations: float, vectors: int) -> float:
         """Moving a shift up to a cluster and converging there, in steps of so many iterations.
@@ -79,11 +79,11 @@ class Shifted:
         Each step, shifted or not, also reads a basis of so many `vectors`.
         """
         selector = self.projector.selector
-        if (need := self._need(definite=True, roughly=True)) is None:
+        if not (ways := self._ways(definite=True, roughly=True)):
             return np.inf
         costs = selector.normal.costs(True)
         cost, basis = (
-            selector.normal.fitting(need)[0].cost(need, costs),
+            ways[0][0].cost(ways[0][1], costs),
             costs.orthogonalization(vectors),
         )
         seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + basis)
@@ -100,9 +100,8 @@ class Shifted:
         self.projector.control.poll()
         self.projector.control.describe("factoring the shifted pair")
         self.shift, self.definite = shift, definite and not self._counts.get(shift)
-        need, count = self._need(self.definite), None
-        for back_end in self.projector.selector.normal.fitting(need) if need else ():
-            assert need is not None
+        ways, count = self._ways(self.definite), None
+        for back_end, need in ways:
             try:
                 count = self._factorize(back_end, need)
             except FactorFailure as failure:
@@ -113,7 +112,7 @@ class Shifted:
                 continue
             if count is not None or self.backward_error <= STABLE:
                 break
-        if need is None:
+        if not ways:
             self.destroy()
         self._counts[shift] = count
         return count
@@ -131,12 +130,11 @@ class Shifted:
         # A common null space would give pivots that are rounding. With one large diagonal entry
         # for each of its dimensions, it gives positive ones, and the others keep their signs.
         terms, added = ((self.shift**2, lower), (-1.0, upper)), scales**2 * self._pivots
-        count = self._factor.factorize(Combination(self._pencil.A, terms, added))
+        rows, signs, grounding = self._dense_rows(scales, apart=need.fill is not None)
+        count = self._factor.factorize(Combination(self._pencil.A, terms, added + grounding))
         self._inverse: Product = self._factor.solve
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
-            if need.fill and upper.dense_count + lower.dense_count:
-                rows = np.vstack([upper.dense_rows, self.shift * lower.dense_rows])
-                signs = np.repeat([-1.0, 1.0], [upper.dense_count, lower.dense_count])
+            if len(rows):
                 self._inverse, more = with_dense_rows(self._inverse, self._pencil.A, rows, signs)
                 count += more
             sure = self._measure(scales, added)
@@ -144,6 +142,21 @@ class Shifted:
             raise FactorFailure(f"the pivots of {back_end.name} have grown too much", True)
         self.estimate = count
         return count if sure else None
+
+    def _dense_rows(self, scales: Array, apart: bool) -> tuple[Array, Array, Array]:
+        """The terms of rank one that the sparse matrix lacks, their signs, and its grounding.
+
+        It may be singular without its dense rows, so the columns that rely on them most get a
+        diagonal entry, which further terms take off again.
+        """
+        (upper, lower), comm = self.projector.selector.normal.parts, self.projector.comm
+        if not apart:
+            return np.empty((0, len(scales))), np.empty(0), 0 * scales
+        rows = np.vstack([upper.dense_rows, self.shift * lower.dense_rows])
+        columns = pivot_columns(comm, rows / scales)
+        units = (columns[:, None] == np.arange(*self._pencil.A.col_range)) * scales
+        signs = np.repeat([-1.0, 1.0, -1.0], [upper.dense_count, lower.dense_count, len(columns)])
+        return np.vstack([rows, units]), signs, (units**2).sum(axis=0)
 
     def _measure(self, scales: Array, added: Array) -> bool:
         """Take powers of K. The random vector's weight on each left eigenvector is N(0, 1)."""

@@ -9,7 +9,7 @@ from scipy.linalg.blas import get_blas_funcs
 from pjbd.parallel.agree import local_dot, on_root, total
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array, Comm
-from pjbd.parallel.scalars import along
+from pjbd.parallel.scalars import along, squared
 
 # A pass is repeated if it shortens the vector below this share (Daniel et al., 1976).
 REPEAT = 0.7
@@ -96,6 +96,22 @@ def orthonormalize(
         if values[-1] >= REPEAT**4:
             return h, R
     raise Stop(Cause.STALLED, "the inner product is lost in rounding")
+
+
+def pivot_columns(comm: Comm, block: Array) -> Array:
+    """Collective. The global indices of the columns that QR with column pivoting would take."""
+    block, chosen, largest = np.array(block), [], 0.0
+    first = comm.scan(block.shape[1]) - block.shape[1] if len(block) else 0
+    for _ in range(len(block)):
+        sizes = squared(block).sum(axis=0)
+        best = np.flatnonzero(sizes == sizes.max(initial=0))[:1]
+        size, owner = max(comm.allgather((float(sizes[best].sum()), comm.rank)))
+        if size <= LEAST_SQUARE * (largest := max(largest, size)):
+            break
+        index, column = comm.bcast((first + best, block[:, best]), root=owner)
+        block -= column @ (column.conj().T @ block) / size
+        chosen.append(index[0])
+    return np.array(chosen, int)
 
 
 def subtract(W: Array, weights: Array, block: Array) -> None:

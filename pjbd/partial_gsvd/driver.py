@@ -7,7 +7,8 @@ from functools import partial
 from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
 from pjbd.jbd.forms.form import Goal
-from pjbd.parallel.control import Cause, Progress, Snapshot, Stop
+from pjbd.parallel.control import FINAL_CAUSES, Cause, Progress, Snapshot, Stop
+from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.found import Found
 from pjbd.partial_gsvd.certify.proof import Proof
 from pjbd.partial_gsvd.checkpoint import stored
@@ -18,6 +19,7 @@ from pjbd.partial_gsvd.regions.region import Phase, Replan, Step
 from pjbd.partial_gsvd.report.report import Report, build_report
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.gamma import Gamma
+from pjbd.partial_gsvd.strategy.hints import best_hints
 from pjbd.partial_gsvd.strategy.outcomes import after_sweep, certify
 from pjbd.partial_gsvd.strategy.strategy import MOST_SWEEPS, NO_PROGRESS, Strategy
 from pjbd.partial_gsvd.sweep.records import Request, Tally
@@ -42,10 +44,14 @@ class Driver:
             region, options, parts, projector, shifted, found, proof, gamma, Strategy(), tally
         )
         self.plan, self.sweeper = plan, Sweeper(self.run)
+        self._hints: Array | None = None
         self._needs_checkpoint = True
         self._known, self._key = -1, 0.0  # The most that has been proven, and the best list.
 
-    def solve(self, saved: Snapshot | None, on_begun: Callable[[], None]) -> Report | Replan:
+    def solve(
+        self, saved: Snapshot | None, hints: Array | None, on_begun: Callable[[], None]
+    ) -> Report | Replan:
+        self._hints = None if saved else hints
         try:
             return self._solve(saved, on_begun)
         except Stop as stop:
@@ -81,7 +87,12 @@ class Driver:
                     raise
                 if stop.cause is Cause.STALLED:
                     self.sweeper.abandon()
-                phase = self.run.region.recover(self.run, stop)
+                hinted, self.run.strategy.hinted = self.run.strategy.hinted, False
+                if hinted and stop.cause not in FINAL_CAUSES:
+                    self.sweeper.abandon()
+                    phase = self.run.region.next_step
+                else:
+                    phase = self.run.region.recover(self.run, stop)
                 continue
             on_begun()
             if not isinstance(step, Request):
@@ -91,6 +102,12 @@ class Driver:
     def _sweep(self, request: Request, run: Run) -> Step:
         if self.sweeper.sweep is None:
             self._demand_progress()
+            if self._hints is not None and request.goal is Goal.FIND:
+                request, self._hints = (
+                    replace(request, start=best_hints(run, request, self._hints)),
+                    None,
+                )
+                run.strategy.hinted = True
             self.sweeper.begin(request)
         sweep, verdict = self.sweeper.converge(self._pause)
         return after_sweep(run, self.sweeper, sweep, verdict) or run.region.next_step(run)

@@ -55,16 +55,24 @@ class _Finished:
 
 
 def solve(
-    A: Mat, L: Mat, options: GsvdOptions, control: Control, parts: Parts = ALL_PARTS
+    A: Mat,
+    L: Mat,
+    options: GsvdOptions,
+    control: Control,
+    parts: Parts = ALL_PARTS,
+    start: Array | None = None,
 ) -> GsvdResult:
-    """Collective. Raises InputError; any other failure is told by the result's status."""
+    """Collective. Raises InputError; any other failure is told by the result's status.
+
+    The rows of `start` are vectors to begin from.
+    """
     started, dtype = perf_counter(), scalar_type(A, L)
     upper, lower = Layout(A, dtype), Layout(L, dtype)
     options = options.for_columns(upper.cols)
     if not options.interval:
         check_room(upper, lower, options)
     try:
-        done = _solve_whole(A, L, options, control, parts)
+        done = _solve_whole(A, L, options, control, parts, start)
     except Stop as stop:
         if stop.cause is not Cause.INTERRUPTED:
             raise
@@ -75,20 +83,22 @@ def solve(
     return _result(done, upper.comm.bcast(done.begun - started), control.warnings)
 
 
-def _solve_whole(A: Mat, L: Mat, options: GsvdOptions, control: Control, parts: Parts) -> _Finished:
+def _solve_whole(
+    A: Mat, L: Mat, options: GsvdOptions, control: Control, parts: Parts, start: Array | None
+) -> _Finished:
     saved = control.restore()
     with ExitStack() as scope:
         solvers = _Solvers(A, L, options, control, scope, parts)
         saved, kept = narrowed(saved) if saved and KEPT in saved.vectors else (saved, None)
         if kept is None:
             try:
-                return _solve(solvers, saved and migrated(saved, options))
+                return _solve(solvers, saved and migrated(saved, options), start)
             except Reducible as reducible:
                 saved, kept = None, reducible.kept
         return _solve_reduced(solvers, saved, kept, scope)
 
 
-def _solve(solvers: "_Solvers", saved: Snapshot | None) -> _Finished:
+def _solve(solvers: "_Solvers", saved: Snapshot | None, start: Array | None = None) -> _Finished:
     options, control = solvers.options, solvers.control
     upper, lower = (Layout(M, scalar_type(*solvers.pair)) for M in solvers.pair)
     plan, tally = plan_type(options)(options, upper.comm, [Listing.empty(upper, lower)]), Tally()
@@ -104,7 +114,7 @@ def _solve(solvers: "_Solvers", saved: Snapshot | None) -> _Finished:
         # Starting over with fewer columns is allowed while that loses no step.
         scale, shifted = solvers.take(plan.queue[0], reducible=not tally.steps)
         driver = Driver(scale, shifted, plan, solvers.parts, tally)
-        outcome = driver.solve(saved, lambda: begun.append(perf_counter()))
+        outcome = driver.solve(saved, start, lambda: begun.append(perf_counter()))
         saved, retries = None, retries + len(driver.run.strategy.retries)
         counted = plan.counted
         if isinstance(outcome, Replan):

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pjbd.parallel.agree import total
-from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.gram_schmidt import orthogonalize, pivot_columns
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.scalars import along, squared
+from pjbd.parallel.scalars import along
 from pjbd.pencil.normal import Product
 from pjbd.pencil.operands import Operand
 
@@ -100,15 +100,9 @@ class CommonNull:
 
         Of the columns that the null vectors involve, those are taken that they involve most.
         """
-        chosen, basis = ~self.used, np.array(self._basis)
-        for _ in range(len(basis)):
-            sizes = squared(basis).sum(axis=0)
-            best = np.flatnonzero(sizes == sizes.max(initial=0))[:1]
-            owner = int(np.argmax(self.comm.allgather(float(sizes[best].sum()))))
-            chosen[best] |= self.comm.rank == owner
-            column = self.comm.bcast(basis[:, best], root=owner)
-            basis -= column @ (column.conj().T @ basis) / squared(column).sum()
-        return chosen
+        first = self.comm.scan(len(self.used)) - len(self.used)
+        own = first + np.arange(len(self.used))
+        return ~self.used | np.isin(own, pivot_columns(self.comm, self._basis))
 
     def guard(
         self, inverse: Product, gram: Product | None = None, commuting: bool = False

@@ -104,6 +104,10 @@ def test_dense_rows_count_without_filling_the_factor(phase):
     rng, n = np.random.default_rng(0), 170
     A = sp.vstack([sp.diags(np.linspace(1, 3, n)), phase * rng.standard_normal((2, n)) / 5])
     L = sp.vstack([sp.diags([1.0, 0.3 * phase], [0, 1], (n, n)), rng.standard_normal((3, n)) / 5])
+    # Only the dense rows see the first column.
+    A, L = (
+        sp.vstack([M.tocsr()[1:n, :].multiply(np.arange(n) > 0), M.tocsr()[n:]]) for M in (A, L)
+    )
     sigma = dense_gsvd(A, L).sigma
     with shifted_pair(A.tocsr(), L.tocsr(), *SPARSE) as shifted:
         if not shifted.factorable:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pjbd.jbd.forms.form import Materials, Situation
-from pjbd.jbd.forms.lanczos import Lanczos, block_size
+from pjbd.jbd.forms.lanczos import Lanczos, blocked_sizes
 from pjbd.parallel.runtime import Array
 
 # A factor with a smaller defect takes vectors so far that a few exact steps finish them.
@@ -25,7 +25,7 @@ class Cross(Lanczos):
 
     @classmethod
     def sizes(cls, situation: Situation, want: int, room: int, fixed: bool) -> tuple[int, int]:
-        return room, block_size(situation, want, room)
+        return blocked_sizes(situation, want, room, fixed)
 
     def cross_error(self) -> float:
         return self.projector.drift()

@@ -6,7 +6,7 @@ c₀ is the cosine of the shift.
 import numpy as np
 
 from pjbd.jbd.forms.form import Materials, Situation
-from pjbd.jbd.forms.lanczos import Lanczos, block_size
+from pjbd.jbd.forms.lanczos import Lanczos, blocked_sizes
 from pjbd.parallel.runtime import Array
 
 
@@ -26,7 +26,8 @@ class Inverted(Lanczos):
     @classmethod
     def sizes(cls, situation: Situation, want: int, room: int, fixed: bool) -> tuple[int, int]:
         # At an end, a block is slower to close in on a cluster.
-        return room, block_size(situation, want, room) if situation.interior else 1
+        blocked = situation.interior or situation.hints
+        return blocked_sizes(situation, want, room, fixed) if blocked else (room, 1)
 
     def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
         return self._shifted.solve(self.gram(Z), error, self._exact) / (1 - self._square), None

@@ -24,13 +24,20 @@ NEAR_BREAKDOWN = 1e-9
 BLOCK, LARGE_BLOCK, VALUES_A_VECTOR = 4, 16, 9
 # Steps between two restarts, at least, which limits the block in a small basis.
 LEAST_CYCLE = 5
+# Random vectors beside a caller's own bring in the values that follow, which a warm start lacks
+# and the search needs. A factor serves a block of so many in the time of two vectors.
+BESIDE_HINTS, HINTED_BLOCK = 4, 9
 
 
-def block_size(situation: Situation, want: int, room: int) -> int:
+def blocked_sizes(situation: Situation, want: int, room: int, fixed: bool) -> tuple[int, int]:
+    """Those of the basis and of a block."""
     if situation.many_infinite:
-        return 1  # A block would bring back as many null vectors of L.
+        return room, 1  # A block would bring back as many null vectors of L.
     largest = max(BLOCK, min(want // VALUES_A_VECTOR, LARGE_BLOCK))
-    return max(1, min(largest, (room - want) // LEAST_CYCLE))
+    if situation.hints:
+        largest = max(largest, min(situation.hints + BESIDE_HINTS, HINTED_BLOCK))
+        room = room if fixed else max(room, want + LEAST_CYCLE * largest)
+    return room, max(1, min(largest, (room - want) // LEAST_CYCLE))
 
 
 class Lanczos(Form):

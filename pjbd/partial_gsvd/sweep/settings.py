@@ -1,5 +1,6 @@
 """From a request to the settings of a sweep. The functions are collective."""
 
+from dataclasses import replace
 from math import inf
 
 from pjbd.jbd.forms.form import Form, Goal, Situation, Stability
@@ -41,6 +42,8 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
     situation = Situation(
         run.projector, request.goal, stability, run.fast, bool(shift), interior, many_infinite
     )
+    if strategy.hinted and request.start is not None:
+        situation = replace(situation, hints=len(request.start))
     form = next(each for each in run.parts.forms if each.applies(situation))
     room, block = options.basis_size or default_basis_size(max(run.region.k, request.want)), 1
     if finding:
