@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.parallel.agree import on_root
-from pjbd.parallel.partition.clusters import column_graph, contracted, grow_clusters
+from pjbd.parallel.partition.clusters import column_graph, contracted, grow_clusters, straightened
 from pjbd.parallel.partition.parts import cut
 from pjbd.parallel.partition.route import Move
 from pjbd.parallel.partition.rows import Rows
@@ -62,6 +62,7 @@ def _columns(pair: list[Rows]) -> Move | None:
 
     parts, places = on_root(comm, parts_and_places)
     # The last entries serve the columns in no cluster, which stay on their rank.
-    move = Move(comm, np.append(parts, comm.rank)[clusters], np.append(places, count)[clusters])
+    ranks = straightened(columns, graph, np.append(parts, comm.rank)[clusters])
+    move = Move(comm, ranks, np.append(places, count)[clusters])
     most = comm.allreduce(move.new.count, MPI.MAX)
     return move if most * comm.size <= MOST_IMBALANCE * columns.size else None

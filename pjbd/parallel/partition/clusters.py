@@ -11,13 +11,16 @@ import scipy.sparse as sp
 from pjbd.parallel.partition.route import Route, Split
 from pjbd.parallel.runtime import INDEX, Array
 
-# A column with this many times the mean number of neighbours would join distant regions.
+# A column with this many times the mean number of neighbours would join distant regions, so it
+# loses its edges.
 HUB = 20
 # Contraction leaves a mesh at most a quarter of its edges, and a graph with no separators over
 # half. This share lies between them.
 MOST_EDGES_LEFT = 0.4
 # The clusters of a mesh have 6 to 30 neighbours. This limit bounds what is gathered.
 MOST_NEIGHBOURS = 64
+# Two sweeps shorten the borders by about a tenth, and more add little.
+STRAIGHTENINGS = 2
 
 
 def column_graph(columns: Split, first: Array, second: Array) -> Any:
@@ -28,8 +31,12 @@ def column_graph(columns: Split, first: Array, second: Array) -> Any:
     graph = sp.csr_matrix((weights, (places, others)), (columns.count, columns.size))
     degrees = np.diff(graph.indptr)
     edges, joined = columns.comm.allreduce(np.array([graph.nnz, np.count_nonzero(degrees)]))
-    graph.data[np.repeat(degrees * joined > HUB * edges, degrees)] = 0
-    graph.eliminate_zeros()
+    hubs = degrees * joined > HUB * edges
+    if columns.comm.allreduce(int(hubs.sum())):
+        graph.data[
+            np.repeat(hubs, degrees) | columns.look_up(hubs, graph.indices.astype(INDEX))
+        ] = 0
+        graph.eliminate_zeros()
     return graph
 
 
@@ -65,5 +72,18 @@ def contracted(columns: Split, graph: Any, clusters: Array, count: int) -> Any:
         return None
     route = Route(comm, np.zeros(share.nnz, np.intc))
     weights, own, other = map(route.forth, (share.data, share.row, share.col))
-    whole = sp.csr_matrix((weights, (own, other)), (count, count))
-    return whole.minimum(whole.T)  # This drops the edges into hubs.
+    return sp.csr_matrix((weights, (own, other)), (count, count))
+
+
+def straightened(columns: Split, graph: Any, ranks: Array) -> Array:
+    """The clusters leave ragged borders. A column whose edges mostly lead abroad follows one."""
+    route, places = columns.send(graph.indices.astype(INDEX))
+    ends = np.repeat(np.arange(columns.count), np.diff(graph.indptr))
+    ranks, weights = ranks.astype(np.intc), graph.sum(axis=1).A1
+    for _ in range(STRAIGHTENINGS):
+        others = route.back(ranks[places])
+        abroad = np.flatnonzero(others != ranks[ends])
+        leaving = 2 * np.bincount(ends[abroad], graph.data[abroad], columns.count) > weights
+        followed = abroad[leaving[ends[abroad]]]
+        ranks[ends[followed]] = others[followed]
+    return ranks
