@@ -24,6 +24,11 @@ BOOMERAMG = {
     "relax_type_up": "backward-l1-Gauss-Seidel",
     "no_CF": True,
 }
+# Ruge and Stüben's coarsening leaves a point on every rank, and hypre solves a coarsest level of
+# at most nine exactly. On more ranks HMIS coarsens across their borders. An aggressive level would
+# then double the steps in 3-D.
+MOST_SEPARATE_RANKS = 8
+ACROSS_RANKS = {"coarsen_type": "HMIS", "P_max": 6, "agg_nl": 0}
 BOTH_WAYS = dict.fromkeys(("relax_type_down", "relax_type_up"), "symmetric-SOR/Jacobi")
 
 
@@ -37,11 +42,12 @@ def boomeramg(layout: Layout, matrix: Mat) -> Preconditioner:
         options = {f"pc_hypre_boomeramg_{name}": value for name, value in settings.items()}
         return from_options(layout, matrix, {"pc_type": "hypre", **options})
 
-    result = built(BOOMERAMG)
+    chosen = BOOMERAMG | (ACROSS_RANKS if layout.comm.size > MOST_SEPARATE_RANKS else {})
+    result = built(chosen)
     if not _is_symmetric(layout, result):
         # Where there is nothing to coarsen, newer PETSc makes the sweep down alone.
         result.owned.pop().destroy()
-        result = built(BOOMERAMG | BOTH_WAYS)
+        result = built(chosen | BOTH_WAYS)
     result.kind, result.method = "amg", "boomeramg"
     return result
 
