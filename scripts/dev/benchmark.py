@@ -2,7 +2,8 @@
 
 Run it on an idle machine. Every answer is checked: against a known one, or else pjbd and a peer
 must agree. PJBD_TEST_DATA names the folder with reference.json and matrices/, for the paper's
-pairs. Results are added to those already in --out.
+pairs. Results are added to those already in --out. With --seeds, the cases are drawn from families
+in place of the fixed list.
 """
 
 import argparse
@@ -12,7 +13,8 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from bench.built import lacks_package, prepare
-from bench.cases import CASES, PJBD, Case, data_folder
+from bench.cases import CASES, ONE_RANK_PEERS, PJBD, Case, data_folder
+from bench.families import FAMILIES, drawn_cases
 from bench.figure import plot
 from bench.records import Job, Results
 from bench.report import describe, markdown
@@ -36,10 +38,18 @@ def count(text: str) -> int:
     return int(text)
 
 
+def seed(text: str) -> int:
+    if not 0 <= int(text) < 2**32:
+        raise ValueError(text)
+    return int(text)
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--cases", nargs="+", default=["*"], help=f"names or patterns of: {', '.join(CASES)}")
+    families = ", ".join(family.name for family in FAMILIES)
+    add("--seeds", nargs="+", type=seed, help=f"each draws a FAMILY-ORDER-SEED from: {families}")
     add("--scale", type=positive, default=1.0, help="factor on the unknowns of a case (1)")
     add("--repeat", type=count, default=3, help="runs of a solve under 1 s; the median counts (3)")
     add("--timeout", type=positive, default=120, help="most seconds for any one solve (120)")
@@ -51,9 +61,10 @@ def parse_arguments() -> argparse.Namespace:
     only("--prepare", action="store_true", help="run nothing; build the pairs into --out")
     only("--report", action="store_true", help="run nothing; redo the table and the figure")
     arguments = parser.parse_args()
+    arguments.offered = offered = drawn_cases(arguments.seeds) if arguments.seeds else CASES
     for pattern in arguments.cases:
-        if not any(fnmatch(name, pattern) for name in CASES):
-            parser.error(f"--cases: {pattern!r} matches none of {', '.join(CASES)}")
+        if not any(fnmatch(name, pattern) for name in offered):
+            parser.error(f"--cases: {pattern!r} matches none of {', '.join(offered)}")
     folder = data_folder()
     if folder and not (folder / "reference.json").is_file():
         parser.error(f"PJBD_TEST_DATA names {folder}, which has no reference.json")
@@ -62,7 +73,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def prepared_cases(arguments: argparse.Namespace) -> list[Case]:
     cases = []
-    for name, case in CASES.items():
+    for name, case in arguments.offered.items():
         if not any(fnmatch(name, pattern) for pattern in arguments.cases):
             continue
         if case.needs_data and data_folder() is None:
@@ -75,8 +86,8 @@ def prepared_cases(arguments: argparse.Namespace) -> list[Case]:
     return cases
 
 
-def peer_limit(results: Results, case: str, our_seconds: float) -> float:
-    best = results.best_peer(case)
+def peer_limit(results: Results, case: str, ranks: int, our_seconds: float) -> float:
+    best = results.best_peer(case, ranks)
     if best and best.status == "right":
         return max(LEAST_LATER_SECONDS, MARGIN * best.time)
     return max(LEAST_SECONDS, PATIENCE * our_seconds)
@@ -104,9 +115,12 @@ def measure(case: Case, arguments: argparse.Namespace, results: Results, path: P
     if not (ours and ours.answered):
         return
     for peer in case.peers:
-        once(peer, 1, peer_limit(results, case.name, ours.time), ours.sigma)
+        once(peer, 1, peer_limit(results, case.name, 1, ours.time), ours.sigma)
     if ours.time > arguments.two_ranks_above:
         once(PJBD, 2, math.inf, ours.sigma)
+        for peer in case.peers:
+            if peer not in ONE_RANK_PEERS:
+                once(peer, 2, peer_limit(results, case.name, 2, ours.time), ours.sigma)
 
 
 def main() -> None:

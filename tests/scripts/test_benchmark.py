@@ -10,6 +10,7 @@ from support.launch import ROOT, run_python
 
 from bench.built import BUILDERS, lacks_package, prepare
 from bench.cases import CASES, Case
+from bench.families import FAMILIES, ORDERS, drawn_cases
 from bench.peers import PEERS
 from bench.problem import load
 from bench.records import Job, Record, Results
@@ -20,11 +21,12 @@ from pjbd.parallel.runtime import MPI, PETSc
 from pjbd.parallel.scalars import NATIVE, REAL
 
 SCRIPT = ROOT / "scripts" / "dev" / "benchmark.py"
+DRAWN = drawn_cases([0])
 with_peers = pytest.mark.skipif(NATIVE != REAL, reason="the benchmark's peers need a real PETSc")
 
 
 def small(name, cache, scale=0.005):
-    case = CASES[name].scaled(scale)
+    case = (CASES | DRAWN)[name].scaled(scale)
     if lacks_package(case):
         pytest.skip("scikit-fem is not installed")
     prepare(case, cache)
@@ -40,12 +42,34 @@ def by_lapack(problem):
     return trivial, mu[trivial:][: problem.case.k] ** (1 / power)
 
 
-@pytest.mark.parametrize("name", sorted(set(BUILDERS) - {"cavity"}))
+@pytest.mark.parametrize("name", [*sorted(set(BUILDERS) & set(CASES) - {"cavity"}), *DRAWN])
 def test_a_built_pair_has_the_trivial_values_that_its_peers_are_told(name, tmp_path):
     problem = small(name, tmp_path)
     trivial, sigma = by_lapack(problem)
     assert trivial == problem.case.trivial
     assert problem.known is None or problem.error(sigma) < 1e-9
+
+
+def test_three_seeds_give_a_family_each_size_and_order():
+    cases = drawn_cases([5, 6, 7]).values()
+    for family in FAMILIES:
+        own = [case for case in cases if case.pair == family.name]
+        assert sorted(case.order for case in own) == sorted(ORDERS)
+        sizes = sorted(np.prod(case.shape) / np.prod(family.shape) for case in own)
+        assert sizes == pytest.approx([0.5, 1, 2], rel=0.2)
+
+
+def test_the_seed_changes_the_values_and_the_order_does_not(tmp_path):
+    def drawn(**changes):
+        case = replace(DRAWN[name].scaled(0.005), name=str(changes), **changes)
+        prepare(case, tmp_path)
+        problem = load(case, tmp_path, MPI.COMM_SELF)
+        return by_lapack(problem)[1], local_rows(problem.A).indices.tobytes()
+
+    name = next(name for name in DRAWN if name.startswith("graph-near"))
+    values, patterns = zip(*(drawn(order=order) for order in ORDERS), strict=True)
+    assert np.allclose(values, values[0], rtol=1e-9) and len(set(patterns)) == len(ORDERS)
+    assert not np.allclose(drawn(seed=1)[0], values[0], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -148,8 +172,8 @@ def test_the_mean_is_over_its_own_cases_and_counts_them():
 @with_peers
 def test_a_run_is_prepared_and_then_continued(tmp_path):
     def benchmark(*more):
-        common = ("--cases", "fiedler-mesh", "--scale", 0.01, "--repeat", 1, "--out", tmp_path)
-        done = run_python(SCRIPT, *common, *more)
+        common = ("--seeds", 1, "--cases", "graph-hubs-*", "--scale", 0.02, "--repeat", 1)
+        done = run_python(SCRIPT, *common, "--out", tmp_path, *more)
         assert done.returncode == 0, done.stderr
         return done
 
@@ -160,11 +184,12 @@ def test_a_run_is_prepared_and_then_continued(tmp_path):
     assert "2 rank(s)" in done.stderr and "1 rank(s)" not in done.stderr
     records = json.loads((tmp_path / "benchmark.json").read_text())["records"]
     runs = [(r["solver"], r["ranks"], r["status"]) for r in records]
-    assert runs == [("pjbd", 1, "right"), ("below", 1, "right"), ("pjbd", 2, "right")]
-    assert "(1 of 12 cases)" in done.stdout
+    assert runs == [(solver, ranks, "right") for ranks in (1, 2) for solver in ("pjbd", "lanczos")]
+    for mean in ("drawn cases", "two ranks over one", "ratios on two ranks"):
+        assert f"{mean} (1 of 1 cases)" in done.stdout
     assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
 
-    other_scale = run_python(SCRIPT, "--cases", "k50", "--scale", 0.02, "--out", tmp_path)
+    other_scale = run_python(SCRIPT, "--cases", "k50", "--scale", 0.03, "--out", tmp_path)
     assert other_scale.returncode == 1 and "or scale" in other_scale.stderr
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 
 TOL = 1e-8
 PJBD = "pjbd"
+# These peers have no distributed form.
+ONE_RANK_PEERS = ("trlanczos", "lapack")
 
 # Well inside the spectrum of a 2-D grid, which runs from 0.2 to a third of its longer side.
 INTERIOR = 0.7
@@ -24,6 +26,8 @@ class Case:
     k: int = 5
     trivial: int = 0  # Values to pass at the wanted end. A lone one belongs to the constants.
     in_mean: bool = False
+    seed: int | None = None  # That of a case drawn from a family.
+    order: str = "given"  # One of `families.ORDERS`.
 
     @property
     def needs_data(self) -> bool:

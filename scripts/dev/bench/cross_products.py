@@ -57,7 +57,11 @@ class Pencil:
         self.eps.setTolerances(TOL, MANY_RESTARTS)
 
     def factor(self, definite: bool) -> dict[str, str]:
-        """CHOLMOD is the faster, but only MUMPS pivots. PETSc's own dense factor is LAPACK's."""
+        """CHOLMOD is the faster, but only MUMPS pivots and runs on several ranks.
+
+        PETSc's own dense factor is LAPACK's.
+        """
+        definite = definite and self.K.getComm().size == 1
         package = "petsc" if is_dense(self.K) else "cholmod" if definite else "mumps"
         return {"st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": package}
 
@@ -133,7 +137,11 @@ def slicing(problem: Problem) -> Array:
 def lanczos(problem: Problem) -> Array:
     """Only M is factored, which is free if it is diagonal."""
     pencil = Pencil(problem)
-    return pencil.lowest(LANCZOS_RESIDUAL, eps_ncv=LANCZOS_BASIS, **pencil.factor(definite=True))
+    M, inverse = pencil.M, pencil.factor(definite=True)
+    # MUMPS is slow even on a diagonal.
+    if M.getComm().size > 1 and M.getInfo()["nz_used"] == M.getSize()[0]:
+        inverse = {"st_ksp_type": "preonly", "st_pc_type": "jacobi"}
+    return pencil.lowest(LANCZOS_RESIDUAL, eps_ncv=LANCZOS_BASIS, **inverse)
 
 
 def davidson(problem: Problem) -> Array:

@@ -14,6 +14,10 @@ DENSITY, SHEAR, LAME = 7850.0, 8.1e10, 1.2e11
 BAR = (1.0, 0.2, 0.2)
 # The diffusion coefficient is JUMP on this share of BLOCKS³ blocks, and 1 on the others.
 JUMP, JUMP_SHARE, BLOCKS = 1e6, 0.2, 6
+# A vertex of an irregular mesh moves by up to this share of a cell, which turns no element over.
+JITTER = 0.15
+# The ranges of a rough coefficient's blocks along an axis, and of the decades that it spans.
+ROUGH_BLOCKS, ROUGH_DECADES = (4, 16), (2, 6)
 
 
 def _mesh(cells: tuple[int, ...], sides: tuple[float, ...] = (1.0, 1.0, 1.0)) -> Any:
@@ -103,3 +107,34 @@ def cavity(*cells: int) -> Pair:
     fine, coarse = (_basis(mesh, skfem.ElementTetN0(), degree) for degree in (1, 0))
     fixed = coarse.get_dofs().all()
     return _sampled(fine, np.asarray, fixed), _sampled(coarse, lambda field: field.curl, fixed)
+
+
+def _irregular(cells: tuple[int, ...], random: Any) -> Any:
+    """Cells of side 1, whose inner vertices are moved at random."""
+    mesh = _mesh(cells, cells)
+    points, inner = mesh.p.copy(), mesh.interior_nodes()
+    points[:, inner] += random.uniform(-JITTER, JITTER, (len(cells), len(inner)))
+    return type(mesh)(points, mesh.t)
+
+
+def diffusion(*cells: int, seed: int, rough: bool = False) -> Pair:
+    """Quadratic elements in 2-D and linear ones in 3-D, held at one side."""
+    random = np.random.RandomState(seed)
+    mesh, plane = _irregular(cells, random), len(cells) == 2
+    element, degree = (skfem.ElementTriP2(), 2) if plane else (skfem.ElementTetP1(), 1)
+    fine, coarse = _basis(mesh, element, degree), _basis(mesh, element, degree - 1)
+    blocks, decades = random.randint(*ROUGH_BLOCKS), random.uniform(*ROUGH_DECADES) * rough
+    coefficients = 10 ** random.uniform(0, decades, (blocks,) * len(cells))
+    block = (blocks * mesh.p[:, mesh.t].mean(axis=1) / np.array(cells)[:, None]).astype(int)
+    root, fixed = np.sqrt(coefficients[tuple(block)])[:, None], _left_side(coarse)
+    return _sampled(fine, np.asarray, fixed), _sampled(coarse, lambda u: root * u.grad, fixed)
+
+
+def plane_strain(*cells: int, seed: int, clamped: bool = False) -> Pair:
+    """Mass against strain, held at one side; or Korn's clustered pair, held at all sides."""
+    mesh = _irregular(cells, np.random.RandomState(seed))
+    element = skfem.ElementVector(skfem.ElementTriP1())
+    fine, coarse = _basis(mesh, element, 1), _basis(mesh, element, 0)
+    fixed = coarse.get_dofs().all() if clamped else _left_side(coarse)
+    A = _sampled(coarse, lambda u: u.grad, fixed) if clamped else _sampled(fine, np.asarray, fixed)
+    return A, _sampled(coarse, _strain, fixed)

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from bench.cases import CASES
 from bench.records import Results
 from bench.report import ratio
 
@@ -10,7 +9,7 @@ from bench.report import ratio
 def plot(results: Results, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    measured = [ours for case in CASES if (ours := results.get(case))]
+    measured = results.ours()
     figure = Figure(figsize=(9, 1.6 + 0.24 * len(measured)), layout="constrained")
     times, ratios = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
     for line, ours in enumerate(measured):

@@ -25,18 +25,18 @@ def _connected(tails: Any, heads: Any, nodes: int) -> Graph:
     return sp.triu((edges + edges.T)[inside][:, inside], 1, "csr").sign()
 
 
-def nearest_neighbours(nodes: int) -> Graph:
+def nearest_neighbours(nodes: int, seed: int = 1) -> Graph:
     # RandomState's stream is frozen, so every NumPy builds the same graph.
-    points = np.random.RandomState(1).rand(nodes, 2)
+    points = np.random.RandomState(seed).rand(nodes, 2)
     heads = KDTree(points).query(points, NEIGHBOURS + 1)[1]
     return _connected(np.repeat(np.arange(nodes), NEIGHBOURS + 1), heads.ravel(), nodes)
 
 
-def preferential_attachment(nodes: int) -> Graph:
+def preferential_attachment(nodes: int, seed: int = 2) -> Graph:
     """An edge's head copies a random earlier end, which picks a node by its degree."""
     tails = np.repeat(np.arange(nodes), ATTACHMENTS)
     source = np.arange(2 * len(tails))  # Even places hold tails, and odd ones heads.
-    source[1::2] = np.random.RandomState(2).rand(len(tails)) * source[1::2]
+    source[1::2] = np.random.RandomState(seed).rand(len(tails)) * source[1::2]
     while (source % 2).any():
         source = source[source]
     return _connected(tails, tails[source[1::2] // 2], nodes)
@@ -47,15 +47,15 @@ def _incidence(graph: Graph) -> Any:
     return nodes[tails] - nodes[heads]
 
 
-def fiedler(draw: Callable[[int], Graph], nodes: int) -> tuple[Any, Any]:
+def fiedler(draw: Callable[..., Graph], nodes: int, **seeded: int) -> tuple[Any, Any]:
     """The squared values are the eigenvalues of the normalized Laplacian."""
-    A = _incidence(draw(nodes))
+    A = _incidence(draw(nodes, **seeded))
     return A, sp.diags(np.sqrt(A.getnnz(axis=0)))
 
 
-def sparsifier(draw: Callable[[int], Graph], nodes: int) -> tuple[Any, Any]:
+def sparsifier(draw: Callable[..., Graph], nodes: int, **seeded: int) -> tuple[Any, Any]:
     """A graph against a subgraph. Grounding a node removes their common null vector."""
-    graph, random = draw(nodes), np.random.RandomState(3)
+    graph, random = draw(nodes, **seeded), np.random.RandomState(3)
     lengths, extra = graph.copy(), graph.copy()
     lengths.data = 1 + random.rand(graph.nnz)
     extra.data = 1.0 * (random.rand(graph.nnz) < KEPT_SHARE)

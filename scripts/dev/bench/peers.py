@@ -1,4 +1,4 @@
-"""The peers by name, and the two that avoid cross products. All run on one rank.
+"""The peers by name, and the two that avoid cross products, which run on one rank only.
 
 Each returns its values once the vectors are in memory too.
 """

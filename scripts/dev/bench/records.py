@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bench.cases import PJBD, Case
+from bench.cases import CASES, PJBD, Case
 
 # The words of Python, PETSc, SuiteSparse, MUMPS and the C++ runtime.
 _NO_MEMORY = re.compile(
@@ -83,12 +83,18 @@ class Results:
     def get(self, case: str, solver: str = PJBD, ranks: int = 1) -> Record | None:
         return self.records.get((case, solver, ranks))
 
-    def peers(self, case: str) -> list[Record]:
-        return [r for r in self.records.values() if r.case == case and r.solver != PJBD]
+    def ours(self) -> list[Record]:
+        """pjbd's on one rank: the listed cases in their order, and then the drawn ones."""
+        names = dict.fromkeys([*CASES, *(case for case, _, _ in self.records)])
+        return [record for name in names if (record := self.get(name))]
 
-    def best_peer(self, case: str) -> Record | None:
+    def peers(self, case: str, ranks: int = 1) -> list[Record]:
+        found = (r for r in self.records.values() if (r.case, r.ranks) == (case, ranks))
+        return [record for record in found if record.solver != PJBD]
+
+    def best_peer(self, case: str, ranks: int = 1) -> Record | None:
         """The least time to a right answer, a time-out counting as its limit."""
-        timed = [peer for peer in self.peers(case) if peer.status in ("right", "timed out")]
+        timed = [peer for peer in self.peers(case, ranks) if peer.status in ("right", "timed out")]
         return min(timed, key=lambda peer: peer.time, default=None)
 
     def save(self, path: Path) -> None:

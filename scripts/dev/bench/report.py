@@ -1,5 +1,6 @@
 """The results as a Markdown table."""
 
+from collections.abc import Mapping
 from statistics import geometric_mean
 
 from bench.cases import CASES
@@ -8,8 +9,10 @@ from markdown_table import table
 
 HEADER = (
     *("Case", "Columns", "pjbd, s", "Form", "Steps", "Peak MB"),
-    *("Best peer, s", "Ratio", "Other peer, s", "2 ranks / 1"),
+    *("Best peer, s", "Ratio", "Other peer, s", "2 ranks / 1", "Best peer on 2 ranks, s"),
 )
+
+Ratio = tuple[float, bool]  # The value, and whether it is only an upper bound.
 
 
 def describe(record: Record) -> str:
@@ -20,12 +23,17 @@ def describe(record: Record) -> str:
     return f"> {record.limit:.3g}" if record.status == "timed out" else record.status
 
 
-def ratio(results: Results, case: str) -> tuple[float, bool] | None:
+def ratio(results: Results, case: str, ranks: int = 1) -> Ratio | None:
     """pjbd's time over the best peer's, and whether that peer was stopped, making it a bound."""
-    ours, peer = results.get(case), results.best_peer(case)
+    ours, peer = results.get(case, ranks=ranks), results.best_peer(case, ranks)
     if not (ours and peer and ours.status == "right"):
         return None
     return ours.time / peer.time, peer.status == "timed out"
+
+
+def two_over_one(results: Results, case: str) -> Ratio | None:
+    one, two = results.get(case), results.get(case, ranks=2)
+    return (two.time / one.time, False) if one and two and one.answered and two.answered else None
 
 
 def _shown(value: float, is_bound: bool) -> str:
@@ -35,10 +43,9 @@ def _shown(value: float, is_bound: bool) -> str:
 def _row(results: Results, ours: Record) -> list[object]:
     best, shared = results.best_peer(ours.case), results.get(ours.case, ranks=2)
     others = [peer for peer in results.peers(ours.case) if peer is not best]
-    against, speedup = ratio(results, ours.case), ""
-    if shared:
-        both = shared.answered and ours.answered
-        speedup = f"{shared.time / ours.time:.2f}" if both else describe(shared)
+    against, speedup = ratio(results, ours.case), two_over_one(results, ours.case)
+    # If no peer has an answer on two ranks, the first one tells why.
+    on_two = results.best_peer(ours.case, 2) or next(iter(results.peers(ours.case, 2)), None)
     return [
         ours.case,
         f"{ours.columns:,}" if ours.columns else "",
@@ -49,25 +56,39 @@ def _row(results: Results, ours: Record) -> list[object]:
         f"{best.solver} {describe(best)}" if best else "",
         _shown(*against) if against else "",
         "; ".join(f"{peer.solver} {describe(peer)}" for peer in others),
-        speedup,
+        _shown(*speedup) if speedup else describe(shared) if shared else "",
+        f"{on_two.solver} {describe(on_two)}" if on_two else "",
     ]
 
 
-def mean_line(results: Results) -> str:
-    ratios = {name: ratio(results, name) for name, case in CASES.items() if case.in_mean}
+def _mean(title: str, ratios: Mapping[str, Ratio | None]) -> list[str]:
+    """A sentence, or none if no case has a ratio."""
     found = {name: each for name, each in ratios.items() if each}
     if not found:
-        return "No case of the geometric mean has a ratio."
+        return []
     values, bounds = zip(*found.values(), strict=True)
-    worst, names = max(found, key=found.__getitem__), list(ratios)
-    return (
-        f"Geometric mean of the ratios from {names[0]} to {names[-1]} "
-        f"({len(found)} of {len(names)} cases): {_shown(geometric_mean(values), any(bounds))}. "
+    worst = max(found, key=found.__getitem__)
+    return [
+        f"Geometric mean of {title} "
+        f"({len(found)} of {len(ratios)} cases): {_shown(geometric_mean(values), any(bounds))}. "
         f"The largest is {_shown(*found[worst])}, on {worst}."
-    )
+    ]
+
+
+def mean_lines(results: Results) -> list[str]:
+    listed = [name for name, case in CASES.items() if case.in_mean]
+    drawn = [ours.case for ours in results.ours() if ours.case not in CASES]
+    shared = [ours.case for ours in results.ours() if results.get(ours.case, ranks=2)]
+    means = {
+        f"the ratios from {listed[0]} to {listed[-1]}": {n: ratio(results, n) for n in listed},
+        "the ratios of the drawn cases": {n: ratio(results, n) for n in drawn},
+        "two ranks over one": {n: two_over_one(results, n) for n in shared},
+        "the ratios on two ranks": {n: ratio(results, n, ranks=2) for n in shared},
+    }
+    return [line for title, ratios in means.items() for line in _mean(title, ratios)]
 
 
 def markdown(results: Results) -> str:
     machine = ", ".join(f"{name}: {value}" for name, value in results.machine.items())
-    rows = [_row(results, ours) for case in CASES if (ours := results.get(case))]
-    return "\n\n".join([machine, table(HEADER, rows), mean_line(results)]) + "\n"
+    rows = [_row(results, ours) for ours in results.ours()]
+    return "\n\n".join([machine, table(HEADER, rows), *mean_lines(results)]) + "\n"
