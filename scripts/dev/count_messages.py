@@ -1,6 +1,6 @@
 """Count pjbd's MPI traffic by outer step and inner iteration, and model it on more ranks.
 
-The grid problem grows with the ranks, along its first axis.
+The grid problem grows with the ranks, along its first axis, unless --grid fixes it.
 Counts do not depend on the speed of the machine, so the ranks may outnumber its cores.
 Needs mpicc (Debian: libopenmpi-dev).
 """
@@ -43,14 +43,17 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--ranks", nargs="+", type=int, default=[2, 4, 8, 16, 32, 64], help="(2 4 8 16 32 64)")
     add("--share", default="64x32", help="each rank's part of the grid, NXxNY[xNZ] (64x32)")
+    add("--grid", help="the whole grid, the same on all rank counts, in place of --share")
+    add("--shuffle", action="store_true", help="put the rows and columns in a random order")
     add("--precond", default="jacobi", choices=["none", "jacobi", "amg"], help="(jacobi)")
     add("--whole", action="store_true", help="count a solve to its end, with the default options")
     add("--latency", type=float, default=2, help="of the modelled network, in µs (2)")
     add("--bandwidth", type=float, default=1, help="of the modelled network, in GB/s a rank (1)")
     add("--timeout", type=float, default=900, help="seconds for each rank count (900)")
     arguments = parser.parse_args()
-    if not re.fullmatch(r"[0-9]+(x[0-9]+){1,2}", arguments.share):
-        parser.error(f"--share needs two or three sizes, as in 64x32, not {arguments.share!r}")
+    for flag, sizes in (("--share", arguments.share), ("--grid", arguments.grid)):
+        if sizes is not None and not re.fullmatch(r"[0-9]+(x[0-9]+){1,2}", sizes):
+            parser.error(f"{flag} needs two or three sizes, as in 64x32, not {sizes!r}")
     if min(arguments.ranks) < 2:
         parser.error("--ranks: one rank sends nothing; give counts of 2 or more")
     if not min(arguments.latency, arguments.bandwidth, arguments.timeout) > 0:
@@ -63,8 +66,12 @@ def parse_arguments() -> argparse.Namespace:
 def count(arguments: argparse.Namespace, library: Path, ranks: int) -> dict[str, Any]:
     print(f"counting on {ranks} ranks", file=sys.stderr)
     length, _, section = arguments.share.partition("x")
-    worker = ["-m", "traffic.worker", f"grid:{int(length) * ranks}x{section}", arguments.precond]
-    worker.append("whole" if arguments.whole else "parts")
+    grid = arguments.grid or f"{int(length) * ranks}x{section}"
+    worker = ["-m", "traffic.worker", f"grid:{grid}", arguments.precond]
+    worker += [
+        "whole" if arguments.whole else "parts",
+        "shuffled" if arguments.shuffle else "given",
+    ]
     try:
         status, output, errors = run_ranks(
             ranks, worker, arguments.timeout, {"LD_PRELOAD": str(library)}
@@ -105,14 +112,13 @@ def figures(values: Any) -> list[str]:
 
 
 def report(counts: Counts, arguments: argparse.Namespace) -> str:
-    parts = [
-        f"The busiest rank's traffic, with {arguments.share} grid points a rank and "
-        f"`--precond {arguments.precond}`."
-    ]
+    size = f"{arguments.grid or arguments.share} grid points{' a rank' * (not arguments.grid)}"
+    size += " in a random order" * arguments.shuffle
+    parts = [f"The busiest rank's traffic, with {size} and `--precond {arguments.precond}`."]
     titles = WHOLE if arguments.whole else PARTS
     if arguments.whole:
         work = [[ranks, *map(round, found["work"])] for ranks, found in counts.items()]
-        parts.append(table(["Ranks", "Steps", "Inner iterations"], work))
+        parts.append(table(["Ranks", "Steps", "Inner iterations", "Steps on one rank"], work))
     for part, title in titles.items():
         rows = [[ranks, *figures(found[part])] for ranks, found in counts.items()]
         parts += [f"### Counted: {title.lower()}", table(["Ranks", *counters.KINDS], rows)]

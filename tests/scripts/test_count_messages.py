@@ -125,13 +125,19 @@ def test_the_solvers_reductions_do_not_grow_with_the_ranks():
     assert 1 <= outer_two == pytest.approx(outer_three, abs=2)
 
 
-@needs_mpicc
-def test_a_whole_solve_with_multigrid_is_counted():
+def whole_solve(*options):
     script = ROOT / "scripts" / "dev" / "count_messages.py"
-    done = run_python(script, "--whole", "--precond", "amg", "--ranks", 2, "--share", "12x17")
+    done = run_python(script, "--whole", "--precond", "amg", "--ranks", 2, *options)
     assert done.returncode == 0, done.stderr
     rows = [line.split("|")[2:-1] for line in done.stdout.splitlines() if line.startswith("| 2 ")]
-    (steps, iterations), whole, first, further = (np.array(row, float) for row in rows)
+    return [np.array(row, float) for row in rows]
+
+
+@needs_mpicc
+def test_a_whole_solve_with_multigrid_sends_as_much_in_any_order():
+    (steps, iterations, alone), whole, first, further = whole_solve("--share", "48x61")
+    assert steps <= 1.5 * alone
+    assert whole_solve("--grid", "96x61", "--shuffle")[3][3] <= 1.5 * further[3]
     # No iteration goes without a product and a transposed one, nor a step without a sum.
     assert steps > 1 and whole[2] >= 2 * iterations and further[0] >= 1
     assert np.all(first[[0, 2, 3]] < whole[[0, 2, 3]])

@@ -3,12 +3,17 @@
 import json
 import math
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import pjbd
+from bench.orders import shuffled
 from pjbd.api import job_control
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.assembly import local_rows
+from pjbd.parallel.convert import as_pair
 from pjbd.parallel.runtime import MPI, Array
 from pjbd.problems.pairs import KnownPair, build_pair
 from traffic import counters
@@ -55,6 +60,19 @@ def by_parts(pair: KnownPair, precond: str) -> dict[str, object]:
     return {"outer": outer.tolist(), "inner": inner.tolist()}
 
 
+def steps_alone(name: str, precond: str) -> int:
+    """On one rank, and in the grid's own order."""
+    pair = build_pair(name, MPI.COMM_SELF)
+    return pjbd.gsvd(pair.A, pair.L, precond=precond).steps
+
+
+def shuffled_pair(name: str) -> KnownPair:
+    """Every rank builds the whole pair, which is small here, and keeps its share."""
+    whole = build_pair(name, MPI.COMM_SELF)
+    pair = as_pair(*shuffled(local_rows(whole.A), local_rows(whole.L), seed=0))
+    return replace(whole, A=pair.A, L=pair.L)
+
+
 def whole_solve(pair: KnownPair, precond: str) -> dict[str, object]:
     """Every other option is left to pjbd, so this holds for whichever form it chooses."""
     _, first = counted(pair, precond=precond, max_steps=1)
@@ -63,7 +81,8 @@ def whole_solve(pair: KnownPair, precond: str) -> dict[str, object]:
         raise pjbd.InputError(f"{pair.name} does not converge with --precond {precond}")
     further = (whole - first) / (whole[0] - first[0])
     whole, first, further = np.max(MPI.COMM_WORLD.allgather([whole, first, further]), axis=0)
-    counts = {"whole": whole[2:], "first": first[2:], "further": further[2:], "work": whole[:2]}
+    work = np.append(whole[:2], on_root(MPI.COMM_WORLD, lambda: steps_alone(pair.name, precond)))
+    counts = {"whole": whole[2:], "first": first[2:], "further": further[2:], "work": work}
     return {name: values.tolist() for name, values in counts.items()}
 
 
@@ -71,9 +90,10 @@ if __name__ == "__main__":
     # Ranks that share a core make every iteration slow, and would confer at each.
     job_control.CHECK_SECONDS = math.inf
     try:
-        problem, precond, kind = sys.argv[1:]
+        problem, precond, kind, order = sys.argv[1:]
         measure = whole_solve if kind == "whole" else by_parts
-        answer = measure(build_pair(problem, MPI.COMM_WORLD), precond)
+        pair = build_pair(problem, MPI.COMM_WORLD) if order == "given" else shuffled_pair(problem)
+        answer = measure(pair, precond)
     except pjbd.InputError as error:
         answer = {"error": str(error)}
     except Exception:
