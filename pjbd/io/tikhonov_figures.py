@@ -126,7 +126,8 @@ def draw_solution(
     state = f" ({result.status.replace('_', ' ')})" * (result.status != "converged")
     titles = [f"{shown}, λ = {value:.3g}" if value else shown for value in lam]
     if x.ndim == 2:
-        axes = figure.add_subplot(1, 1 + ("fit" in beside), 1, xlabel="entry", ylabel=shown)
+        place = (2, 2, (1, 3)) if "fit" in beside else ()
+        axes = figure.add_subplot(*place, xlabel="entry", ylabel=shown)
         _draw_lines(axes, x, titles, state, beside.get("truth"))
         if "fit" in beside:
             _draw_fit(figure, beside["fit"], " of column 1" * (len(lam) > 1))
