@@ -8,6 +8,7 @@ raise Stop when the solve cannot go on.
 import numpy as np
 
 from pjbd.jbd.forms.form import Goal, Stability
+from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
@@ -17,7 +18,7 @@ from pjbd.partial_gsvd.certify.proof import Ground
 from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.run import MOST_INFINITE, Run
 from pjbd.partial_gsvd.strategy.clusters import shift_up
-from pjbd.partial_gsvd.strategy.gamma import RESOLVABLE
+from pjbd.partial_gsvd.strategy.gamma import FAR_BEYOND, RESOLVABLE
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, Trailing
 from pjbd.partial_gsvd.sweep.records import Request, Sweep
 from pjbd.partial_gsvd.sweep.ritz import TRAILING, Action, Verdict
@@ -37,7 +38,11 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
     if verdict.action is Action.CLEARED:
         return _cleared(run, sweep, verdict)
     if verdict.action is Action.DETECTED:
-        strategy.detected = form.vectors(verdict.wanted[:0])
+        strategy.detected = X = form.vectors(verdict.wanted[:0])
+        if run.proof.has_infinite and len(X):
+            # It is likely to be one more null vector of L, and each would take a sweep to lock.
+            a, el = (norm(M.comm, M.apply(X[0])) for M in (run.pencil.A, run.pencil.L))
+            strategy.many_infinite |= a > FAR_BEYOND * gamma * el
         return None
     if verdict.action is Action.STALLED and sweep.centre:
         raise Stop(Cause.STALLED, f"the shifted process has not converged in {sweep.steps} steps")
