@@ -65,6 +65,10 @@ class Costs:
         overhead = PER_DISTRIBUTED_COLUMN * self.columns * distributed
         return Cost(setup / speedup, (PER_SPARSE_ENTRY * fill.entries + overhead) / speedup)
 
+    def gathering(self) -> float:
+        """A vector's way to rank 0 and back."""
+        return 2 * (PER_CALL + PER_VECTOR_ENTRY * self.columns)
+
     def dense_factor(self) -> Cost:
         """With forming the cross products."""
         n = self.columns

@@ -6,7 +6,7 @@ import numpy as np
 
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
-from pjbd.parallel.petsc_features import default_options, set_up_now
+from pjbd.parallel.petsc_features import default_options
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import NATIVE, from_petsc, to_petsc, width
 
@@ -32,7 +32,7 @@ class PetscPc:
                 self.pc.setOptionsPrefix(self._prefix)
                 self.pc.setFromOptions()
             self._configured = True
-            set_up_now(self.pc)
+            self.pc.setUp()
 
     def solve(self, Y: Array) -> Array:
         """For each row."""

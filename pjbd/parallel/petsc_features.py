@@ -39,21 +39,6 @@ def default_options(values: Mapping[str, object]) -> Iterator[None]:
             database.delValue(name)
 
 
-def set_up_now(pc: Any) -> None:
-    """Collective. Build all of `pc` while its options are in the database.
-
-    Newer PETSc leaves a KSP's PC, and so each rank's copy of a factor, to the first solve.
-    """
-    pc.setUp()
-    if pc.getType() == "redundant":
-        with ExitStack() as stack:
-            operators = pc.getOperators()
-            vectors = operators[1].createVecs()
-            for item in (*operators, *vectors):
-                stack.callback(item.destroy)
-            pc.apply(*vectors)
-
-
 @cache
 def _symbol(name: str) -> Any:
     """A C function of PETSc or of a library under it, or None."""
@@ -61,6 +46,18 @@ def _symbol(name: str) -> Any:
         return getattr(ctypes.CDLL(PETSc.__file__), name)
     except (OSError, AttributeError):
         return None
+
+
+@contextmanager
+def without_openmp_teams() -> Iterator[None]:
+    """CHOLMOD asks OpenMP for four threads even where one is wanted, and crowds a rank's core."""
+    names = ("get_max_threads", "get_max_active_levels", "set_max_active_levels")
+    threads, get_levels, set_levels = (_symbol(f"omp_{name}") for name in names)
+    with ExitStack() as scope:
+        if threads and get_levels and set_levels and threads() == 1:
+            scope.callback(set_levels, get_levels())
+            set_levels(0)
+        yield
 
 
 def forget_hypre_errors() -> None:

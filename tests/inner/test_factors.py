@@ -42,10 +42,10 @@ def needs(parts, definite, inertia):
 
 
 def factors(parts, definite, inertia):
-    """One of each back end that applies; a sparse and a dense one always do on one rank."""
+    """One of each back end that applies; a sparse and a dense one always do."""
     for need in needs(parts, definite, inertia):
         back_ends = back_ends_for(need, BACK_ENDS)
-        assert back_ends or need.layout.comm.size > 1
+        assert back_ends
         for back_end in back_ends:
             with destroying(back_end(need), need.layout.comm) as factor:
                 yield factor
@@ -96,9 +96,7 @@ def test_an_indefinite_matrix_is_never_taken_for_definite():
             except FactorFailure as failure:
                 assert failure.numerical
             else:
-                # Each rank's copy of a factor shows its failure only in the solves.
-                failed = not np.isfinite(factor.solve(np.ones((1, factor.layout.local_cols)))).all()
-                assert failed or count == 1 + (SIGMA > 0.31).sum(), factor.name
+                assert count == 1 + (SIGMA > 0.31).sum(), factor.name
 
 
 @pytest.mark.parametrize("free", [np.inf, 1e5])
@@ -132,3 +130,14 @@ def test_the_costs_follow_the_products_and_the_ranks():
     assert replace(costly, ranks=4).product == pytest.approx(costly.product / 4, rel=1e-3)
     many, fill = replace(costs, ranks=16), Fill(1e6, 1e8, 1e11)
     assert many.sparse_factor(fill, True).setup < many.sparse_factor(fill, False).setup
+
+
+def test_a_thin_factor_is_kept_on_one_rank_and_a_large_one_is_spread(comm):
+    with cross_products(A, L) as parts:
+        layout = SimpleNamespace(comm=SimpleNamespace(size=2), cols=100_000, dtype=parts[0].M.dtype)
+    thin, large = (
+        back_ends_for(Need(layout, fill, None), BACK_ENDS)
+        for fill in (Fill(5e5, 5e6, 1e9), Fill(2e6, 2e8, 1e12))
+    )
+    assert not thin[0].distributed
+    assert large[0].distributed == any(each.distributed for each in large)

@@ -13,7 +13,7 @@ from support.random_pairs import difference
 
 import pjbd
 from pjbd.inner.costs import Memory
-from pjbd.inner.factors import BACK_ENDS, DenseCholesky, Need, PetscOwn
+from pjbd.inner.factors import BACK_ENDS, DenseCholesky, Need, PetscOwn, back_ends_for
 from pjbd.inner.fill import Fill, predict_fill
 from pjbd.inner.preconditioning.choice import Demand
 from pjbd.inner.preconditioning.multigrid import gamg, multigrid
@@ -136,7 +136,7 @@ def test_each_back_end_serves_as_a_preconditioner(back_end, comm):
     with built_in("grid:20x15", comm) as pair:
         layout = Layout(pair.A)
         needs = (Need(layout, fill, Memory(layout)) for fill in (None, Fill(2e3, 1e4, 1e5)))
-        applies = any(map(back_end.applies, needs))
+        applies = any(back_ends_for(need, (back_end,)) for need in needs)
         with (
             nullcontext() if applies else pytest.raises(pjbd.InputError, match="not available"),
             projector_of(pair.A, pair.L, "cholesky", 8.0, (back_end,)) as found,

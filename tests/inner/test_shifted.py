@@ -110,7 +110,5 @@ def test_dense_rows_count_without_filling_the_factor(phase):
     )
     sigma = dense_gsvd(A, L).sigma
     with shifted_pair(A.tocsr(), L.tocsr(), *SPARSE) as shifted:
-        if not shifted.factorable:
-            pytest.skip("this PETSc has no sparse package that counts on several ranks")
         for above in (1, 2, 3, 80, 167, 169):
             assert shifted.count_above(sigma[above - 1 : above + 1].mean()) == above

@@ -6,8 +6,7 @@ CHOLMOD_OUT_OF_MEMORY and CHOLMOD_TOO_LARGE into others, after which the next pa
 
 from pjbd.inner.factors.factor import Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
-from pjbd.parallel.petsc_features import has_package
-from pjbd.parallel.scalars import NATIVE, REAL
+from pjbd.parallel.petsc_features import has_package, without_openmp_teams
 
 # Flops for each entry of a factor, below which its solves are faster without supernodes.
 THIN_SUPERNODES = 150
@@ -18,9 +17,11 @@ class Cholmod(PetscFactor):
 
     @classmethod
     def applies(cls, need: Need) -> bool:
-        # In complex scalars it has to be told of a Hermitian matrix, and a rank's copy is not.
-        told = need.layout.comm.size == 1 or NATIVE == REAL
-        return bool(need.fill) and need.definite and told and has_package(cls.name)
+        return need.serial and need.definite and has_package(cls.name)
+
+    def _set_up(self) -> int:
+        with without_openmp_teams():
+            return super()._set_up()
 
     def _options(self) -> dict[str, object]:
         if self.need.inertia:

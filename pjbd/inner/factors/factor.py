@@ -14,8 +14,6 @@ from pjbd.parallel.runtime import Array, Mat
 ENTRY_BYTES = 12
 # Entries for each column of a thin factor, such as that of a plane mesh.
 THIN_FACTOR = 150
-# Up to this many entries (12 MB), a copy of the factor on each rank beats a distributed solve.
-SMALL_FACTOR = 1_500_000
 
 
 class Hermitian(Protocol):
@@ -38,6 +36,11 @@ class Need:
     inertia: bool = False  # It must count the negative eigenvalues, or fail if there are any.
 
     @property
+    def serial(self) -> bool:
+        """Whether it is for a sparse factor on one rank."""
+        return self.fill is not None and self.layout.comm.size == 1
+
+    @property
     def entries(self) -> float:
         return self.fill.entries if self.fill else self.layout.cols**2 / 2
 
@@ -54,7 +57,7 @@ class Factor(ABC):
     """Of Hermitian matrices with one pattern. Methods are collective, class methods aside."""
 
     name: str
-    distributed = False  # Otherwise every rank holds all of it.
+    distributed = False  # It spreads a sparse factor over the ranks.
     least_shift = 2 * EPS  # Adding this share of its diagonal makes a singular matrix definite.
     matrix: Mat = None  # The last matrix, if it is sparse.
     entries = 0.0  # Those of one triangle of the factor, if the package tells.
@@ -79,8 +82,7 @@ class Factor(ABC):
     @property
     def method(self) -> str:
         """Its name in the report."""
-        copies = self.need.fill and self.layout.comm.size > 1 and not self.distributed
-        return self.name + " on each rank" * bool(copies)
+        return self.name
 
     @abstractmethod
     def factorize(self, matrix: Hermitian) -> int:

@@ -52,13 +52,10 @@ class PetscFactor(Factor):
 
     def _set_up(self) -> int:
         options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": self.name} | self._options()
-        if copies := self.layout.comm.size > 1 and not self.distributed:
-            options = {f"redundant_{name}": value for name, value in options.items()}
-            options["pc_type"] = "redundant"
         self._pc = self._pc or PetscPc(self.layout, SHIFT_PREFIX if self.need.inertia else PREFIX)
         try:
             self._pc.set_up(self.matrix, options)
-            return 0 if copies else self._inspect(self._pc.pc.getFactorMatrix())
+            return self._inspect(self._pc.pc.getFactorMatrix())
         except PETSc.Error as error:
             cause = f"{self.name} has failed: {error_text(error)}"
             raise FactorFailure(cause, error.ierr in ZERO_PIVOT_ERRORS) from error

@@ -11,8 +11,7 @@ class PetscOwn(PetscFactor):
 
     @classmethod
     def applies(cls, need: Need) -> bool:
-        counts = need.layout.comm.size == 1 and NATIVE == REAL
-        return bool(need.fill) and (counts or not need.inertia)
+        return need.serial and (NATIVE == REAL or not need.inertia)
 
     def _options(self) -> dict[str, object]:
         return {

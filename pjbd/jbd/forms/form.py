@@ -49,6 +49,7 @@ class Situation:
     shifted: bool = False
     interior: bool = False  # The wanted values lie on both sides of the shift.
     many_infinite: bool = False  # L has many null vectors that are not locked.
+    copies: bool = False  # A count has shown that an earlier block missed copies of a value.
     hints: int = 0  # So many start vectors are near wanted ones, and should be kept apart.
 
     @property

@@ -33,7 +33,7 @@ def blocked_sizes(situation: Situation, want: int, room: int, fixed: bool) -> tu
     """Those of the basis and of a block."""
     if situation.many_infinite:
         return room, 1  # A block would bring back as many null vectors of L.
-    largest = max(BLOCK, min(want // VALUES_A_VECTOR, LARGE_BLOCK))
+    largest = max(BLOCK, min(want if situation.copies else want // VALUES_A_VECTOR, LARGE_BLOCK))
     if situation.hints:
         largest = max(largest, min(situation.hints + BESIDE_HINTS, HINTED_BLOCK))
         room = room if fixed else max(room, want + LEAST_CYCLE * largest)

@@ -42,6 +42,7 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
     situation = Situation(
         run.projector, request.goal, stability, run.fast, bool(shift), interior, many_infinite
     )
+    situation = replace(situation, copies=interior and len(run.found) > 0)
     if strategy.hinted and request.start is not None:
         situation = replace(situation, hints=len(request.start))
     form = next(each for each in run.parts.forms if each.applies(situation))

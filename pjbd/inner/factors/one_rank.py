@@ -1,0 +1,103 @@
+"""A sparse factor that rank 0 keeps alone, while the rest of the work is split over all ranks.
+
+A thin factor is read at the speed of memory, and a distributed package solves with it several
+times more slowly than a serial one.
+"""
+
+from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from pjbd.inner.costs import Cost, Costs
+from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.runtime import INDEX, MPI, Array, Mat, PETSc
+
+
+class OnOneRank(Factor):
+    serial: type[Factor]
+
+    def __init__(self, need: Need) -> None:
+        super().__init__(need)
+        self._counts = np.array(self.layout.comm.allgather(self.layout.local_cols))
+        # Asking for the free memory is collective, so rank 0 cannot leave it until it needs it.
+        memory: Any = SimpleNamespace(limit=need.memory.limit if need.inertia else np.inf)
+        self._factor = self.serial(replace(_serial(need), memory=memory))
+
+    @classmethod
+    def applies(cls, need: Need) -> bool:
+        return bool(need.fill) and need.layout.comm.size > 1 and cls.serial.applies(_serial(need))
+
+    @classmethod
+    def cost(cls, need: Need, costs: Costs) -> Cost:
+        alone = cls.serial.cost(_serial(need), replace(costs, ranks=1))
+        return Cost(alone.setup, alone.solve + costs.gathering())
+
+    @classmethod
+    def bytes_on_a_rank(cls, need: Need) -> float:
+        return cls.serial.bytes_on_a_rank(_serial(need))
+
+    @property
+    def method(self) -> str:
+        return f"{self.name} on one rank"
+
+    def factorize(self, matrix: Hermitian) -> int:
+        self.matrix = matrix.sparse(self.matrix)
+        blocks = self.layout.comm.gather(self.matrix.getValuesCSR())
+
+        def whole(earlier: Mat) -> Mat:
+            starts, indices, data = zip(*blocks, strict=True)
+            lengths = np.concatenate([np.diff(each) for each in starts])
+            rows = (
+                np.append(0, lengths.cumsum()).astype(INDEX),
+                *map(np.concatenate, (indices, data)),
+            )
+            if earlier is None:
+                size, block = self.matrix.getSize(), self.matrix.getBlockSize()
+                return PETSc.Mat().createAIJ(size, block, csr=rows, comm=PETSc.COMM_SELF)
+            earlier.setValuesCSR(*rows)
+            earlier.assemble()
+            return earlier
+
+        def attempt() -> tuple[int, float, tuple[str, bool] | None]:
+            source: Any = SimpleNamespace(sparse=whole)
+            try:
+                return self._factor.factorize(source), self._factor.entries, None
+            except FactorFailure as failure:
+                return 0, 0.0, (str(failure), failure.numerical)
+
+        count, self.entries, failure = on_root(self.layout.comm, attempt)
+        if failure:
+            raise FactorFailure(*failure)
+        return count
+
+    def solve(self, Y: Array) -> Array:
+        comm, dtype = self.layout.comm, self.layout.dtype
+        local, counts = np.array(Y.T, dtype, order="C"), len(Y) * self._counts
+        whole = np.empty((self.layout.cols * (comm.rank == 0), len(Y)), dtype)
+        comm.Gatherv(local, [whole, counts])
+        if comm.rank == 0:
+            whole[:] = self._factor.solve(np.ascontiguousarray(whole.T)).T
+        comm.Scatterv([whole, counts], local)
+        return np.ascontiguousarray(local.T)
+
+    def destroy(self) -> None:
+        self._factor.destroy()
+        super().destroy()
+
+
+@cache
+def on_one_rank(serial: type[Factor]) -> type[Factor]:
+    return type(
+        f"{serial.__name__}OnOneRank", (OnOneRank,), {"serial": serial, "name": serial.name}
+    )
+
+
+def _serial(need: Need) -> Need:
+    n = need.layout.cols
+    sizes = {"cols": n, "local_cols": n, "col_range": (0, n)}
+    layout: Any = SimpleNamespace(comm=MPI.COMM_SELF, dtype=need.layout.dtype, **sizes)
+    return replace(need, layout=layout)
