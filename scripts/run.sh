@@ -9,7 +9,7 @@ python=$root/.venv/bin/python
 
 PATH=$root/.venv/bin:$PATH
 command=("$python" -m pjbd run --method rjbd)
-if "$python" -c 'from pjbd.parallel.launch import launch; raise SystemExit(not launch().variable)'; then
+if "$python" -c 'from pjbd.parallel.environment.launch import launch; raise SystemExit(not launch().variable)'; then
     : # This script is itself a rank of mpiexec or srun.
 elif command -v mpiexec >/dev/null; then
     # shellcheck source=scripts/any_machine.sh

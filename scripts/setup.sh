@@ -43,7 +43,7 @@ use_debian() {
     unset PETSC_DIR PETSC_ARCH SLEPC_DIR
     # Recorded in .venv, so that its other programs can import petsc4py too.
     PYTHONPATH=$($base -c '
-from pjbd.parallel.system_petsc import fitting
+from pjbd.parallel.environment.system_petsc import fitting
 if build := fitting("real"): print(build.petsc, build.slepc, sep=":")')
     export PYTHONPATH
     has_petsc $base || fail "Debian's petsc4py does not load; see docs/install.md"

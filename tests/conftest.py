@@ -12,7 +12,7 @@ import pytest
 from support.launch import run_python
 from support.ranks import SeveralRanks
 
-from pjbd.parallel.launch import launch
+from pjbd.parallel.environment.launch import launch
 
 # BLAS reads these when NumPy loads, so nothing above may import it.
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):

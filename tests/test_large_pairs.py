@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import large_pairs
-from support.large_families import FAMILIES, SPECTRA
-from support.large_pairs import LEAST_COLUMNS, MOST_COLUMNS, SELECTIONS, draw, faults, solve
-from support.oracle import dense_gsvd
+from support.pairs import large_pairs
+from support.pairs.large_families import FAMILIES, SPECTRA
+from support.pairs.large_pairs import LEAST_COLUMNS, MOST_COLUMNS, SELECTIONS, draw, faults, solve
+from support.pairs.oracle import dense_gsvd
 
 # Chosen for being quick and for what they cover together.
 SEEDS = (

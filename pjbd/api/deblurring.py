@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements
 from pjbd.api.operands import caller_pair, owned
 from pjbd.api.regularize import regularize_task
-from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.arrays import DistributedArray
 from pjbd.io.results import REPORT
@@ -19,8 +19,8 @@ from pjbd.io.storage.checkpoint import MANIFEST, list_checkpoints
 from pjbd.io.storage.shared_npy import OwnedRange
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.control import Control
+from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.runtime import Comm
 from pjbd.problems.convolution import convolution_operator
 from pjbd.problems.psf import NO_MARGINS, doubts, margins

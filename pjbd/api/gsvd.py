@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.api.job_options import JobOptions
-from pjbd.api.library_call import call
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.library_call import call
+from pjbd.api.jobs.task import Task
 from pjbd.api.operands import NamedPair
 from pjbd.api.start import start_vectors
-from pjbd.api.task import Task
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.api.library_call import from_vec
+from pjbd.api.jobs.library_call import from_vec
 from pjbd.api.operands import NamedPair, split_factor
 from pjbd.errors import InputError
 from pjbd.io.arrays import DistributedArray, has_channels

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.api.library_call import aborting_if_uncaught, as_vecs, from_vec
+from pjbd.api.jobs.library_call import aborting_if_uncaught, as_vecs, from_vec
 from pjbd.api.operands import caller_comm, caller_pair
 from pjbd.errors import InputError, NotConverged
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_regular
 from pjbd.jbd.process import STRATEGIES, Process, random_start
 from pjbd.parallel.agree import gather_rows, shared_errors
+from pjbd.parallel.environment.threads import one_thread
 from pjbd.parallel.runtime import MPI, Array, PETSc
 from pjbd.parallel.scalars import REAL
-from pjbd.parallel.threads import one_thread
 from pjbd.pencil.pencil import Pencil
 from pjbd.spelling import in_keywords
 from pjbd.validation import PRECONDITIONERS, check_choice, check_integer, check_range

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.api.job_options import JobOptions
-from pjbd.api.library_call import call
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.library_call import call
+from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements, from_caller, identity_size, is_identity
 from pjbd.api.operands import NamedPair, caller_comm, owned, split_factor
-from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing

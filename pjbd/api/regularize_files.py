@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements, identity_size, is_identity
 from pjbd.api.operands import NamedPair, caller_pair, load_pair, owned, split_factor
-from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.arrays import DistributedArray, has_channels, read_array
 from pjbd.io.formats.images import image_file, image_name

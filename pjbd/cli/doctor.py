@@ -14,8 +14,8 @@ from typing import Any
 from pjbd import __version__
 from pjbd.cli.failure import BAD_INPUT, end_together
 from pjbd.cli.output import show
-from pjbd.parallel import installation
-from pjbd.parallel.launch import launch
+from pjbd.parallel.environment import installation
+from pjbd.parallel.environment.launch import launch
 
 HELP = "check the installation, and give the command that mends it"
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pjbd.cli.output import tell
 from pjbd.errors import InputError, SetupError
-from pjbd.parallel.launch import abort, launch, start_mpi
+from pjbd.parallel.environment.launch import abort, launch, start_mpi
 
 DEFECT, BAD_INPUT, INTERRUPTED = 1, 2, 4
 EXIT_CODES = {"converged": 0, "not_converged": 3, "interrupted": INTERRUPTED}

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from pjbd.api import signals
-from pjbd.api.job import Job, Outcome
-from pjbd.api.job_control import Listener
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs import signals
+from pjbd.api.jobs.job import Job, Outcome
+from pjbd.api.jobs.job_control import Listener
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.task import Task
 from pjbd.api.operands import NamedPair, built_in_pair, load_pair
-from pjbd.api.task import Task
 from pjbd.cli.arguments import chosen_problem, options_from
 from pjbd.cli.failure import BAD_INPUT, EXIT_CODES
 from pjbd.cli.output import show, tell

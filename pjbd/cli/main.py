@@ -10,11 +10,11 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from pjbd import __version__
-from pjbd.api import signals
+from pjbd.api.jobs import signals
 from pjbd.cli.failure import Failures, fail_before_mpi
 from pjbd.errors import InputError, SetupError
-from pjbd.parallel import launch
-from pjbd.parallel.threads import default_to_one_thread
+from pjbd.parallel.environment import launch
+from pjbd.parallel.environment.threads import default_to_one_thread
 
 # Each is a module here with HELP, add_arguments(parser), and execute(args) for the exit code.
 COMMANDS = ("run", "info", "convert", "study", "regularize", "doctor")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from time import monotonic, sleep
 
-from pjbd.api.job_control import Listener
+from pjbd.api.jobs.job_control import Listener
 from pjbd.cli.output import tell
 from pjbd.parallel.control import Progress
 

@@ -47,7 +47,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from pjbd.api.job_options import JobOptions
+    from pjbd.api.jobs.job_options import JobOptions
     from pjbd.cli.job_command import open_display, open_pair
     from pjbd.io.figures import require_matplotlib
     from pjbd.io.results import report_text

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pjbd.inner.fill import Fill
+from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.parallel.scalars import bulk
 from pjbd.pencil.cross_product import CrossProduct
 from pjbd.pencil.operands import Operand

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.cg import ConjugateGradients, with_curvature
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
 from pjbd.inner.preconditioning.calibration import Calibration
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.projector import Projector

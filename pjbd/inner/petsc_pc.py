@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.parallel.environment.petsc_features import default_options
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
-from pjbd.parallel.petsc_features import default_options
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import NATIVE, from_petsc, to_petsc, width
 

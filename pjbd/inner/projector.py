@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pjbd.inner.cg import ConjugateGradients, with_curvature
 from pjbd.inner.factors import BACK_ENDS, BackEnds
-from pjbd.inner.lsqr import Lsqr
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
+from pjbd.inner.krylov.lsqr import Lsqr
+from pjbd.inner.krylov.solve import InnerFailure, InnerSolve
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning.calibration import Calibration
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.preconditioning.selector import Selector
-from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.agree import norm, total
 from pjbd.parallel.control import Control, Stop
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.operator import Operator
-from pjbd.parallel.petsc_features import user_options
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import as_reals

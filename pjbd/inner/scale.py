@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.control import Cause
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pjbd.inner.factors import Factor, FactorFailure, Need
-from pjbd.inner.minres import minres
+from pjbd.inner.krylov.minres import minres
 from pjbd.inner.projector import Projector
 from pjbd.inner.woodbury import with_dense_rows
 from pjbd.parallel.agree import norm

@@ -4,9 +4,9 @@ that space to vectors of least norm."""
 import numpy as np
 
 from pjbd.errors import InputError
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pjbd.errors import SetupError
-from pjbd.parallel import launch, system_petsc
+from pjbd.parallel.environment import launch, system_petsc
 
 __all__ = ["MPI", "Array", "Comm", "Mat", "PETSc", "SLEPc", "Vec", "comm_of"]
 

@@ -2,8 +2,8 @@
 
 from pjbd.errors import InputError
 from pjbd.inner.costs import SURELY_FREE
+from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.memory import free_bytes_per_rank
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
 from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
 

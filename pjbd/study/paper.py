@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from pjbd.api.job_control import Listener
+from pjbd.api.jobs.job_control import Listener
 from pjbd.api.operands import NamedPair, built_in_pair, load_pair
 from pjbd.errors import InputError
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.runtime import Comm
-from pjbd.study.backward_error import MODERATE
+from pjbd.study.experiments.backward_error import MODERATE
 from pjbd.study.findings import Check, Findings
 from pjbd.study.options import StudyOptions
 from pjbd.study.single import run_study

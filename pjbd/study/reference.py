@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import gather_rows, norm, on_root
 from pjbd.parallel.control import Control
@@ -16,7 +16,7 @@ from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.solve import solve
 from pjbd.pencil.pencil import Pencil
-from pjbd.study.condition import condition_number
+from pjbd.study.experiments.condition import condition_number
 
 # A dense QR takes a few seconds at most within these limits on n and on (m + p) n².
 DENSE_COLUMNS, DENSE_FLOPS = 1200, 2e10

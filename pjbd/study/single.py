@@ -4,7 +4,7 @@ from functools import partial
 from importlib import import_module
 from types import ModuleType
 
-from pjbd.api.job_control import Listener
+from pjbd.api.jobs.job_control import Listener
 from pjbd.api.operands import NamedPair
 from pjbd.io.figures import render
 from pjbd.parallel.cleanup import destroying
@@ -14,7 +14,7 @@ from pjbd.study.subject import Subject
 
 
 def study_module(name: str) -> ModuleType:
-    return import_module(f"pjbd.study.{name.replace('-', '_')}")
+    return import_module(f"pjbd.study.experiments.{name.replace('-', '_')}")
 
 
 def run_study(pair: NamedPair, options: StudyOptions, listener: Listener) -> Findings:

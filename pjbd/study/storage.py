@@ -5,7 +5,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from pjbd.api.task import versions
+from pjbd.api.jobs.task import versions
 from pjbd.errors import InputError
 from pjbd.io.results import FORMAT, REPORT
 from pjbd.io.storage.out_directory import OutDirectory

@@ -6,11 +6,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pjbd.api.job_control import Listener
+from pjbd.api.jobs.job_control import Listener
 from pjbd.api.operands import NamedPair
 from pjbd.errors import InputError
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_regular
 from pjbd.jbd.process import Process, random_start
 from pjbd.jbd.recurrence import Recurrence

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pjbd.study import cost
+from pjbd.study.experiments import cost
 from pjbd.study.findings import CHECK_COLUMNS, Findings, conclusion
 from pjbd.study.options import STUDIES
 from pjbd.study.paper import Paper

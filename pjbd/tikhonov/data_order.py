@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.inner.cg import ConjugateGradients, with_curvature
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.cleanup import destroying

@@ -4,7 +4,7 @@ The unit is a step's storage: one vector each of n, m and p entries.
 """
 
 from pjbd.errors import InputError
-from pjbd.parallel.memory import free_bytes_per_rank
+from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.tikhonov.options import TikhonovOptions
 from pjbd.tikhonov.problem import Problem
 

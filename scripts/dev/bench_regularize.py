@@ -34,8 +34,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 import pjbd
 from markdown_table import table
 from pjbd.parallel.assembly import local_rows
+from pjbd.parallel.environment.threads import one_thread
 from pjbd.parallel.runtime import MPI, Array
-from pjbd.parallel.threads import one_thread
 from pjbd.problems.imaging import blur_weights, blurred
 from pjbd.problems.inverse import EQUATIONS, build_problem
 from pjbd.tikhonov.options import QUADRATIC_TOL

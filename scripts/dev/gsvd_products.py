@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 import pjbd
 from markdown_table import table
+from pjbd.parallel.environment.threads import one_thread
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.threads import one_thread
 from regularize_products import CASES, Counted
 
 VALUES = {"laplace": 10, "plume": 20, "cooling": 12, "magnetic": 5, "boundary": 15}

@@ -30,7 +30,7 @@ if peak:
     print(peak, flush=True)
 sys.exit(code)
 """
-FREE = "from pjbd.parallel.memory import *; print(free_bytes_per_rank(MPI.COMM_SELF))"
+FREE = "from pjbd.parallel.environment.memory import *; print(free_bytes_per_rank(MPI.COMM_SELF))"
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -18,8 +18,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import pjbd
 from markdown_table import table
+from pjbd.parallel.environment.threads import one_thread
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.threads import one_thread
 from pjbd.tikhonov.rules.discrepancy import DISCREPANCY_FACTOR
 
 NOISE_LEVEL = 0.01

@@ -23,8 +23,8 @@ from scipy.signal import fftconvolve, lfilter
 import pjbd
 from markdown_table import table
 from pjbd.cli.main import main as command
+from pjbd.parallel.environment.threads import one_thread
 from pjbd.parallel.runtime import Array
-from pjbd.parallel.threads import one_thread
 from pjbd.problems.inverse import EQUATIONS
 
 RULES = ("default", "gcv", "lcurve", "discrepancy", "iteration")

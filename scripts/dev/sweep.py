@@ -17,7 +17,9 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=3000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--columns", type=int, default=160, help="the most columns")
-    parser.add_argument("--kinds", nargs="+", help="of tests/support/user_pairs.py; all by default")
+    parser.add_argument(
+        "--kinds", nargs="+", help="of tests/support/pairs/user_pairs.py; all by default"
+    )
     parser.add_argument(
         "--methods",
         nargs="+",
@@ -33,8 +35,8 @@ def main() -> int:
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
-    from support.random_pairs import method_of, run_case
-    from support.user_pairs import KINDS, case_of
+    from support.pairs.random_pairs import method_of, run_case
+    from support.pairs.user_pairs import KINDS, case_of
 
     warnings.filterwarnings("error", "Casting complex values")
     speaks = MPI.COMM_WORLD.rank == 0

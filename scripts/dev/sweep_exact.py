@@ -17,7 +17,7 @@ def main() -> int:
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
-    from support.exact_pairs import outcome
+    from support.pairs.exact_pairs import outcome
 
     results = {seed: outcome(seed) for seed in range(args.first, args.first + args.count)}
     wrong = [seed for seed, (name, _) in results.items() if name == "wrong"]

@@ -35,7 +35,7 @@ def main() -> int:
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
-    from support.large_pairs import OUTCOMES, RAISED, RIGHT, WRONG, draw, outcome_of
+    from support.pairs.large_pairs import OUTCOMES, RAISED, RIGHT, WRONG, draw, outcome_of
 
     warnings.filterwarnings("error", "Casting complex values")
     comm = MPI.COMM_WORLD.Dup()

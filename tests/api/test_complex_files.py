@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from support.oracle import dense_gsvd, vector_defects
-from support.random_pairs import difference
+from support.pairs.oracle import dense_gsvd, vector_defects
+from support.pairs.random_pairs import difference
 
 import pjbd
-from pjbd.api.job_control import JobControl
+from pjbd.api.jobs.job_control import JobControl
 
 STORED = Path(__file__).parents[1] / "fixtures"
 # The stored samples are of this pair, whose entries are exact on every machine.

@@ -14,11 +14,11 @@ from support.heap import bytes_in_use
 from support.launch import run_python
 
 import pjbd
-from pjbd.api import job_control
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs import job_control
+from pjbd.api.jobs.job_options import JobOptions
 from pjbd.api.operands import built_in_pair, split_factor
-from pjbd.parallel import threads
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.environment import threads
 from pjbd.parallel.runtime import MPI, PETSc
 from pjbd.partial_gsvd.options import GsvdOptions
 

@@ -12,8 +12,8 @@ from support.full_disk import files_limited_to
 from support.toy_task import STEPS, ToyOptions, exact, run_toy, signal_at
 
 from pjbd import InputError, load_result
-from pjbd.api import job_control
-from pjbd.api.job_options import JobOptions, parse_duration
+from pjbd.api.jobs import job_control
+from pjbd.api.jobs.job_options import JobOptions, parse_duration
 from pjbd.io.storage import directory_lock, out_directory
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.runtime import MPI

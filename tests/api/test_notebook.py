@@ -74,8 +74,8 @@ pjbd.gsvd(A, "identity", k=2)
 
     interrupted = """
 import time
-from pjbd.api import signals
-from pjbd.api.job_control import JobControl
+from pjbd.api.jobs import signals
+from pjbd.api.jobs.job_control import JobControl
 tick = JobControl.tick
 def held(self, progress, snapshot):
     if progress.steps == 3:

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import LinearOperator
 
 import pjbd
 from pjbd.api.gsvd import gsvd_task
-from pjbd.api.job import Job
-from pjbd.api.job_control import Listener
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs.job import Job
+from pjbd.api.jobs.job_control import Listener
+from pjbd.api.jobs.job_options import JobOptions
 from pjbd.api.operands import built_in_pair, load_pair
 from pjbd.io.reading import capacity
 from pjbd.parallel.agree import on_root

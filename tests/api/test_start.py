@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support.grids import grid_pair, with_phases
 from support.gsvd_checks import assert_lists
-from support.oracle import dense_gsvd
+from support.pairs.grids import grid_pair, with_phases
+from support.pairs.oracle import dense_gsvd
 
 import pjbd
 from pjbd.parallel.convert import as_pair

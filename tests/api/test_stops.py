@@ -7,8 +7,8 @@ import pytest
 from support.toy_task import STEPS, ToyResult, exact, run_toy, signal_at
 
 import pjbd
-from pjbd.api import job_control
-from pjbd.api.job_control import MOST_CALLS, JobControl
+from pjbd.api.jobs import job_control
+from pjbd.api.jobs.job_control import MOST_CALLS, JobControl
 from pjbd.io.storage.checkpoint import list_checkpoints
 from pjbd.parallel.control import Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI

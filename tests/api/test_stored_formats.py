@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from pjbd.api.gsvd import gsvd_task
-from pjbd.api.job import Job
-from pjbd.api.job_control import Listener
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs.job import Job
+from pjbd.api.jobs.job_control import Listener
+from pjbd.api.jobs.job_options import JobOptions
 from pjbd.api.operands import built_in_pair
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.partial_gsvd.options import GsvdOptions

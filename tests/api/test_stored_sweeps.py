@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.oracle import vector_defects
-from support.stored_runs import RUNS
+from support.pairs.oracle import vector_defects
+from support.pairs.stored_runs import RUNS
 
 import pjbd
 

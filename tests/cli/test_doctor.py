@@ -10,7 +10,7 @@ import pytest
 from support.launch import run_python
 
 from pjbd.errors import SetupError
-from pjbd.parallel import installation, system_petsc
+from pjbd.parallel.environment import installation, system_petsc
 from pjbd.parallel.runtime import MPI, PETSc
 
 LOADED = {"numpy": "1.24.2", "scipy": "1.10.1", "mpi": "Open MPI 4.1.4"}

@@ -16,7 +16,7 @@ import pjbd
 from pjbd.cli.main import main
 from pjbd.io.storage.checkpoint import STAGING, list_checkpoints
 from pjbd.io.storage.durable import paths_like
-from pjbd.parallel import launch, threads
+from pjbd.parallel.environment import launch, threads
 from pjbd.parallel.runtime import PETSc
 
 N = 400
@@ -53,7 +53,7 @@ def start_short(out, ranks=1):
     code = """
 import sys, time
 from pjbd.cli.main import main
-from pjbd.api.job_control import JobControl
+from pjbd.api.jobs.job_control import JobControl
 tick = JobControl.tick
 def held(self, progress, snapshot):
     while progress.steps >= 40 and not tick(self, progress, snapshot):
@@ -163,7 +163,7 @@ def test_failing_rank_does_not_wait_for_mumps():
     if not PETSc.Sys.hasExternalPackage("mumps"):
         pytest.skip("this PETSc has no MUMPS")
     script = FAILING.format(
-        module="api.job_control",
+        module="api.jobs.job_control",
         name="JobControl.tick",
         ranks=(1,),
         error="KeyError",
@@ -178,7 +178,7 @@ def test_failing_rank_does_not_wait_for_mumps():
 @pytest.mark.parametrize(
     ("module", "name", "call"),
     [
-        ("api.job_control", "JobControl.tick", "gsvd(PAIR)"),
+        ("api.jobs.job_control", "JobControl.tick", "gsvd(PAIR)"),
         ("api.process", "start_regular", "JointBidiagonalization(PAIR)"),
         ("api.process", "Process.step", "JointBidiagonalization(PAIR).step()"),
     ],
@@ -241,7 +241,7 @@ import sys
 from pjbd.cli.main import main
 main()
 from pjbd.parallel.runtime import PETSc
-from pjbd.parallel.threads import blas
+from pjbd.parallel.environment.threads import blas
 assert {each["num_threads"] for each in blas().info()} <= {1}
 assert PETSc.Options().getString("greeting") == "two words"
 """

@@ -9,7 +9,7 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from support.full_disk import files_limited_to
-from support.grids import grid_pair
+from support.pairs.grids import grid_pair
 
 import pjbd
 from pjbd.cli import job_command, progress

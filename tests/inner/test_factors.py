@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.grids import grid_pair, with_phases
+from support.pairs.grids import grid_pair, with_phases
 
 from pjbd.inner.costs import Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for

@@ -8,26 +8,26 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from support.gsvd_checks import built_in, shared_pair
+from support.pairs.random_pairs import difference
 from support.parts import OutOfMemory
-from support.random_pairs import difference
 
 import pjbd
 from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BACK_ENDS, DenseCholesky, Need, PetscOwn, back_ends_for
 from pjbd.inner.fill import Fill, predict_fill
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.preconditioning.choice import Demand
 from pjbd.inner.preconditioning.multigrid import gamg, multigrid
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
-from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import gather_rows, norm
 from pjbd.parallel.assembly import local_dense, local_rows
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair
+from pjbd.parallel.environment import petsc_features
+from pjbd.parallel.environment.petsc_features import default_options
 from pjbd.parallel.layout import Layout, random_entries
 from pjbd.parallel.operator import Operator
-from pjbd.parallel.petsc_features import default_options
 from pjbd.pencil.pencil import Pencil
 
 pytestmark = pytest.mark.parallel

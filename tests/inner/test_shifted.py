@@ -5,8 +5,8 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support.grids import grid_pair
-from support.oracle import dense_gsvd
+from support.pairs.grids import grid_pair
+from support.pairs.oracle import dense_gsvd
 from support.parts import SPARSE, OutOfMemory
 
 from pjbd.inner.factors import BACK_ENDS, DenseLdl, DenseQr

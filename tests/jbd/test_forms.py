@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support.random_pairs import difference
+from support.pairs.random_pairs import difference
 
 from pjbd.inner.metric import start_with_metric
 from pjbd.inner.projector import Projector

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.random_pairs import pair_with_values
+from support.pairs.random_pairs import pair_with_values
 
 from pjbd.inner.projector import Projector
 from pjbd.jbd.recurrence import Recurrence

@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from support.grids import grid_pair
+from support.pairs.grids import grid_pair
 
 
 def test_sixty_four_ranks_of_which_some_own_nothing(run_cli, tmp_path):

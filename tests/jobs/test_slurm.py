@@ -72,7 +72,7 @@ def test_requeueing_has_an_end(cluster, arguments, code, message):
 def test_a_job_with_no_time_for_a_step_is_not_requeued_for_ever(cluster):
     warned = """
 import signal, sys
-from pjbd.api.signals import deferred
+from pjbd.api.jobs.signals import deferred
 from pjbd.cli.main import main
 with deferred(signal.SIGUSR1):
     signal.raise_signal(signal.SIGUSR1)

@@ -5,7 +5,7 @@ import resource
 import numpy as np
 import pytest
 
-from pjbd.parallel import memory
+from pjbd.parallel.environment import memory
 
 pytestmark = pytest.mark.parallel
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from support.grids import grid_pair, with_phases
+from support.pairs.grids import grid_pair, with_phases
 
 import pjbd
 from pjbd.parallel.assembly import from_local_rows, local_rows

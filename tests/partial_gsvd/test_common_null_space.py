@@ -6,9 +6,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.gsvd_checks import assert_right, noted
-from support.oracle import dense_gsvd
-from support.random_pairs import method_of, run_case
-from support.user_pairs import case_of, incidence, scatter
+from support.pairs.oracle import dense_gsvd
+from support.pairs.random_pairs import method_of, run_case
+from support.pairs.user_pairs import case_of, incidence, scatter
 
 import pjbd
 

@@ -5,11 +5,11 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
-from support.grids import grid_pair, with_phases
 from support.gsvd_checks import assert_lists, assert_right, noted
-from support.oracle import dense_gsvd
+from support.pairs.grids import grid_pair, with_phases
+from support.pairs.oracle import dense_gsvd
+from support.pairs.random_pairs import ComplexDraws, difference, pair_with_values
 from support.parts import SPARSE, using
-from support.random_pairs import ComplexDraws, difference, pair_with_values
 
 import pjbd
 from pjbd.inner.factors import PetscOwn

@@ -8,8 +8,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from support.gsvd_checks import assert_lists, noted, solve_mats
-from support.oracle import dense_gsvd, faults
-from support.random_pairs import difference
+from support.pairs.oracle import dense_gsvd, faults
+from support.pairs.random_pairs import difference
 
 import pjbd
 from pjbd.parallel.control import Cause, Control, Stop

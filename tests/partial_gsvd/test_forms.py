@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support.grids import grid_pair, with_phases
 from support.gsvd_checks import assert_lists
-from support.random_pairs import pair_with_values
+from support.pairs.grids import grid_pair, with_phases
+from support.pairs.random_pairs import pair_with_values
 
 import pjbd
-from pjbd.api.job_control import JobControl
-from pjbd.inner.lsqr import Lsqr
+from pjbd.api.jobs.job_control import JobControl
+from pjbd.inner.krylov.lsqr import Lsqr
 
 pytestmark = pytest.mark.parallel
 

@@ -6,8 +6,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.gsvd_checks import OTHER_END, assert_right, declined
-from support.oracle import dense_gsvd
-from support.random_pairs import difference, orthonormal, pair_with_values, random_case, run_case
+from support.pairs.oracle import dense_gsvd
+from support.pairs.random_pairs import (
+    difference,
+    orthonormal,
+    pair_with_values,
+    random_case,
+    run_case,
+)
 
 import pjbd
 

@@ -5,13 +5,13 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from support.gsvd_checks import assert_right, built_in, declined, solve_mats
-from support.oracle import dense_gsvd
-from support.random_pairs import difference
+from support.pairs.oracle import dense_gsvd
+from support.pairs.random_pairs import difference
 
 import pjbd
 from pjbd.parallel.assembly import from_local_rows, has_entries, local_rows
 from pjbd.parallel.convert import as_pair
-from pjbd.parallel.petsc_features import default_options
+from pjbd.parallel.environment.petsc_features import default_options
 from pjbd.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.parallel

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support.gsvd_checks import built_in, shared_pair, solve_mats
-from support.random_pairs import difference, pair_with_values
+from support.pairs.random_pairs import difference, pair_with_values
 
 import pjbd
 from pjbd.parallel.convert import as_pair

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support.user_pairs import in_single_precision
+from support.pairs.user_pairs import in_single_precision
 
 import pjbd
 from pjbd.parallel.assembly import local_rows

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pjbd.api.job_control import Listener
+from pjbd.api.jobs.job_control import Listener
 from pjbd.api.operands import NamedPair, built_in_pair
 from pjbd.parallel.convert import as_pair
 from pjbd.study.options import StudyOptions

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pjbd.inner.lsqr import Lsqr
+from pjbd.inner.krylov.lsqr import Lsqr
 from pjbd.study.single import picture
 from pjbd.study.summary import Table, of_study
 

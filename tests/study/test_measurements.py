@@ -13,8 +13,8 @@ from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import as_pair
 from pjbd.pencil.pencil import Pencil
 from pjbd.study import reference
+from pjbd.study.experiments.ritz import ghost_step
 from pjbd.study.findings import Findings, conclusion
-from pjbd.study.ritz import ghost_step
 
 pytestmark = pytest.mark.parallel
 

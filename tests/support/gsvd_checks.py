@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from support.oracle import dense_gsvd, faults, vector_defects
+from support.pairs.oracle import dense_gsvd, faults, vector_defects
 
 import pjbd
 from pjbd.parallel.control import Control

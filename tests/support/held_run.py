@@ -14,7 +14,7 @@ from pjbd.cli.main import main
 
 
 def hold():
-    from pjbd.api.job_control import JobControl
+    from pjbd.api.jobs.job_control import JobControl
     from pjbd.parallel.runtime import MPI
 
     told, tick = set(), JobControl.tick

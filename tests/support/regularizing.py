@@ -4,8 +4,8 @@ from dataclasses import fields, replace
 from functools import partial
 
 import pjbd
-from pjbd.api.job_options import JobOptions
-from pjbd.api.library_call import call
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.library_call import call
 from pjbd.api.measurements import Measurements, from_caller
 from pjbd.api.regularize import regularize_task
 from pjbd.parallel.runtime import MPI

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from pjbd.api.job import Job
-from pjbd.api.job_control import Listener
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs.job import Job
+from pjbd.api.jobs.job_control import Listener
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.task import Task
 from pjbd.api.operands import built_in_pair
-from pjbd.api.task import Task
 from pjbd.parallel.control import Progress, Snapshot
 
 N = 7

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.ndimage import convolve
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import Dense, dense_nonneg, dense_tv, distance, grid_operator
-from support.random_pairs import ComplexDraws
+from support.pairs.random_pairs import ComplexDraws
 from support.regularizing import LARGE, SMALL, STRUCTURED, regularize, round_by_round
 
 import pjbd

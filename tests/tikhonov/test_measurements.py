@@ -9,7 +9,7 @@ from support.dense_tikhonov import Dense, dense_nonneg, distance, grid_operator,
 from support.regularizing import LARGE, SMALL, STRUCTURED, regularize
 
 import pjbd
-from pjbd.api.library_call import as_vecs
+from pjbd.api.jobs.library_call import as_vecs
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import local_dense
 from pjbd.problems.operators import named_operator

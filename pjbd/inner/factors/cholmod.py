@@ -6,7 +6,7 @@ CHOLMOD_OUT_OF_MEMORY and CHOLMOD_TOO_LARGE into others, after which the next pa
 
 from pjbd.inner.factors.factor import Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
-from pjbd.parallel.petsc_features import has_package, without_openmp_teams
+from pjbd.parallel.environment.petsc_features import has_package, without_openmp_teams
 
 # Flops for each entry of a factor, below which its solves are faster without supernodes.
 THIN_SUPERNODES = 150

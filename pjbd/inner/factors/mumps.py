@@ -2,7 +2,7 @@
 
 from pjbd.inner.factors.factor import THIN_FACTOR, FactorFailure, Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
-from pjbd.parallel.petsc_features import has_package
+from pjbd.parallel.environment.petsc_features import has_package
 from pjbd.parallel.runtime import Mat, PETSc
 from pjbd.parallel.scalars import NATIVE, REAL
 

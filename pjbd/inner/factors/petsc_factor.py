@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.petsc_pc import PREFIX, PetscPc
+from pjbd.parallel.environment.petsc_features import FactorError, error_text, factor_error
 from pjbd.parallel.operator import has_imaginary_part
-from pjbd.parallel.petsc_features import FactorError, error_text, factor_error
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import width
 

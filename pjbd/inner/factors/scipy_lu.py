@@ -19,7 +19,7 @@ from pjbd.inner.factors.factor import (
 )
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.parallel.assembly import local_rows
-from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import NATIVE
 

@@ -5,7 +5,11 @@ Its INFO tells a zero pivot from a failed allocation, and PETSc passes that on.
 
 from pjbd.inner.factors.factor import FactorFailure, Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
-from pjbd.parallel.petsc_features import gives_superlu_pivots, has_package, superlu_pivots
+from pjbd.parallel.environment.petsc_features import (
+    gives_superlu_pivots,
+    has_package,
+    superlu_pivots,
+)
 from pjbd.parallel.runtime import Array, Mat
 
 # A pivot whose imaginary part is this share of its real one has no sign.

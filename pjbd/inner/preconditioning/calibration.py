@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from pjbd.inner.cg import ConjugateGradients, with_curvature
-from pjbd.inner.lsqr import Lsqr
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
+from pjbd.inner.krylov.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, on_root
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS

@@ -20,7 +20,7 @@ from pjbd.inner.preconditioning.supplied import supplied
 from pjbd.inner.woodbury import with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix
-from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI
 from pjbd.pencil.cross_product import Combination

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from pjbd.inner.preconditioning.preconditioner import Preconditioner, from_options
 from pjbd.parallel.agree import dots
+from pjbd.parallel.environment.petsc_features import has_package
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import has_imaginary_part
-from pjbd.parallel.petsc_features import has_package
 from pjbd.parallel.runtime import Mat
 
 # xᵀM⁻¹y and yᵀM⁻¹x that differ by this share of their bound do so by more than rounding.

@@ -8,7 +8,7 @@ import numpy as np
 
 from pjbd.errors import InputError
 from pjbd.inner.factors import BackEnds, FactorFailure
-from pjbd.inner.lsqr import Lsqr, iteration_limit
+from pjbd.inner.krylov.lsqr import Lsqr, iteration_limit
 from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning.calibration import FAILED, Calibration, Singular, calibrate
@@ -17,7 +17,7 @@ from pjbd.inner.preconditioning.choice import BUDGET, Builder, Candidate, Demand
 from pjbd.inner.preconditioning.preconditioner import Preconditioner, identity
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Control
-from pjbd.parallel.petsc_features import error_text, forget_hypre_errors, user_options
+from pjbd.parallel.environment.petsc_features import error_text, forget_hypre_errors, user_options
 from pjbd.parallel.runtime import Array, PETSc
 from pjbd.pencil.normal import normal_products
 from pjbd.pencil.pencil import Pencil

@@ -8,7 +8,7 @@ import numpy as np
 
 from pjbd.io.reading.source import Source
 from pjbd.io.reading.validation import held_as
-from pjbd.parallel.memory import free_bytes_per_rank
+from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.parallel.runtime import INDEX, MPI, Comm
 from pjbd.parallel.scalars import REAL, bulk, width
 

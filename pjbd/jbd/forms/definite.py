@@ -9,7 +9,7 @@ any definite preconditioner, and takes no inner solve and no basis.
 
 import numpy as np
 
-from pjbd.inner.cg import ConjugateGradients
+from pjbd.inner.krylov.cg import ConjugateGradients
 from pjbd.jbd.forms.form import Form, Goal, Materials, Ritz, Situation, Streams, log_size
 from pjbd.parallel.agree import local_dot, total
 from pjbd.parallel.control import Snapshot

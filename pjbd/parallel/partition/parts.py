@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.parallel.assembly import from_local_rows
-from pjbd.parallel.petsc_features import default_options, has_scotch, repeatable_scotch
+from pjbd.parallel.environment.petsc_features import default_options, has_scotch, repeatable_scotch
 from pjbd.parallel.runtime import MPI, Array, PETSc
 
 PREFIX = "pjbd_"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.cg import ConjugateGradients
+from pjbd.inner.krylov.cg import ConjugateGradients
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.control import Cause, Stop

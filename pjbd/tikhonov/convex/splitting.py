@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.inner.cg import ConjugateGradients
+from pjbd.inner.krylov.cg import ConjugateGradients
 from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import dot, dots, norm

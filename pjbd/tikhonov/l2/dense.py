@@ -12,7 +12,7 @@ import scipy.linalg as la
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.parallel.agree import gather_rows, norm, on_root
 from pjbd.parallel.control import Cause
-from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.dense_rows import dense_rows

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.inner.cg import ConjugateGradients, with_curvature
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import dot, norm, on_root, total
 from pjbd.parallel.control import Cause, Stop

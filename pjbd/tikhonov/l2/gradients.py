@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from pjbd.inner.cg import ConjugateGradients
-from pjbd.inner.lsqr import iteration_limit
+from pjbd.inner.krylov.cg import ConjugateGradients
+from pjbd.inner.krylov.lsqr import iteration_limit
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.scale import DIAGONAL_REACH
-from pjbd.inner.solve import InnerFailure
 from pjbd.parallel.agree import dots, norm, on_root
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.layout import random_entries

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.inner.solve import InnerFailure
+from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.control import Cause, Snapshot
 from pjbd.parallel.precision import EPS

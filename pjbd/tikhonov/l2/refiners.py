@@ -5,7 +5,7 @@ from typing import Any
 
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.parallel.control import Cause, Snapshot
-from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.tikhonov import memory
 from pjbd.tikhonov.l2.golub_kahan import GolubKahan
 from pjbd.tikhonov.l2.gradients import GradientRefiner, Trial, plain_trial

@@ -7,7 +7,7 @@ import numpy as np
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.scale import Scale
-from pjbd.parallel.petsc_features import user_options
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI
 from pjbd.tikhonov.problem import Problem

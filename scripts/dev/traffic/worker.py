@@ -10,7 +10,7 @@ import numpy as np
 
 import pjbd
 from bench.orders import shuffled
-from pjbd.api import job_control
+from pjbd.api.jobs import job_control
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.convert import as_pair

@@ -7,9 +7,9 @@ from support.dense_tikhonov import Dense, distance, noisy_equation
 from support.regularizing import SMALL
 
 import pjbd
+from pjbd.inner.krylov.solve import InnerFailure, InnerSolve
 from pjbd.inner.preconditioning.selector import Selector
 from pjbd.inner.projector import Projector
-from pjbd.inner.solve import InnerFailure, InnerSolve
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair
 from pjbd.pencil.pencil import Pencil

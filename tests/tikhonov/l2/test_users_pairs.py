@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import Dense, distance, noisy_equation
-from support.random_pairs import difference
-from support.user_pairs import in_single_precision
+from support.pairs.random_pairs import difference
+from support.pairs.user_pairs import in_single_precision
 
 import pjbd
 

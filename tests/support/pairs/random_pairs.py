@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.oracle import Truth, dense, dense_gsvd, faults
+from support.pairs.oracle import Truth, dense, dense_gsvd, faults
 from support.parts import using
 
 import pjbd

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pjbd.inner.lsqr import Lsqr
+from pjbd.inner.krylov.lsqr import Lsqr
 from pjbd.inner.preconditioning.calibration import Calibration
 from pjbd.parallel.agree import dot, dots, norm
 from pjbd.parallel.control import Cause, Stop

@@ -10,7 +10,7 @@ from time import perf_counter
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.large_families import FAMILIES, Pair, log_uniform, pick
+from support.pairs.large_families import FAMILIES, Pair, log_uniform, pick
 
 import pjbd
 

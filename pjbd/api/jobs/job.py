@@ -12,11 +12,11 @@ from functools import cache, partial
 from time import perf_counter
 from typing import Any
 
-from pjbd.api import signals
-from pjbd.api.job_control import JobControl, Listener
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs import signals
+from pjbd.api.jobs.job_control import JobControl, Listener
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.task import Task
 from pjbd.api.pair_size import check_pair
-from pjbd.api.task import Task
 from pjbd.errors import InputError
 from pjbd.io.figures import Drawing, render, require_matplotlib
 from pjbd.io.results import REPORT, load_result
@@ -27,9 +27,9 @@ from pjbd.io.storage.shared_npy import read_rows
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.assembly import has_entries
 from pjbd.parallel.control import Snapshot
+from pjbd.parallel.environment.threads import one_thread
 from pjbd.parallel.products import counting
 from pjbd.parallel.runtime import Comm
-from pjbd.parallel.threads import one_thread
 
 # One run without a step can be bad luck. After this many in a row, a script would loop for ever.
 MOST_IDLE_RUNS = 2

@@ -9,10 +9,10 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
-from pjbd.parallel import petsc_features
 from pjbd.parallel.agree import dot
 from pjbd.parallel.assembly import diagonal_matrix
 from pjbd.parallel.control import Cause, Control, Stop
+from pjbd.parallel.environment import petsc_features
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
 from pjbd.parallel.runtime import Array, PETSc, Vec

@@ -10,9 +10,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 from support.gsvd_checks import declined
-from support.oracle import vector_defects
-from support.random_pairs import difference, orthonormal, run_case
-from support.user_pairs import KINDS, case_of, in_single_precision
+from support.pairs.oracle import vector_defects
+from support.pairs.random_pairs import difference, orthonormal, run_case
+from support.pairs.user_pairs import KINDS, case_of, in_single_precision
 
 import pjbd
 

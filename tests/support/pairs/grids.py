@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
-from support.random_pairs import difference
+from support.pairs.random_pairs import difference
 
 
 def grid_pair(*shape):

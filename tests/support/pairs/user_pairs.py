@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
-from support.oracle import EPS, Truth, dense, dense_gsvd
-from support.random_pairs import Case, difference, orthonormal, pair_with_values, random_case
+from support.pairs.oracle import EPS, Truth, dense, dense_gsvd
+from support.pairs.random_pairs import Case, difference, orthonormal, pair_with_values, random_case
 
 SINGLE = float(np.finfo(np.float32).eps)
 

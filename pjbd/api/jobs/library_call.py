@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.api.job import Job
-from pjbd.api.job_control import Listener
-from pjbd.api.job_options import JobOptions
-from pjbd.api.notebook import with_progress_bar
+from pjbd.api.jobs.job import Job
+from pjbd.api.jobs.job_control import Listener
+from pjbd.api.jobs.job_options import JobOptions
+from pjbd.api.jobs.notebook import with_progress_bar
+from pjbd.api.jobs.task import Task
 from pjbd.api.operands import NamedPair, caller_comm, caller_pair
-from pjbd.api.task import Task
 from pjbd.errors import InputError, Interrupted, NotConverged
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.convert import type_of
-from pjbd.parallel.launch import abort
+from pjbd.parallel.environment.launch import abort
 from pjbd.parallel.runtime import MPI, Array, Comm, PETSc, Vec, comm_of
 from pjbd.parallel.scalars import COMPLEX, to_petsc, width
 from pjbd.spelling import as_keywords

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.grids import grid_pair
 from support.gsvd_checks import assert_lists, declined, noted
-from support.oracle import dense_gsvd
+from support.pairs.grids import grid_pair
+from support.pairs.oracle import dense_gsvd
+from support.pairs.random_pairs import diagonal_pair, pair_with_values
+from support.pairs.user_pairs import incidence
 from support.parts import OutOfMemory, using
-from support.random_pairs import diagonal_pair, pair_with_values
-from support.user_pairs import incidence
 
 import pjbd
 from pjbd.inner.factors import Cholmod, DenseCholesky, DenseLdl, Mumps, PetscOwn, SuperluDist

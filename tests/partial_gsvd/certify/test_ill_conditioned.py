@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.exact_pairs import outcome
 from support.gsvd_checks import assert_lists, declined, noted
+from support.pairs.exact_pairs import outcome
 
 import pjbd
 from pjbd.parallel.agree import gather_rows

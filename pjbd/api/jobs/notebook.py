@@ -7,7 +7,7 @@ from html import escape
 from time import monotonic
 from typing import Any
 
-from pjbd.api.job_control import Listener
+from pjbd.api.jobs.job_control import Listener
 from pjbd.parallel.control import Progress
 from pjbd.text_table import html_block
 

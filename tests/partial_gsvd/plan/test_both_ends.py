@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from support.gsvd_checks import assert_lists
-from support.random_pairs import Case, diagonal_pair, method_of, pair_with_values, run_case
-from support.user_pairs import case_of
+from support.pairs.random_pairs import Case, diagonal_pair, method_of, pair_with_values, run_case
+from support.pairs.user_pairs import case_of
 
 import pjbd
 

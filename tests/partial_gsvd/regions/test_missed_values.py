@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.oracle import vector_defects
-from support.random_pairs import pair_with_values
+from support.pairs.oracle import vector_defects
+from support.pairs.random_pairs import pair_with_values
 
 import pjbd
 

@@ -8,8 +8,8 @@ from time import perf_counter
 
 import numpy as np
 
-from pjbd.api import signals
-from pjbd.api.job_options import JobOptions
+from pjbd.api.jobs import signals
+from pjbd.api.jobs.job_options import JobOptions
 from pjbd.errors import InputError
 from pjbd.io.storage.checkpoint import Checkpoints
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop

@@ -13,8 +13,8 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
-from pjbd.parallel import launch, system_petsc
-from pjbd.parallel.threads import blas
+from pjbd.parallel.environment import launch, system_petsc
+from pjbd.parallel.environment.threads import blas
 
 # The packages of PETSc among which the inner solver chooses.
 EXTERNAL = ("cholmod", "mumps", "hypre", "superlu_dist")
@@ -45,7 +45,7 @@ def survey() -> dict[str, Any]:
 def _petsc_facts() -> dict[str, Any]:
     import numpy as np
 
-    from pjbd.parallel.petsc_features import has_package
+    from pjbd.parallel.environment.petsc_features import has_package
     from pjbd.parallel.runtime import INDEX, PETSc, SLEPc
 
     return {
@@ -99,7 +99,7 @@ def _origin() -> str:
         record = json.loads(metadata.distribution("pjbd").read_text("direct_url.json") or "{}")
         return "git+" * ("vcs_info" in record) + record["url"]
     except (metadata.PackageNotFoundError, KeyError):
-        return str(Path(__file__).parents[2])
+        return str(Path(__file__).parents[3])
 
 
 if __name__ == "__main__":

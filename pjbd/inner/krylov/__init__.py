@@ -1,0 +1,1 @@
+"""The Krylov methods of the inner solves."""

@@ -1,0 +1,1 @@
+"""What this machine, launcher and build of PETSc offer. Importing the folder starts nothing."""
