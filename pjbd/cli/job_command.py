@@ -56,7 +56,8 @@ def run_job(
         result = outcome.result
         show(report_text(outcome.report) if args.json else describe(outcome))
         for note in result.notes:
-            tell(f"pjbd: note: {note}")
+            if note not in display.said:
+                tell(f"pjbd: note: {note}")
         if result.status != "converged":
             tell(f"pjbd: {result.status.replace('_', ' ')}: {result.message}")
         if outcome.unsaved:

@@ -41,6 +41,7 @@ class Display(Listener):
         self._started = self._shown_at = monotonic()
         self._pause = 0.0 if live else FIRST_LINE_SECONDS
         self._drawn = 0
+        self.said: set[str] = set()
 
     def __enter__(self) -> "Display":
         return self
@@ -69,6 +70,7 @@ class Display(Listener):
 
     def say(self, message: str) -> None:
         if not self._quiet:
+            self.said.add(message)
             self._erase()
             tell(f"pjbd: {message}")
 

@@ -300,7 +300,6 @@ def test_too_many_values_for_the_memory_are_refused_with_what_would_fit(monkeypa
     fits = int(str(caught.value).split("most k=")[1].split()[0])
     assert 8 * 90_000 * 3 * fits < 4e9 and fits > 100
 
-    monkeypatch.setattr(memory, "SURELY_FREE", 0)
     monkeypatch.setattr(memory, "free_bytes_per_rank", lambda comm: 1e5)
-    with pytest.raises(pjbd.InputError, match="the interval's 101 values need"):
-        pjbd.gsvd(*diagonal_pair(np.arange(1.0, 301)), interval=(99.5, 200.5))
+    with pytest.raises(pjbd.InputError, match="the interval's 5001 values need"):
+        pjbd.gsvd(*diagonal_pair(np.arange(1.0, 6001)), interval=(99.5, 5100.5))
