@@ -25,6 +25,7 @@ SWITCHES = ("include_trivial", "nonneg", "overwrite", "plot", "resume")
 # The words that are a value after a flag, besides `auto`. Any other word goes on with the sentence.
 CHOICES = {
     "costly": ("A", "L", "neither"),
+    "edges": ("unknown", "reflect"),
     "method": ("rjbd",),
     "penalty": ("l2", "l1", "tv"),
     "precond": ("none", "jacobi", "cholesky", "amg"),

@@ -29,7 +29,7 @@ def test_the_bare_command_runs_the_papers_method_on_two_ranks_of_one_core(clone)
     one_core = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
     done = finish(start([*one_core, clone / "scripts/run.sh"], env=plain))
     assert done.returncode == 0, done.stderr
-    assert re.search(r"\d+ inner LSQR iterations, .* on 2 ranks\n.*rjbd.* tau \d", done.stdout)
+    assert re.search(r"\d+ inner LSQR iterations, .* on 2 ranks\n.*\n.*rjbd.* tau \d", done.stdout)
     errors = [float(line.split()[-1]) for line in re.findall(r"(?m)^\d .*", done.stdout)]
     assert "true error" in done.stdout and len(errors) == 5 and max(errors) < 1e-8
     given = finish(start([clone / "scripts/run.sh", "--problem", "a1:9", "--json"]))
