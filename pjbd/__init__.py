@@ -19,6 +19,7 @@ from pjbd.spelling import in_keywords
 __version__ = "0.1.0"
 
 __all__ = [
+    "Gram",
     "GsvdResult",
     "InputError",
     "Interrupted",
@@ -34,6 +35,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from pjbd.api.gram import Gram
     from pjbd.api.gsvd import gsvd
     from pjbd.api.process import JointBidiagonalization
     from pjbd.api.regularize import regularize
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from pjbd.tikhonov.result import TikhonovResult
 else:
     _LAZY = {
+        "Gram": "pjbd.api.gram",
         "gsvd": "pjbd.api.gsvd",
         "JointBidiagonalization": "pjbd.api.process",
         "regularize": "pjbd.api.regularize",

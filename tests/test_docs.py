@@ -12,7 +12,8 @@ SNIPPET = re.compile(r"^( *)```py(?:thon)?\n(.*?)^\1```", re.M | re.S)
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
 WITH_SNIPPETS = sorted(page for page in PAGES if SNIPPET.search(page.read_text("utf-8")))
-EXAMPLES = sorted((ROOT / "docs" / "examples").glob("*.py"))
+FENICSX = ROOT / "docs" / "examples" / "fenicsx_membrane.py"
+EXAMPLES = sorted(set(FENICSX.parent.glob("*.py")) - {FENICSX})
 
 
 def name_of(path):
@@ -51,6 +52,12 @@ def test_example_checks_its_own_answer(script, monkeypatch):
     assert re.search(r"\bassert", script.read_text("utf-8")), "an example must check its answer"
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.mark.parallel
+def test_fenicsx_passes_its_distributed_matrices():
+    pytest.importorskip("dolfinx")
+    runpy.run_path(str(FENICSX), run_name="__main__")
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=name_of)

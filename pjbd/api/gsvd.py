@@ -1,16 +1,20 @@
 """`pjbd.gsvd`, and the task that it shares with `pjbd run`."""
 
 import os
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pjbd.api.gram import cross_product_notes
 from pjbd.api.jobs.job_options import JobOptions
 from pjbd.api.jobs.library_call import call
 from pjbd.api.jobs.task import Task
-from pjbd.api.operands import NamedPair
+from pjbd.api.operands import NamedPair, split_factor
 from pjbd.api.start import start_vectors
+from pjbd.errors import InputError
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
@@ -19,6 +23,8 @@ from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.solve import solve
+from pjbd.pencil.operands.gram import mark_gram
+from pjbd.problems.operators import is_named
 
 VECTORS: dict[str, Space] = {"x": "n", "u": "m", "v": "p"}
 
@@ -59,9 +65,10 @@ def gsvd(
 
     Parameters
     ----------
-    A : PETSc.Mat, sparse matrix, LinearOperator or array
+    A : PETSc.Mat, sparse matrix, LinearOperator, array or Gram
         m × n. It is not modified. Unless A or L is a Mat, every rank passes the same whole matrix.
-    L : PETSc.Mat, sparse matrix, LinearOperator, array or str
+        `Gram(K)` stands for a matrix whose cross product is K, here and for L.
+    L : PETSc.Mat, sparse matrix, LinearOperator, array, Gram or str
         p × n, or a name: "identity", "diff1", "diff2" or "grad:NXxNY[xNZ]", after an optional
         factor as in "0.1*diff1".
     k : int, optional
@@ -162,12 +169,13 @@ def gsvd(
         costly=costly,
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
-    return call(A, L, comm, job, partial(gsvd_task, options=options, start=start))
+    return call(A, L, comm, job, partial(gsvd_task, options=options, start=start), grams=True)
 
 
 def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
     n = Layout(pair.A).cols
     options = options.for_columns(n)
+    plain = not (pair.grams or pair.known or is_named(split_factor(pair.names.get("L", ""))[1]))
     return Task(
         command="run",
         pair=pair,
@@ -176,7 +184,9 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
             _solve, pair, options, None if start is None else start_vectors(start, pair.A, pair.L)
         ),
         result_type=GsvdResult,
-        vectors=VECTORS,
+        vectors={name: VECTORS[name] for name in VECTORS if name not in _missing(pair)},
+        later_options=tuple(f"{letter} as a cross product" for letter in pair.grams),
+        notes=cross_product_notes(pair.A, pair.L) if plain else (),
         max_steps=options.step_cap(n),
         generated=pair.known is not None,
         stops_between_products=True,
@@ -188,10 +198,38 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
 def _solve(
     pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
 ) -> GsvdResult:
+    if pair.grams:
+        return _solve_grams(pair, options, None if start is None else start.T, control)
     with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
         hints = None if start is None else moved.inward("n", start).T
         result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
     return moved.for_user(result, VECTORS)
+
+
+def _missing(pair: NamedPair) -> list[str]:
+    """The left vectors that do not exist."""
+    return [name for name, letter in zip("uv", "AL", strict=True) if letter in pair.grams]
+
+
+def _solve_grams(
+    pair: NamedPair, options: GsvdOptions, hints: Array | None, control: Control
+) -> GsvdResult:
+    if pair.A == pair.L and len(pair.grams) == 1:
+        raise InputError("one Mat cannot be both a matrix and a cross product: pass a copy")
+    with ExitStack() as scope:
+        for letter in pair.grams:
+            rows, cols = Layout(mat := getattr(pair, letter)).shape
+            if rows != cols:
+                raise InputError(
+                    f"the cross product given for {letter} is {rows} × {cols}, not square"
+                )
+            mark_gram(mat)
+            scope.callback(mark_gram, mat, False)
+        result = solve(pair.A, pair.L, options, control, start=hints)
+    for name in _missing(pair):
+        nothing: dict[str, Any] = {name: None, f"{name}_defined": np.zeros(len(result.sigma), bool)}
+        result = replace(result, **nothing)
+    return result
 
 
 def _known_error(pair: NamedPair, which: str | None, result: GsvdResult) -> dict[str, Any]:

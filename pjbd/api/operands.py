@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from pjbd.api.gram import PREFIX, Gram, unwrapped
 from pjbd.api.pair_size import indexable_pair
 from pjbd.errors import InputError
 from pjbd.parallel.agree import on_root
@@ -29,6 +30,7 @@ class NamedPair:
     L: Mat
     names: dict[str, str]
     known: KnownPair | None = None
+    grams: str = ""  # The letters of the matrices that are given by their cross products.
 
 
 def split_factor(text: str) -> tuple[float, str]:
@@ -46,14 +48,19 @@ def split_factor(text: str) -> tuple[float, str]:
 
 
 @contextmanager
-def load_pair(a_text: str, l_text: str, comm: Comm) -> Iterator[NamedPair]:
-    """Collective. The pair that two arguments of a command stand for."""
+def load_pair(a_text: str, l_text: str, comm: Comm, grams: bool = False) -> Iterator[NamedPair]:
+    """Collective. The pair that two arguments of a command stand for; `grams` allows gram:FILE."""
     from pjbd.io.reader import read_matrix
 
-    def split(text: str) -> tuple[float, str]:
-        return (1.0, text) if os.path.exists(text) else split_factor(text)
+    def split(text: str) -> tuple[float, str, bool]:
+        factor, name = (1.0, text) if os.path.exists(text) else split_factor(text)
+        if name.startswith(PREFIX) and not os.path.exists(name):
+            return factor**2, name.removeprefix(PREFIX), True
+        return factor, name, False
 
-    (a_factor, a_name), (l_factor, l_name) = on_root(comm, lambda: (split(a_text), split(l_text)))
+    upper, lower = on_root(comm, lambda: (split(a_text), split(l_text)))
+    (a_factor, a_name, _), (l_factor, l_name, _) = upper, lower
+    given = _gram_letters(upper[2], lower[2], grams)
     if is_named(a_name):
         raise InputError(
             f"A must be a file: only L can be {a_name}, which takes its size from A "
@@ -62,7 +69,7 @@ def load_pair(a_text: str, l_text: str, comm: Comm) -> Iterator[NamedPair]:
     with owned(read_matrix(a_name, comm), a_factor) as A:
         second = _named_beside(l_name, A) if is_named(l_name) else read_matrix(l_name, comm)
         with owned(second, l_factor) as L, indexable_pair(A, L, comm) as pair:
-            yield NamedPair(pair.A, pair.L, {"A": a_text, "L": l_text})
+            yield NamedPair(pair.A, pair.L, {"A": a_text, "L": l_text}, grams=given)
 
 
 @contextmanager
@@ -75,7 +82,7 @@ def built_in_pair(spec: str, comm: Comm) -> Iterator[NamedPair]:
 
 def caller_comm(A: Any, L: Any, comm: Any) -> Comm:
     """The mpi4py communicator of a library call."""
-    for matrix in (A, L):
+    for matrix in map(unwrapped, (A, L)):
         if isinstance(matrix, PETSc.Mat) and matrix:
             return comm_of(matrix)
     if isinstance(comm, PETSc.Comm):
@@ -86,11 +93,13 @@ def caller_comm(A: Any, L: Any, comm: Any) -> Comm:
 
 
 @contextmanager
-def caller_pair(A: Any, L: Any, comm: Comm) -> Iterator[NamedPair]:
+def caller_pair(A: Any, L: Any, comm: Comm, grams: bool = False) -> Iterator[NamedPair]:
     """Collective. The pair of a library call, whose L may be a name such as "0.1*diff1"."""
+    given = _gram_letters(isinstance(A, Gram), isinstance(L, Gram), grams)
+    A, L = unwrapped(A), unwrapped(L)
     if not isinstance(L, str):
         with indexable_pair(A, L, comm) as pair:
-            yield NamedPair(pair.A, pair.L, {})
+            yield NamedPair(pair.A, pair.L, {}, grams=given)
         return
     factor, name = split_factor(L)
     if isinstance(A, PETSc.Mat):
@@ -101,7 +110,15 @@ def caller_pair(A: Any, L: Any, comm: Comm) -> Iterator[NamedPair]:
     else:
         raise InputError(f"{name} takes its size from A, which must be a matrix with a shape")
     with owned(operator, factor), indexable_pair(A, operator, comm) as pair:
-        yield NamedPair(pair.A, pair.L, {"L": L})
+        yield NamedPair(pair.A, pair.L, {"L": L}, grams=given)
+
+
+def _gram_letters(upper: bool, lower: bool, allowed: bool) -> str:
+    if (upper or lower) and not allowed:
+        raise InputError(
+            "this needs A and L themselves: only gsvd and `pjbd run` take a cross product"
+        )
+    return "A" * upper + "L" * lower
 
 
 def _named_beside(name: str, A: Mat) -> Mat:

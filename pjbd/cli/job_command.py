@@ -22,12 +22,12 @@ from pjbd.text_table import products_line
 
 
 def open_pair(
-    args: argparse.Namespace, comm: Comm, listener: Listener, default: str
+    args: argparse.Namespace, comm: Comm, listener: Listener, default: str, grams: bool = False
 ) -> AbstractContextManager[NamedPair]:
     """Collective. The pair of `add_pair_arguments`, or with none given the problem `default`."""
     problem = chosen_problem(args, default)
     if problem is None:
-        return load_pair(args.A, args.L, comm)
+        return load_pair(args.A, args.L, comm, grams)
     if args.problem is None:
         listener.say(f"no pair was given, so this is the built-in problem {problem}")
     return built_in_pair(problem, comm)

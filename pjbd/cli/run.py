@@ -73,7 +73,7 @@ def execute(args: argparse.Namespace) -> int:
 
     @contextmanager
     def open_task(comm: Any, listener: Any) -> Iterator[Any]:
-        with open_pair(args, comm, listener, DEFAULT_PROBLEM) as pair:
+        with open_pair(args, comm, listener, DEFAULT_PROBLEM, grams=True) as pair:
             yield gsvd_task(pair, options, args.start)
 
     return run_job(args, open_task, _describe)
@@ -116,8 +116,8 @@ def _components(result: Any, known_error: list[Any] | None) -> str:
         columns["true error"] = ["-" if math.isnan(value) else f"{value:.1e}" for value in errors]
     flags = {
         "not converged": result.converged,
-        "u undefined": result.u_defined,
-        "v undefined": result.v_defined,
+        "u undefined": result.u_defined | (result.u is None),
+        "v undefined": result.v_defined | (result.v is None),
     }
     columns[""] = [
         ", ".join(name for name, fine in flags.items() if not fine[index])

@@ -129,7 +129,7 @@ class Metric:
     def natural_scale(self) -> float:
         """A γ beyond the values at the costly end; 0 if there are none. It takes one product."""
         K = self.costly
-        y = K.apply_t(K.random_left(0, 1))
+        y = K.random_gradient(0, 1)
         frobenius = abs(dot(self.comm, y, self.solve(y))) ** 0.5
         left = norm(self.comm, _less(self, y, self.null, self._gradients))
         if not frobenius or left <= max(NEGLIGIBLE, K.zero_share) * K.rows**0.5 * norm(

@@ -208,6 +208,14 @@ class Projector:
             self.control.poll()
         return Z
 
+    def solve_gradient(self, y: Array, error: float) -> Array:
+        """(CᵀC)⁻¹y, with an image that is within `error` of the exact one."""
+        inner = InnerSolve(self._lsqr, self.calibration, 0.0)
+        try:
+            return inner.run_normal(y, error)
+        finally:
+            self.iterations += inner.iterations
+
     def solve(self, b: Array, tau: float) -> Array:
         """The z that meets the τ criterion."""
         return self._solve(b, tau, upper_only=False)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pjbd.parallel.agree import gather_rows, total
+from pjbd.parallel.agree import gather_rows, norm, row_norms, total
 from pjbd.parallel.assembly import is_dense, local_dense
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.precision import EPS
@@ -69,6 +69,7 @@ class Operator(Layout, LinearMap):
     """
 
     eps = EPS  # The relative error of a product.
+    has_rows = True  # Its left vectors have entries, and `dual` leaves them as they are.
 
     def __init__(self, mat: Mat, dtype: np.dtype = REAL) -> None:
         super().__init__(mat, dtype)
@@ -121,6 +122,17 @@ class Operator(Layout, LinearMap):
         for x, image in zip(block, images, strict=True):
             self.apply_t(self.apply(x, between), image)
         return images
+
+    def dual(self, Y: Array) -> Array:
+        """For a left vector or rows of them: `along(y, dual(Y))` sums to their inner products."""
+        return Y
+
+    def length(self, y: Array) -> float:
+        """That of a left vector."""
+        return norm(self.comm, y)
+
+    def lengths(self, Y: Array) -> Array:
+        return row_norms(self.comm, Y)
 
     def _in_blocks(self, action: Map, block: Array, transposed: bool) -> Array:
         images = np.empty((len(block), self.local_shape[transposed]), self.dtype)

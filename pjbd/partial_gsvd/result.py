@@ -29,12 +29,13 @@ class GsvdResult(Summarized):
     converged : ndarray of bool
         Whether the component is known to meet `tol`, in its place in the list.
     u_defined, v_defined : ndarray of bool
-        False for u of a zero value, and for v of an infinite one. That vector is zero.
+        False for u of a zero value, and for v of an infinite one. That vector is zero. They are
+        all False on the side of a `Gram`.
     x, u, v : ndarray or list of PETSc.Vec
         n × k, m × k and p × k with one column a component, whole on every rank. If A or L was a
         Mat, lists of distributed Vecs, which are yours to destroy. They are complex if the pair
         is; on a real PETSc a Vec then holds both parts, and `vec.array.view(complex)` joins them.
-        The largest entry of each x is real and positive.
+        The largest entry of each x is real and positive. For a `Gram`, u or v is None.
     steps, inner_iterations : int
         Outer steps and iterations of the inner solves, in total across resumes.
     settings : dict

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.errors import InputError
+from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.projector import Projector
 from pjbd.inner.scale import Scale
 from pjbd.inner.shifted import Shifted
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Snapshot, Stop
+from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat, comm_of
@@ -165,6 +168,8 @@ class _Solvers:
         # Every region has the same operands, so that the pair is surveyed once.
         surveyed = Pencil(A, L, options.rank_tol)
         self._operands = scope.enter_context(destroying(surveyed, surveyed.comm)).A, surveyed.L
+        if not surveyed.has_rows and (option := _needing_rows(options)):
+            raise InputError(f"{option} needs A and L themselves, and not their cross products")
         self._scope = scope.enter_context(ExitStack())
         # Whether they are swapped; and whether they are for the interior, or None if unused.
         self._serves: tuple[bool, bool | None] | None = None
@@ -188,6 +193,13 @@ class _Solvers:
         if reducible and not self.dropped:
             self.reduction.watch()
         return self._made
+
+
+def _needing_rows(options: GsvdOptions) -> str:
+    """The option that asks for LSQR, if there is one."""
+    if options.as_printed:
+        return "--method rjbd" if options.method == "rjbd" else "--tau"
+    return f"an option -{PREFIX}ksp_… for LSQR" * bool(user_options(PREFIX + "ksp_"))
 
 
 def _announce(A: Layout, L: Layout, plan: Plan, control: Control) -> None:

@@ -30,8 +30,9 @@ class CrossProduct:
     def __init__(self, M: Operand) -> None:
         self.M = M
         lengths = M.row_lengths.astype(float)
-        self.dense = lengths > max(LEAST_DENSE, DENSE_A_ROOT * M.cols**0.5)
-        squares = lengths**2
+        # A matrix without rows brings its cross product along, which only has to be copied.
+        self.dense = (lengths > max(LEAST_DENSE, DENSE_A_ROOT * M.cols**0.5)) & M.has_rows
+        squares = lengths**2 if M.has_rows else lengths
         local = [self.dense.sum(), squares[~self.dense].sum(), squares.sum()]
         count, self.sparse_flops, flops = total(M.comm, np.array(local))
         self.dense_count = int(count)
@@ -47,6 +48,9 @@ class CrossProduct:
         return self.M.sparse and not self.dense_count
 
     def matrix(self) -> Mat:
+        if self._matrix is None and not self.M.has_rows:
+            M = self.M
+            self._matrix = from_local_rows(M.sparse_rows(), M.shape, M.comm, M.local_cols)
         if self._matrix is None:
             M, source = self.M, self.M.mat
             if not self.wholly_sparse:
@@ -77,6 +81,8 @@ class CrossProduct:
     @cached_property
     def entries(self) -> float:
         """Those of `matrix()`; about an upper bound unless that is worth forming now."""
+        if not self.M.has_rows:
+            return self.M.entries
         if self.tall and self.wholly_sparse:
             return self._stored()
         # The terms on the diagonal add up.
@@ -98,6 +104,8 @@ class CrossProduct:
     def product(self) -> Product | None:
         """Products through the dense or the sparse form, if they are the cheaper ones."""
         M = self.M
+        if M.explicit and not M.has_rows:
+            return M.apply_gram_block
         if "dense_gram" not in vars(M) or M.entries < M.cols**2:
             return self._sparse_product()
         owned = hermitian(M.dense_gram).conj()[:, slice(*M.col_range)]
@@ -105,7 +113,7 @@ class CrossProduct:
 
     def _sparse_product(self) -> Product | None:
         M = self.M
-        if not (self.wholly_sparse and (self.tall or self._matrix)):
+        if not (self.wholly_sparse and (self.tall or self._matrix or not M.has_rows)):
             return None
         if self._operator is None:
             self._operator = Operator(self.matrix(), M.dtype)

@@ -61,6 +61,11 @@ class Pencil:
         return max(self.A.eps, self.L.eps)
 
     @property
+    def has_rows(self) -> bool:
+        """Both matrices have left vectors with entries."""
+        return self.A.has_rows and self.L.has_rows
+
+    @property
     def coarse(self) -> bool:
         """More counts as zero than what the products lose to rounding."""
         return self.A.coarse or self.L.coarse

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_entries
 from pjbd.parallel.operator import LinearMap, Operator
 from pjbd.parallel.runtime import Array, Mat
@@ -28,6 +29,7 @@ class Stacked(LinearMap):
         self._owned: list[Any] = []
         self._operator: Operator | None = None
         self.eps, self.dtype = max(A.eps, L.eps), A.dtype
+        self.has_rows = A.has_rows and L.has_rows
 
     @cached_property
     def mat(self) -> Mat:
@@ -58,6 +60,11 @@ class Stacked(LinearMap):
         stacked = np.empty(self.local_rows, self.dtype)
         stacked[self.top], stacked[self.bottom] = upper, lower
         return stacked
+
+    def length(self, y: Array) -> float:
+        if self.has_rows:
+            return norm(self.comm, y)
+        return float(np.hypot(self.A.length(y[self.top]), self.L.length(y[self.bottom])))
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         if self._operator is not None:

@@ -186,3 +186,15 @@ def test_an_empty_interval_is_a_result(run):
 def test_bad_selections_exit_2(run, wanted):
     code, out, err = run(f"--problem grid:16x11 {wanted}")
     assert (code, out, err.count("\n")) == (2, "", 1) and wanted.split()[0] in err
+
+
+def test_a_file_may_hold_a_cross_product(run, comm):
+    on_root(comm, lambda: scipy.io.mmwrite("K.mtx", A.T @ A))
+    code, out, _ = run("2*gram:K.mtx identity -k 3 --json")
+    report = json.loads(out)
+    assert code == 0 and report["u"] is None and report["products"]["A"] > 0
+    np.testing.assert_allclose(report["sigma"], 2 * scipy.linalg.svdvals(A.toarray())[:3], 1e-8)
+    code, out, _ = run("A.mtx gram:K.mtx -k 1")
+    assert code == 0 and "undefined" not in out and "Products: " in out
+    code, _, err = run("gram:K.mtx identity --method rjbd")
+    assert code == 2 and "--method rjbd needs A and L themselves" in err

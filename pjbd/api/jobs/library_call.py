@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.api.gram import unwrapped
 from pjbd.api.jobs.job import Job
 from pjbd.api.jobs.job_control import Listener
 from pjbd.api.jobs.job_options import JobOptions
@@ -37,21 +38,28 @@ class _Logger(Listener):
         _log.warning(as_keywords(message, self._paths))
 
 
-def call(A: Any, L: Any, comm: Any, options: JobOptions, plan: Callable[[NamedPair], Task]) -> Any:
+def call(
+    A: Any,
+    L: Any,
+    comm: Any,
+    options: JobOptions,
+    plan: Callable[[NamedPair], Task],
+    grams: bool = False,
+) -> Any:
     """Collective. Run the task that `plan` makes of the pair; vectors come as the pair came."""
     comm = caller_comm(A, L, comm)
     with (
         aborting_if_uncaught(comm),
         with_progress_bar(_Logger(options.out), speaks=comm.rank == 0) as listener,
         Job(comm, options, listener) as job,
-        caller_pair(A, L, comm) as pair,
+        caller_pair(A, L, comm, grams) as pair,
     ):
         task = plan(pair)
         outcome = job.run(task)
     if outcome.stopped_by_ctrl_c and not outcome.unsaved:
         # A loop that catches NotConverged must not swallow Ctrl-C.
         raise KeyboardInterrupt(as_keywords(outcome.result.message))
-    export = as_vecs if isinstance(A, PETSc.Mat) or isinstance(L, PETSc.Mat) else gather_rows
+    export = as_vecs if any(isinstance(unwrapped(M), PETSc.Mat) for M in (A, L)) else gather_rows
     vectors = {name: export(comm, getattr(outcome.result, name)) for name in task.vectors}
     result = replace(outcome.result, **vectors)
     if outcome.unsaved:

@@ -11,6 +11,9 @@ import numpy as np
 from pjbd.parallel.agree import dot
 from pjbd.parallel.runtime import Array, Comm
 
+# A null vector is polished until it leaves this share of what rounding may.
+POLISHED = 0.05
+
 Map = Callable[[Array], Array]
 # Gives Sp and the curvature pᵀSp, which some callers have more cheaply or more accurately.
 CurvedMap = Callable[[Array], tuple[Array, float]]
@@ -62,3 +65,25 @@ class ConjugateGradients:
         self.rho, self.ratio = rho, rho / self.rho
         self.direction *= self.ratio
         self.direction += preconditioned
+
+
+def polished_null_vector(
+    comm: Comm,
+    gram: Map,
+    precondition: Map,
+    defect: Callable[[Array], float],
+    x: Array,
+    patience: int,
+) -> Array:
+    """Collective. The iterate for `gram`(x) = 0 that has the least `defect`.
+
+    A length that comes from a cross product is lost while x is still off by √ε, but the product
+    itself is not. The iteration ends after `patience` steps that do not halve the defect.
+    """
+    cg = ConjugateGradients(comm, with_curvature(comm, gram), precondition, gram(x))
+    best, least, waited = x, defect(x), 0
+    while least > POLISHED and waited < patience and cg.step():
+        waited += 1
+        if (left := defect(x - cg.x)) < least:
+            best, least, waited = x - cg.x, left, 0 if left < least / 2 else waited
+    return best

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
 from pjbd.inner.krylov.lsqr import Lsqr
 from pjbd.inner.preconditioning.calibration import Calibration
 from pjbd.parallel.agree import dot, dots, norm
 from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 
 # LSQR is started again this often from the true residual, after a breakdown or a stall.
@@ -35,6 +37,9 @@ class InnerSolve:
     def run(self, b: Array, upper_only: bool, guess: bool) -> Array:
         """Collective. With `upper_only`, b stands for [b; 0]."""
         C, tau, z = self.C, self.tau, None
+        if not C.has_rows:
+            b = C.stack(b, 0.0) if upper_only else b
+            return self.run_normal(C.apply_t(b), tau * self.known.kappa * C.length(b))
         if guess and self.known.defect < 1:
             # A near-exact M gives a guess whose error is at most `defect` times its norm, so
             # one application passes the test that LSQR would need two to pass.
@@ -46,6 +51,29 @@ class InnerSolve:
             if self.error <= tau * max(whole - projected, tau**2 * whole) ** 0.5:
                 return z
         return self._iterate(C.stack(b, 0.0) if upper_only else b, z)
+
+    def run_normal(self, y: Array, error: float) -> Array:
+        """Collective. Solve CᵀCz = y until Cz is within `error`. That takes no left vector."""
+        comm, known = self.C.comm, self.known
+        cg = ConjugateGradients(
+            comm, with_curvature(comm, self.C.apply_gram), self.lsqr.precondition, y
+        )
+        error = max(error, EPS * abs(cg.rho) ** 0.5)
+        for _ in range(int(STALL * (known.iterations + STALL_ALLOWANCE))):
+            self.iterations += 1
+            left = abs(cg.rho) ** 0.5 / known.smallest
+            if known.defect < 1 and known.defect * left <= error and cg.rho:
+                self.error = known.defect * left
+                # Before the first step, the direction is the preconditioned residual itself.
+                return cg.x + (self.lsqr.precondition(cg.residual) if cg.length else cg.direction)
+            if left <= error:
+                self.error = left
+                return cg.x
+            if self.lsqr.control.halted():
+                raise Stop(Cause.INTERRUPTED)
+            if not cg.step():
+                break
+        raise InnerFailure(f"an inner solve has not converged in {self.iterations} iterations")
 
     def _passes(self, residual: float, normal: float) -> bool:
         """‖Cᵀr‖ ≤ τ‖C‖‖r‖ or, as that never happens on a consistent system, ‖r‖ ≤ τ‖b‖."""

@@ -79,7 +79,7 @@ def calibrate(
 
     def measure(error: Array) -> tuple[Array, float, bool]:
         image = C.apply(error)
-        size, length = norm(comm, image), norm(comm, scales * error)
+        size, length = C.length(image), norm(comm, scales * error)
         resolved = length < RESOLVED
         null = not resolved and np.isfinite(length) and size <= norm(comm, level * error)
         if null and not singular:
@@ -112,14 +112,14 @@ def calibrate(
             break
         # The right-hand side is consistent only down to the rounding in C·error.
         target = max(REDUCTION * left, norm(comm, level * error) / BELOW_ZERO)
-        if gram and number < 2:
-            product = C.apply_gram if number else lambda z: gram(z[None])[0]
+        if (gram and number < 2) or not C.has_rows:
+            product = C.apply_gram if number or not gram else lambda z: gram(z[None])[0]
             z, norms = _recorded_gradients(lsqr, product, error, target, budget)
         else:
             z, norms = _recorded_solve(lsqr, image, (left, slope**0.5), target, budget)
         if len(norms) == 1:
             # LSQR takes an exact solution at its first step for a breakdown.
-            curvature = norm(comm, C.apply(step)) ** 2
+            curvature = C.length(C.apply(step)) ** 2
             z = step * (slope / curvature)
             norms.append((target, 0.0))
             low = high = (curvature / slope) ** 0.5

@@ -33,6 +33,9 @@ SHIFTS = ((2 * EPS, 1), (1e-13, 10), (1e-10, 20))
 DAMPING_SHIFTS = ((1e-3, 5), (1e-6, 6), (1e-9, 7), (1e-12, 8))
 # With a smaller shift than this, M⁻¹ magnifies a null vector too much for it to be removed.
 SHIFT_BESIDE_NULL = 1e-22
+# The rounding of a given cross product lies just below what counts as zero. Beside null vectors,
+# M gets a floor so many times higher, under which M⁻¹ leaves that rounding small.
+GIVEN_FLOOR = 100
 # Multigrid's coarsest level must stay definite.
 MULTIGRID_SHIFT = 1e-13
 # Iterations expected: of Jacobi, of no preconditioner, of multigrid, and added by crude lumping.
@@ -77,6 +80,8 @@ class Candidates:
         # It also keeps M⁻¹ from magnifying what is left of an inexact one.
         needed = pencil.coarse and (pencil.null.present or not pencil.null.known)
         floor = np.hypot(pencil.A.zero_level, gamma * pencil.L.zero_level) * needed
+        self._grounded = pencil.has_rows or pencil.null.present
+        floor *= 1 if pencil.has_rows or not pencil.null.present else GIVEN_FLOOR
         self.floor = np.where(used, floor, self.scales)
         if euclidean:
             longest = pencil.comm.allreduce(float(self.scales[used].max(initial=0)), MPI.MAX)
@@ -122,9 +127,7 @@ class Candidates:
         L, radius = self.normal.parts[1].M, self.normal.radius
         if not (radius and self.large_gamma):
             return JACOBI_ITERATIONS
-        if norm(L.comm, L.apply(np.ones(L.local_cols))) > DIFFERENCES * norm(
-            L.comm, L.column_norms
-        ):
+        if L.length(L.apply(np.ones(L.local_cols))) > DIFFERENCES * norm(L.comm, L.column_norms):
             return JACOBI_ITERATIONS
         return max(JACOBI_ITERATIONS, CROSSINGS * radius)
 
@@ -212,7 +215,7 @@ class Candidates:
     ) -> Preconditioner:
         factor = factorized(self._matrix(lumped, shift), need, back_ends)
         result = preconditioner.from_factor(factor)
-        result.survives_null = shift >= SHIFT_BESIDE_NULL
+        result.survives_null = shift >= SHIFT_BESIDE_NULL and self._grounded
         if need.fill is None:
             return result
         self.normal.correct_fill(lumped, factor.entries)

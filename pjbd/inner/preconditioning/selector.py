@@ -8,6 +8,7 @@ import numpy as np
 
 from pjbd.errors import InputError
 from pjbd.inner.factors import BackEnds, FactorFailure
+from pjbd.inner.krylov.cg import polished_null_vector
 from pjbd.inner.krylov.lsqr import Lsqr, iteration_limit
 from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.inner.petsc_pc import PREFIX
@@ -212,8 +213,13 @@ class Selector:
         C, scales = self._C, self._pencil.column_norms(self._C.gamma)
 
         def relative_image(z: Array) -> float:
-            return norm(C.comm, C.apply(z)) / (norm(C.comm, scales * z) or np.nan)
+            return C.length(C.apply(z)) / (norm(C.comm, scales * z) or np.nan)
 
+        def defect(z: Array) -> float:
+            return max(M.null_defect(z) for M in (self._pencil.A, self._pencil.L))
+
+        if not C.has_rows:
+            return polished_null_vector(C.comm, C.apply_gram, lsqr.precondition, defect, x, BUDGET)
         for _ in range(POLISHING_STEPS):
             z = x - lsqr.precondition(C.apply_gram(x))
             if not relative_image(z) < relative_image(x) / 2:

@@ -7,8 +7,18 @@ from pjbd.jbd.forms.diagonal import Diagonal
 from pjbd.jbd.forms.form import Form
 from pjbd.jbd.forms.golub_kahan import GolubKahan
 from pjbd.jbd.forms.inverted import Inverted
+from pjbd.jbd.forms.normal import NormalEquations
 from pjbd.jbd.forms.residual import Residual
 
 Forms = tuple[type[Form], ...]
 # The first that applies runs a sweep.
-FORMS: Forms = (GolubKahan, Inverted, Definite, Cross, Diagonal, Residual, Bidiagonal)
+FORMS: Forms = (
+    GolubKahan,
+    Inverted,
+    Definite,
+    Cross,
+    Diagonal,
+    Residual,
+    NormalEquations,
+    Bidiagonal,
+)

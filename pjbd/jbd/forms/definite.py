@@ -32,8 +32,7 @@ class Definite(Form):
 
     def search_start(self, cosine: float, streams: Streams) -> Array:
         """Aᵀg, whose weight on a vector y is ‖Ay‖ N(0, 1)."""
-        A = self.pencil.A
-        return A.apply_t(A.random_left(self._seed, streams()))[None]
+        return self.pencil.A.random_gradient(self._seed, streams())[None]
 
     @property
     def size(self) -> int:

@@ -108,6 +108,10 @@ def random_projection(
     Its weights are cᵢ N(0, 1), or sᵢ N(0, 1).
     """
     rows = projector.pencil.A if upper else projector.pencil.L
+    if not rows.has_rows:
+        # There is no g to be had, but there is a gradient with such weights or larger ones.
+        y = rows.random_gradient(seed, stream) * (1.0 if upper else projector.gamma)
+        return projector.solve_gradient(y, START_ERROR * cosine)
     g = rows.random_left(seed, stream)
     tau = projector.tau_for(START_ERROR * cosine / rows.rows**0.5)
     if upper:

@@ -45,8 +45,7 @@ class GolubKahan(Form):
 
     def search_start(self, cosine: float, streams: Streams) -> Array:
         """(GᵀG)⁺Aᵀg, whose weight on a vector y is ‖Ay‖ N(0, 1), and ‖Ay‖ ≥ c for ‖Gy‖ = 1."""
-        A = self.pencil.A
-        return self._metric.solve(A.apply_t(A.random_left(self._seed, streams())))[None]
+        return self._metric.solve(self.pencil.A.random_gradient(self._seed, streams()))[None]
 
     def random_starts(self, count: int, streams: Streams) -> Array:
         return self.search_start(1.0, streams)

@@ -100,7 +100,8 @@ class Lanczos(Form):
         h, R = orthonormalize(
             projector.comm, self._Z.vectors, W, self.gram, recent, count, fresh, images
         )
-        self._Z.extend(W[:count])
+        # The inner product is blind to the common null space, so rounding there would grow.
+        self._Z.extend(projector.pencil.null.remove(W[:count]))
         return h, R
 
     def expand(self, error: float, focus: int) -> None:

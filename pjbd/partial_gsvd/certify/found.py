@@ -79,7 +79,7 @@ class Found:
         self._costly = self.X[:, :0]
         self.U, self.V = products(self.pencil.A), products(self.pencil.L)
         # A vector on which one matrix vanishes gets a value far out, and fails its check.
-        a, el = row_norms(self.comm, self.U), row_norms(self.comm, self.V)
+        a, el = self.pencil.A.lengths(self.U), self.pencil.L.lengths(self.V)
         tiny = EPS**2 * np.hypot(a, self.pencil.balanced * el)
         self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.pencil.balanced)
         self.U /= self.a[:, None]
@@ -123,7 +123,9 @@ class Found:
                 X = self.X[measured:]
                 X -= total(self.comm, along(X, M.apply_gram_block(nulls))) @ nulls
         self._measure(self._costly[:measured] if measured else None)
-        grams = total(self.comm, np.array([along(self.U, self.U), along(self.V, self.V)]).conj())
+        grams = total(
+            self.comm, np.array([along(Y, M.dual(Y)) for M, Y, _ in self._sides()]).conj()
+        )
         orthogonal = np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL
         if np.isnan(self.error).all() and orthogonal and not costly:
             return self.keep(self._order(self.sigma))
@@ -174,7 +176,7 @@ class Found:
         for i in too_large if sharpen and projector.kappa > SHARP_KAPPA else ():
             b = projector.C.stack(s[i] * self.U[i], -c[i] * self.V[i])
             z = projector.solve(b, projector.tau_for(max(SHARPENING_SHARE * tol * weights[i], EPS)))
-            bound = norm(self.comm, projector.C.apply(z)) + projector.error
+            bound = projector.C.length(projector.C.apply(z)) + projector.error
             self.error[i] = min(self.error[i], bound / weights[i])
 
     def _gradients(self, chosen: Array) -> Array:
@@ -188,6 +190,7 @@ class Found:
     def measures(self, clean: bool = True) -> Measures:
         """Without `clean`, no inner problem is solved for them."""
         if self._checks is None:
+            clean = clean and self.pencil.has_rows  # Both remedies work on left vectors.
             noise, sensitivity = self._noise(), np.add(*self._rounding())
             rounding = self._refine(noise, sensitivity) if clean else sensitivity
             residual = self._residual()
@@ -262,8 +265,11 @@ class Found:
 
     def _noise(self) -> Array:
         """The relative error that rounding, in the entries or the products, leaves in Ax and Lx."""
-        eps = np.array([M.eps for M, _, _ in self._sides()])
-        return self._summation() + 2 * eps @ self.cancellation()
+        return self._summation() + np.add(*self._product_errors())
+
+    def _product_errors(self) -> list[Array]:
+        sides = zip(self._sides(), self.cancellation(), strict=True)
+        return [2 * M.eps * ratio**M.rounding_power for (M, _, _), ratio in sides]
 
     def _summation(self) -> float:
         terms = sum(M.sum_roundings for M, _, _ in self._sides())
@@ -272,9 +278,9 @@ class Found:
     def _rounding(self) -> list[Array]:
         """What that does to σ, for A and L: to first order, only its part along u and v counts."""
         parts = []
-        for (M, left, size), ratio in zip(self._sides(), self.cancellation(), strict=True):
-            bound = 2 * M.eps * ratio
-            for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if M.explicit else ():
+        for (M, left, size), bound in zip(self._sides(), self._product_errors(), strict=True):
+            sharper = M.explicit and M.has_rows
+            for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if sharper else ():
                 terms = M.apply_absolute(self.X[i]) / size[i]
                 parallel = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
                 bound[i] = min(bound[i], parallel + bound[i] ** 2 / ASSUMED_GAP)

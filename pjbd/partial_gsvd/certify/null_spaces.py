@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.krylov.cg import ConjugateGradients
+from pjbd.inner.krylov.cg import ConjugateGradients, polished_null_vector
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.gram_schmidt import orthogonal_part
+from pjbd.parallel.gram_schmidt import orthogonal_part, orthogonalize
 from pjbd.parallel.precision import EPS, NEGLIGIBLE, TINY
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
@@ -74,7 +74,7 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
     patience = int(min(LEAST_PATIENCE + PATIENCE_A_SINE / sine, MOST_PATIENCE))
     unused = gone.column_norms == 0
     has_unused = comm.allreduce(bool(unused.any()))
-    null_images = stays.apply_block(nulls)
+    null_images, images = stays.dual(stays.apply_block(nulls)), gone.dual(images)
 
     def beside_nulls(z: Array) -> Array:
         for _ in range(2 if len(nulls) else 0):
@@ -88,10 +88,18 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
             z = z - (total(comm, along(gone.apply(z), images)) / lengths) @ found.X
         return z, gone.apply(z)
 
+    def solved(y: Array) -> Array:
+        return deflated(projector.solve_normal(y[None], STEP_ERROR)[0])[0]
+
+    def null(z: Array) -> Purified:
+        if not gone.has_rows:
+            z = polished_null_vector(comm, gone.apply_t, solved, gone.null_defect, z, patience)
+        return Purified(z / stays.length(stays.apply(z)), True)
+
     def ended(vector: Array, ratio: float) -> Purified:
         # What is left of x may be no more than the precision of the entries.
         if gone.coarse and all(gone.counts_as_zero(z, projector.scales) for z in (x, vector)):
-            return Purified(x / size, True)
+            return null(x)
         return Purified(vector, False, ratio)
 
     def project(_: Array) -> Array:
@@ -101,21 +109,21 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
 
     def curved(direction: Array) -> tuple[Array, float]:
         image = gone.apply(direction)
-        return gone.apply_t(image), norm(comm, image) ** 2
+        return gone.apply_t(image), gone.length(image) ** 2
 
     best, waited, cg = np.inf, 0, None
     while True:
         x, r = deflated(x)
-        left, size = norm(comm, r), norm(comm, stays.apply(x))
+        left, size = gone.length(r), stays.length(stays.apply(x))
         if size * weight / unit < VANISHED and left * weight < UNFINISHED:
             return None
         # Null means lost in the rounding of `gone` itself, whatever the other matrix is like.
         if left <= norm(comm, gone.rounding_level * x):
             if gone.faint_rows_see(x, projector.scales):
                 raise Stop(Cause.ROUNDING, FAINT_ROWS)
-            return Purified(x / size, True)
+            return null(x)
         # On zero columns there is no rounding to be lost in: the rest of x has to go.
-        if has_unused and norm(comm, stays.apply(x * ~unused)) <= STRAY * size:
+        if has_unused and stays.length(stays.apply(x * ~unused)) <= STRAY * size:
             return Purified(beside_nulls(x * unused) / size, True)
         best, waited = (left, 0) if left < best / 2 else (best, waited + 1)
         if waited > patience:
@@ -130,8 +138,9 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
             # The step is noise: either deflating once more ends this, or it has stalled.
             waited, cg = waited + patience // NOISE_STEPS, None
             continue
-        beside = orthogonal_part(comm, found.U if infinite else found.V, stays.apply(cg.direction))
-        if (ratio := norm(comm, beside) * (cg.length / cg.rho) ** 0.5) > limit:
+        beside = stays.apply(cg.direction)
+        orthogonalize(comm, found.U if infinite else found.V, beside, stays.dual)
+        if (ratio := stays.length(beside) * (cg.length / cg.rho) ** 0.5) > limit:
             return ended(cg.direction, ratio)
         x = x - cg.length * cg.direction
 
@@ -143,12 +152,12 @@ def rank_bound(found: Found, M: Operand, seed: int, stream: int) -> int:
         return M.rank_bound
     weights = 1 / np.where(M.column_norms > 0, M.column_norms, 1.0)
     draws = (M.random_right(seed, (stream << 20) + i) for i in range(count))
-    images = np.array([M.apply(weights * draw) for draw in draws]).T
+    images = np.array([M.dual(M.apply(weights * draw)) for draw in draws]).T
     # Rows of one size, so that a faint one counts as much as any.
     sizes = np.linalg.norm(images, axis=1, keepdims=True)
     R = triangle(found.comm, [images / np.where(sizes > 0, sizes, 1.0)])
     values = on_root(found.comm, lambda: np.linalg.svd(R, compute_uv=False))
-    noise = max(NEGLIGIBLE, M.zero_share if M.eps > EPS else 0.0)
+    noise = max(NEGLIGIBLE, M.zero_share**M.rounding_power if M.eps > EPS else 0.0)
     rank = int((values > noise * values.max(initial=0)).sum())
     return min(rank, M.rank_bound) if rank <= count - OVERSAMPLING // 2 else M.rank_bound
 

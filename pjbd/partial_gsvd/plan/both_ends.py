@@ -8,6 +8,7 @@ from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Region
+from pjbd.partial_gsvd.report.report import Report
 
 # Values from two runs that are within so many tolerances may be the same one.
 SAME = 2
@@ -26,8 +27,8 @@ class BothEndsPlan(Plan):
             End(self.k, swapped, self.options.include_trivial) for swapped in (False, True)
         ]
 
-    def _take(self, region: Region, listing: Listing) -> None:
-        self.listings.append(listing)
+    def _take(self, region: Region, report: Report) -> None:
+        self.listings.append(report.listing)
         if not self.queue:
             self.listings[1:], self.queue = _without_overlap(
                 self.listings[1:], region, self.k, self.options.tol, bool(self.message)

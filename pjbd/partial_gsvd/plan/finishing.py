@@ -31,7 +31,7 @@ def decoupled(
         largest = 0.0
         for i, j in combinations(filled, 2):
             first, second = listings[i], listings[j]
-            products = _products(projector.comm, first, second)
+            products = _products(projector, swapped, first, second)
             if not (due := _due(products, first, second, tol)).any():
                 continue
             largest = max(largest, float(np.abs(products)[:, due].max()))
@@ -71,8 +71,10 @@ def _rotated(
     return joined(rotated)
 
 
-def _products(comm: Comm, first: Listing, second: Listing) -> Array:
-    return total(comm, np.array([along(first.u, second.u), along(first.v, second.v)]))
+def _products(projector: Projector, swapped: bool, first: Listing, second: Listing) -> Array:
+    A, L = (projector.pencil.A, projector.pencil.L)[:: -1 if swapped else 1]
+    products = along(first.u, A.dual(second.u)), along(first.v, L.dual(second.v))
+    return total(projector.comm, np.array(products))
 
 
 def _due(products: Array, first: Listing, second: Listing, tol: float) -> Array:
@@ -85,7 +87,7 @@ def _orthonormal(projector: Projector, swapped: bool, tol: float, listing: Listi
     """Remove what a rotation of first order leaves, by Björck and Bowie's iteration."""
     c, s = listing.c, listing.s
     for _ in range(ROUNDS):
-        products = _products(projector.comm, listing, listing) - np.eye(len(c))
+        products = _products(projector, swapped, listing, listing) - np.eye(len(c))
         gram = products[0] * np.outer(c, c) + products[1] * np.outer(s, s)
         with np.errstate(all="ignore"):
             ratios = np.maximum(c / c[:, None], s / s[:, None])

@@ -75,12 +75,12 @@ class IntervalPlan(Plan):
             return f"{found} found", share
         return f"{found} of {self.counted} found", min(found / self.counted, 1.0)
 
-    def _take(self, region: Region, listing: Listing) -> None:
-        listing, (low, high), tol = listing.descending(), self.edges, self.options.tol
+    def _take(self, region: Region, report: Report) -> None:
+        listing, (low, high), tol = report.listing.descending(), self.edges, self.options.tol
         sigma = listing.sigma
         error = np.where(listing.converged, listing.error, np.minimum(listing.error, tol))
         kept = (sigma * (1 + error) >= low) & (sigma * (1 - error) <= high)
-        kept[np.flatnonzero(kept)[: self._repeated(listing.u[kept])]] = False
+        kept[np.flatnonzero(kept)[: self._repeated(report.dual(listing.u[kept]))]] = False
         self.listings.append(listing.take(np.flatnonzero(kept)))
         if self.counted is not None and not _is_counted(region):
             self.counted += int(kept.sum())

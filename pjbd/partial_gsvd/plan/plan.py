@@ -72,10 +72,10 @@ class Plan:
             self.message = report.message
         self.notes += [note for note in report.notes if note not in self.notes]
         self.floor = max(self.floor, report.floor)
-        self._take(region, report.listing)
+        self._take(region, report)
 
-    def _take(self, region: Region, listing: Listing) -> None:
-        self.listings.append(listing)
+    def _take(self, region: Region, report: Report) -> None:
+        self.listings.append(report.listing)
 
     def amend(self, notes: list[str], message: str) -> None:
         self.notes, self.message = self.notes + notes, self.message or message

@@ -7,7 +7,6 @@ import numpy as np
 
 from pjbd.inner.preconditioning.choice import Demand
 from pjbd.jbd.forms.form import Goal, Stability
-from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import NEGLIGIBLE
 from pjbd.parallel.runtime import Array
@@ -160,8 +159,8 @@ def _lock_constant(run: Run) -> None:
     """Differences vanish on constants. One product here saves converging to that vector."""
     A, L, null = run.pencil.A, run.pencil.L, run.pencil.null
     x = null.used.astype(A.dtype)
-    if norm(A.comm, L.apply(x)) > norm(A.comm, L.rounding_level * x) or null.present:
+    if L.null_defect(x) > 1 or null.present:
         return
     if not L.faint_rows_see(x, np.ones(len(x))):
-        run.found.lock_trivial(x / norm(A.comm, A.apply(x)), infinite=True)
+        run.found.lock_trivial(x / A.length(A.apply(x)), infinite=True)
         run.proof.has_infinite = True

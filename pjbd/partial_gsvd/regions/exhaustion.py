@@ -6,6 +6,7 @@ import numpy as np
 
 from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.null_spaces import probe_remainder, purify, rank_bound
@@ -23,6 +24,8 @@ COARSENING = 2 / 3
 PROBE_TOL = 1e-6
 # After a probe, Ritz values are followed down to this share of its estimate, or of its floor.
 PROBE_DEPTH, FLOOR_DEPTH = 1e-2, 1 / 3
+# Null vectors that are worth finding one by one, to show that no finite value is left.
+MOST_COUNTED = 200
 
 
 def all_found(run: Run) -> bool:
@@ -60,6 +63,8 @@ def probe(run: Run) -> Request | None:
         strategy.tightening, strategy.stalls = PROBE_TOL / tol, 0
         rough = found.remove(coarse, gamma)
         return Request(Goal.FIND, gamma, run.region.missing(run), rough)
+    if not pencil.has_rows:
+        return _count_trivial(run)
     for level in run.gamma.for_probes():
         run.gamma.move(level)
         remainder = probe_remainder(found, seed, run.next_stream())
@@ -76,6 +81,43 @@ def probe(run: Run) -> Request | None:
                 return _follow(run, hidden.vector, hidden.sigma ** (1 if infinite else -1), 0.0)
     run.proof.add_none_missing(found.measures(), 0.0, inf, Ground.PROBE, floor)
     return None
+
+
+def _count_trivial(run: Run) -> Request | None:
+    """Without left vectors there is no probe. Null vectors are found until the ranks close."""
+    found, rank = run.found, run.pencil.dimension
+    run.gamma.move(run.gamma.for_probes()[0])
+    try:
+        for infinite in (True, False):
+            while not all_found(run):
+                purified = purify(found, run.random_projection(infinite), infinite=infinite)
+                if purified is None:
+                    break
+                if not purified.null:
+                    return _follow(
+                        run, purified.vector, purified.sigma ** (1 if infinite else -1), 0.0
+                    )
+                if len(found.infinite) + len(found.zero) >= MOST_COUNTED:
+                    raise Stop(Cause.UNDECIDED)
+                found.lock_trivial(purified.vector, infinite)
+                found.certify()
+                run.proof.has_infinite |= infinite
+                run.proof.bound_ranks(rank - len(found.zero), rank - len(found.infinite))
+        if all_found(run):
+            return None
+        # What lies beside all these vectors belongs to finite values.
+        gamma, x = (
+            run.projector.gamma,
+            run.projector.random_vector(run.options.seed, run.next_stream()),
+        )
+        known = np.vstack([found.orthonormal(gamma), found.zero / gamma])
+        orthogonalize(found.comm, known, x, run.projector.C.apply_gram)
+        a, el = (M.length(M.apply(x)) for M in (run.pencil.A, run.pencil.L))
+        if not (a and el):
+            raise Stop(Cause.UNDECIDED)
+        return _follow(run, x, a / el, 0.0)
+    finally:
+        found.zero = found.zero[:0]  # Those that are held would be listed.
 
 
 def _follow(run: Run, x: Array, sigma: float, floor: float) -> Request:

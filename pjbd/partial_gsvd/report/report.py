@@ -1,5 +1,6 @@
 """From what a run has found to the user's components, with an honest status."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ class Report:
     stop: Stop | None
     message: str  # Empty if all is converged and nothing is missing.
     notes: list[str]
+    dual: Callable[[Array], Array]  # That of the user's A, for inner products with the listed u.
     floor: float  # A smaller c·s was taken for trivial, if that mattered.
 
 
@@ -71,7 +73,14 @@ def build_report(run: Run, stop: Stop | None) -> Report:
     (c, s), (u, v) = region.oriented(c, s), region.oriented(u, v)
     listing = Listing(c, s, residual, padded(error, 0.0, 0.0), meets, x, u, v)
     shares, floor = [M.zero_share for M in (pencil.A, pencil.L) if M.coarse], run.proof.floor
-    return Report(listing, stop, message, notes, floor and max([floor, *shares]))
+    return Report(
+        listing,
+        stop,
+        message,
+        notes,
+        region.oriented(pencil.A, pencil.L)[0].dual,
+        floor and max([floor, *shares]),
+    )
 
 
 def _is_tied(run: Run, listed: Array, keys: Array, error: Array) -> bool:
@@ -97,7 +106,7 @@ def _vectors(
         u = np.vstack([A.apply_block(before), u, np.zeros((zero, A.local_rows))])
         v = np.vstack([np.zeros((infinite, L.local_rows)), v, L.apply_block(after)])
     residuals = [
-        row_norms(M.comm, M.apply_block(nulls)) / ((M.norm or 1) * row_norms(M.comm, nulls))
+        M.lengths(M.apply_block(nulls)) / ((M.norm or 1) * row_norms(M.comm, nulls))
         if len(nulls)
         else np.empty(0)
         for M, nulls in ((L, before), (A, after))

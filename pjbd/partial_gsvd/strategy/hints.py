@@ -4,7 +4,6 @@ from math import inf
 
 import numpy as np
 
-from pjbd.parallel.agree import row_norms
 from pjbd.parallel.runtime import MPI, Array
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.sweep.records import Request
@@ -20,7 +19,7 @@ def best_hints(run: Run, request: Request, hints: Array) -> Array:
     hints = (hints[peaks > 0] / peaks[peaks > 0, None]).astype(pencil.dtype, order="C")
     if not len(hints):
         return hints
-    a, el = (row_norms(pencil.comm, M.apply_block(hints)) for M in (pencil.A, pencil.L))
+    a, el = (M.lengths(M.apply_block(hints)) for M in (pencil.A, pencil.L))
     low, high = (*request.cutoffs, *(0.0, inf)[len(request.cutoffs) :])
     low, high = max(low, pencil.balanced / FARTHEST), min(high, pencil.balanced * FARTHEST)
     suited = np.flatnonzero((a > low * el) & (a < high * el))

@@ -5,12 +5,13 @@ import numpy as np
 from pjbd.parallel.runtime import Mat
 from pjbd.parallel.scalars import REAL
 from pjbd.pencil.operands.dense import Dense
+from pjbd.pencil.operands.gram import Gram
 from pjbd.pencil.operands.matrix_free import MatrixFree
 from pjbd.pencil.operands.operand import Operand
 from pjbd.pencil.operands.sparse import Sparse
 
 # The first that accepts a Mat takes it.
-KINDS: tuple[type[Operand], ...] = (Dense, Sparse, MatrixFree)
+KINDS: tuple[type[Operand], ...] = (Gram, Dense, Sparse, MatrixFree)
 
 
 def operand_of(

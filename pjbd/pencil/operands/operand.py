@@ -13,7 +13,7 @@ from pjbd.errors import InputError
 from pjbd.parallel.agree import norm, total
 from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import Operator
-from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, noted_precision
+from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, TINY, noted_precision
 from pjbd.parallel.runtime import MPI, Array, Mat
 from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, squared
 from pjbd.parallel.shell import shell
@@ -54,6 +54,7 @@ class Operand(Operator):
 
     explicit = False  # `sparse_rows` and `apply_absolute` can be called.
     sparse = False  # A sparse factor of its cross product is worth considering.
+    rounding_power = 1  # The error of ‖Mx‖ grows with this power of the cancellation in Mx.
 
     def __init__(
         self, mat: Mat, name: str, rank_tol: float | None = None, dtype: np.dtype = REAL
@@ -223,12 +224,26 @@ class Operand(Operator):
 
     @property
     def coarse(self) -> bool:
+        """Not collective. More counts as zero than a product of double precision would lose."""
+        return self.inexact
+
+    @property
+    def inexact(self) -> bool:
         """Not collective. More counts as zero than what the products themselves lose."""
         return self.data_eps > self.eps if self.rank_tol is None else self.rank_tol > 0
 
     def vanishes_on(self, x: Array) -> bool:
         """Whether Mx counts as zero."""
-        return norm(self.comm, self.apply(x)) <= norm(self.comm, self.zero_level * x)
+        return self.length(self.apply(x)) <= norm(self.comm, self.zero_level * x)
+
+    def null_defect(self, x: Array) -> float:
+        """What is left of Mx, as a multiple of what rounding may leave."""
+        left = self.length(self.apply(x))
+        return left / (norm(self.comm, self.rounding_level * x) or TINY)
+
+    def random_gradient(self, seed: int, stream: int) -> Array:
+        """A vector whose weight on any x is N(0, 1) times ‖Mx‖ or more."""
+        return self.apply_t(self.random_left(seed, stream))
 
     @cached_property
     def row_weights(self) -> Array:
