@@ -11,7 +11,7 @@ from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
 from pjbd.inner.krylov.lsqr import Lsqr
 from pjbd.parallel.agree import dot, norm, on_root
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.precision import EPS
+from pjbd.parallel.precision import EPS, RISK
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.normal import Product
 
@@ -21,8 +21,11 @@ DIRECT = 1e-3
 DEFECT_MARGIN = 3
 # Each pass reduces the residual by this much; the passes together reach rounding.
 REDUCTION, PASSES = 1e-8, 6
-# Each direction of the random start has a weight near 1; an error this small has none left.
-RESOLVED = 1e-4
+# Each direction of the random start has a weight N(0, 1). If a smaller error is left than this,
+# every direction has been met, but for this chance.
+RESOLVED = RISK
+# A second pass aims this far below that, as it has only the last digits to gain.
+LAST_DIGITS = 0.03
 # A pass aims this far below what counts as zero, which the products still resolve.
 BELOW_ZERO = 4
 # However little an unfinished trial has gained, this much is assumed, in the logarithm.
@@ -96,8 +99,10 @@ def calibrate(
     image, left, resolved = measure(error)
     if left < DIRECT * size and not singular:
         error -= lsqr.precondition(C.apply_t(image))
-        _, remainder, resolved = measure(error)
+        image, remainder, resolved = measure(error)
         defect = DEFECT_MARGIN * max(left / size, remainder / left if left else 0.0)
+        if defect < DIRECT and not resolved:
+            resolved = measure(error - lsqr.precondition(C.apply_t(image)))[2]
         if defect < DIRECT and resolved:
             return Calibration(1.0, 1.0, max(defect, EPS), 1, True)
 
@@ -111,7 +116,8 @@ def calibrate(
         if not 0 < slope < np.inf:
             break
         # The right-hand side is consistent only down to the rounding in C·error.
-        target = max(REDUCTION * left, norm(comm, level * error) / BELOW_ZERO)
+        needed = LAST_DIGITS * RESOLVED / norm(comm, scales * error) if number == 1 else 0.0
+        target = max(max(REDUCTION, needed) * left, norm(comm, level * error) / BELOW_ZERO)
         if (gram and number < 2) or not C.has_rows:
             product = C.apply_gram if number or not gram else lambda z: gram(z[None])[0]
             z, norms = _recorded_gradients(lsqr, product, error, target, budget)

@@ -106,14 +106,6 @@ class Selector:
             self._choose()
         return False
 
-    def confirm_rank(self) -> bool:
-        """Whether another random vector also shows no further null vector of C."""
-        assert self.lsqr is not None
-        try:
-            return self._measured(self.lsqr, self.lsqr.max_iterations, seed=1).complete
-        except Singular:
-            return False
-
     @property
     def iteration_seconds(self) -> float:
         return next((each.iteration for each in self._offered() if each.name == self.chosen), 1.0)
@@ -181,12 +173,12 @@ class Selector:
             preconditioner.survives_null = False  # PETSc applies it unguarded.
         return preconditioner
 
-    def _measured(self, lsqr: Lsqr, limit: int, seed: int = 0) -> Calibration:
+    def _measured(self, lsqr: Lsqr, limit: int) -> Calibration:
         pencil, null, gamma, gram = self._pencil, self._pencil.null, self._C.gamma, None
         if self.demand.cross and self.kind in ("amg", "jacobi") and not null.implicit:
             gram = normal_products(pencil.A, pencil.L, gamma, self.normal.parts).gram
         scales = pencil.column_norms(gamma)
-        start = pencil.random_vector(scales, seed, null.dimension - null.columns)
+        start = pencil.random_vector(scales, 0, null.dimension - null.columns)
         level = pencil.zero_level(gamma)
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
             return calibrate(lsqr, scales, level, start, limit, null.implicit, gram)

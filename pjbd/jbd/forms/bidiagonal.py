@@ -3,7 +3,16 @@
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.jbd.forms.form import Form, Materials, Ritz, Situation, Streams, log_size
+from pjbd.jbd.forms.form import (
+    START_ERROR,
+    Form,
+    Materials,
+    Ritz,
+    Situation,
+    Streams,
+    log_size,
+    random_projection,
+)
 from pjbd.jbd.recurrence import Recurrence
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.control import Snapshot
@@ -39,7 +48,10 @@ class Bidiagonal(Form):
         return max(*sizes, super().rounding(locked))
 
     def random_starts(self, count: int, streams: Streams) -> Array:
-        return self.search_start(min(1.0, self.pencil.balanced / self.projector.gamma), streams)
+        cosine = min(1.0, self.pencil.balanced / self.projector.gamma)
+        return random_projection(self.projector, self._seed, streams(), cosine, error=START_ERROR)[
+            None
+        ]
 
     @property
     def size(self) -> int:

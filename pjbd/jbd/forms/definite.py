@@ -73,7 +73,10 @@ class Definite(Form):
         return image, summed[-1].real + local_dot(lifted, summed[:-1])
 
     def expand(self, error: float, focus: int) -> None:
-        self._detected = not self._cg.step() and bool(self._cg.rho)
+        # Rounding can leave the preconditioner indefinite. Nothing is shown then, and a search
+        # has to decide.
+        self._detected = bool(self._cg.rho) and not (self._cg.rho > 0 and self._cg.step())
+        self._detected |= self._cg.rho < 0
 
     def ritz(self, cutoffs: Array) -> Ritz:
         shrunk = float(log_size(self._cg.rho) - log_size(self._first)) / 2
@@ -81,7 +84,7 @@ class Definite(Form):
 
     def vectors(self, chosen: Array) -> Array:
         """The direction of negative curvature, if one was met."""
-        return self._cg.direction[None][: int(self._detected)]
+        return self._cg.direction[None][: int(self._detected and self._cg.rho > 0)]
 
     def restart(self, keep: Array) -> None:
         raise AssertionError("there is no basis to fill")

@@ -12,11 +12,12 @@ from pjbd.inner.projector import Projector
 from pjbd.inner.shifted import Shifted
 from pjbd.jbd.basis import Basis
 from pjbd.parallel.control import Snapshot
-from pjbd.parallel.precision import EPS, LEAST_ROUNDINGS, TINY
+from pjbd.parallel.precision import EPS, LEAST_ROUNDINGS, RISK, TINY
 from pjbd.parallel.runtime import Array
 
-# The error of a random projection, as a share of its weight on a wanted value.
-START_ERROR = 1e-2
+# The error of a random projection, as a share of its usual weight on a wanted value: where any
+# start will do, and where a proof rests on it, as LSQR may drop a smaller weight altogether.
+START_ERROR, PROVING_ERROR = 1e-2, RISK / 10
 # With more inner iterations than this for eight digits, a basis vector for each costs too much.
 MOST_LOOSE_ITERATIONS = 100
 
@@ -101,7 +102,12 @@ def log_size(values: Any) -> Array:
 
 
 def random_projection(
-    projector: Projector, seed: int, stream: int, cosine: float = 1.0, upper: bool = True
+    projector: Projector,
+    seed: int,
+    stream: int,
+    cosine: float = 1.0,
+    upper: bool = True,
+    error: float = PROVING_ERROR,
 ) -> Array:
     """Collective. That of a random [g; 0] or [0; g], good for values with that `cosine`.
 
@@ -113,7 +119,7 @@ def random_projection(
         y = rows.random_gradient(seed, stream) * (1.0 if upper else projector.gamma)
         return projector.solve_gradient(y, START_ERROR * cosine)
     g = rows.random_left(seed, stream)
-    tau = projector.tau_for(START_ERROR * cosine / rows.rows**0.5)
+    tau = max(projector.tau_for(error * cosine / rows.rows**0.5), EPS)
     if upper:
         return projector.solve_upper(g, tau)
     return projector.solve(projector.C.stack(0.0, g), tau)

@@ -33,16 +33,8 @@ def all_found(run: Run) -> bool:
     found, (a, el), rank = run.found, run.proof.ranks, run.pencil.dimension
     if run.proof.all_found(found.measures()):
         return True
-
-    def most(infinite: int, zero: int) -> int:
-        return min(a - infinite, el - zero, rank - infinite - zero)
-
-    if len(found) < most(*run.least_trivial()):
-        return False
-    # Trivial values that are not locked are inferred from the rank of [A; L]. One random vector
-    # has shown that, and a second makes it as sure as the other grounds.
-    inferred = len(found) < most(len(found.infinite), len(found.zero))
-    if inferred and not run.projector.selector.confirm_rank():
+    infinite, zero = run.least_trivial()
+    if len(found) < min(a - infinite, el - zero, rank - infinite - zero):
         return False
     run.proof.add_none_missing(found.measures(), 0.0, inf, Ground.RANK)
     return True

@@ -82,6 +82,14 @@ def _beyond_precision(
     good = int(np.cumprod(meets).sum())
     after = good - len(run.found.infinite) * run.region.with_trivial
     drops = 0 < after < len(sigma) and sigma[after - 1] > NOISE_GAP * sigma[after]
+    # Where both matrices cancel, the columns are nearly dependent, and no smaller k mends that.
+    left = 1 / run.found.cancellation().min(axis=0).max(initial=1)
+    if left < EPS / tol and rounding > tol / 2 and run.pencil.noise == EPS:
+        return (
+            f"--tol {tol:g} is beyond double precision for these values, as the columns are nearly "
+            f"dependent. Try --rank-tol {rank_tol_for(left, tol):g}, which leaves out the "
+            "directions on which both matrices cancel"
+        )
     if (
         after > 0
         and run.region.leading
@@ -112,12 +120,6 @@ def _beyond_precision(
         return (
             f"--tol {tol:g} is beyond the precision of {M.name}, whose products are off by "
             f"{M.eps / 2:.0e}, and leave these values an error of up to {worst:.1e}. {advice}"
-        )
-    # Where both matrices cancel, the columns are nearly dependent, and no tolerance mends that.
-    if (left := 1 / run.found.cancellation().min(axis=0).max(initial=1)) < EPS / tol:
-        advice = (
-            f"The columns are nearly dependent: --rank-tol {rank_tol_for(left, tol):g} leaves out "
-            f"the directions on which both matrices cancel. Or else {advice.lower()}"
         )
     return (
         f"--tol {tol:g} is beyond double precision for these values: rounding in A and L alone "

@@ -124,3 +124,12 @@ def test_one_huge_column_does_not_hide_the_other_values(weight, in_l):
     A, L = np.diag([weight, *range(29, 0, -1)]), np.diag([in_l] + [1.0] * 29)
     expected = [weight] * int(in_l) + list(range(29, 0, -1))
     np.testing.assert_allclose(pjbd.gsvd(A, L, k=30).sigma, expected, rtol=1e-8)
+
+
+def test_the_search_sees_a_direction_that_lsqr_meets_last():
+    """With this seed, its random vector has a weight below 1e-2 there."""
+    sigma = np.r_[3.0, 2, np.linspace(0.5, 1, 38)]
+    lengths = np.r_[1e-5, np.ones(39)] / np.hypot(1, sigma)
+    pair = sp.diags(sigma * lengths), sp.diags(lengths)
+    result = pjbd.gsvd(*pair, k=1, precond="none", seed=296, start=np.eye(40)[:, 1])
+    assert result.sigma[0] == pytest.approx(3, rel=1e-8)
