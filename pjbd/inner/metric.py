@@ -179,7 +179,13 @@ def start_with_metric(projector: Projector, gamma: float | None = None) -> bool:
     """
     pencil = projector.pencil
     cheap: Operand = pencil.L if pencil.costly is pencil.A else pencil.A
-    if not pencil.costly or pencil.coarse or pencil.null.columns or not pencil.costly.rank_bound:
+    if (
+        not pencil.costly
+        or cheap.coarse
+        or not pencil.has_rows
+        or pencil.null.columns
+        or not pencil.costly.rank_bound
+    ):
         return False
     if cheap.eps > EPS or not cheap.rank_bound or cheap.cols - cheap.rank_bound > MOST_NULL_VECTORS:
         return False

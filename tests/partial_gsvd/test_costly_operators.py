@@ -10,11 +10,17 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from support.gsvd_checks import assert_lists, noted, solve_mats
 from support.pairs.oracle import dense_gsvd, faults
 from support.pairs.random_pairs import difference
+from support.pairs.user_pairs import in_single_precision
 
 import pjbd
+from pjbd.inner.preconditioning.choice import Demand
+from pjbd.inner.projector import Projector
+from pjbd.inner.startup import start_projector
+from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Stop
 from pjbd.parallel.convert import as_pair
 from pjbd.parallel.products import counting
+from pjbd.pencil.pencil import Pencil
 
 pytestmark = pytest.mark.parallel
 
@@ -144,6 +150,30 @@ def test_independent_products_go_through_matmat():
 def test_stored_matrices_are_counted_too():
     result = pjbd.gsvd(sp.identity(40), clamped(40), k=2, precond="none", method="rjbd")
     assert min(result.products.values()) >= result.inner_iterations > 0
+
+
+def test_a_factor_takes_over_once_the_products_have_cost_as_much(comm):
+    n = 900
+    with (
+        as_pair(Counted(sp.diags(np.linspace(1, 2, n))), Counted(sp.eye(n))) as pair,
+        destroying(Projector(Pencil(pair.A, pair.L)), comm) as projector,
+    ):
+        # As after a resume, what has served before is the favourite.
+        projector.selector.demand, projector.selector.chosen = Demand(solves=1, least=1), "jacobi"
+        start_projector(projector, 1.0, fixed=True)
+        assert projector.selector.kind != "cholesky" and not projector.selector.factor_is_due()
+        projector.pencil.A.products.count(plain=100 * n)
+        assert projector.selector.factor_is_due()
+        projector.set_scale(1.0)
+        assert projector.selector.kind == "cholesky"
+
+
+def test_noisy_products_are_saved_too():
+    A, L = smoothing(40, 150), clamped(150)
+    operator = Counted(in_single_precision(A))
+    result = pjbd.gsvd(operator, L, k=4, tol=1e-4)
+    assert np.all(abs(result.sigma / dense_gsvd(A, L).sigma[:4] - 1) <= result.error_estimate)
+    assert operator.products <= 70
 
 
 class Saving(Control):

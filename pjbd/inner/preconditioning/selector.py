@@ -26,6 +26,8 @@ from pjbd.pencil.stacked import Stacked
 
 # Beyond this factor from balance, a new γ may make a run at most so many times dearer.
 FAR, DEARER = 1e4, 10
+# A factor is considered anew when the products with an operator have grown by this factor.
+LOOK_GROWTH = 1.25
 # Steps that may sharpen a null vector of C.
 POLISHING_STEPS = 2
 
@@ -52,6 +54,8 @@ class Selector:
         # Is told the likely dimension of a common null space, or 0 if a factorization only hints
         # at one. It may raise an exception, to give up this pencil.
         self.on_null_space: Callable[[float], None] = lambda dimension: None
+        # The products with an operator at which a factor is next considered, and the outcome.
+        self._next_look, self._factors_first = float(pencil.A.cols), False
         self._rejected: set[str | None] = set()  # At the present γ.
 
     @cached_property
@@ -106,6 +110,24 @@ class Selector:
             self._choose()
         return False
 
+    def factor_is_due(self) -> bool:
+        """Whether the products with an operator have cost as much as a factor was expected to.
+
+        The next choice then tries the factors first, whatever the predictions say.
+        """
+        operators = [M for M in (self._pencil.A, self._pencil.L) if not M.explicit]
+        spent = max((M.products.plain for M in operators), default=0)
+        if self._factors_first or spent < self._next_look or self.kind == "cholesky":
+            return False
+        self._next_look, seconds = (
+            LOOK_GROWTH * spent,
+            spent * self.normal.costs(cross=False).product,
+        )
+        self._factors_first = any(
+            each.factored and each.setup < seconds for each in self._offered()
+        )
+        return self._factors_first
+
     @property
     def iteration_seconds(self) -> float:
         return next((each.iteration for each in self._offered() if each.name == self.chosen), 1.0)
@@ -124,7 +146,11 @@ class Selector:
             if any(each.factored and each.name == self.chosen for each in left):
                 left = [each for each in left if each.factored]
         limit = iteration_limit(self._C.cols)
-        chosen = choose(left, self._try, limit, self.chosen, self.demand, affordable)
+        best = partial(
+            choose, trial=self._try, limit=limit, favourite=self.chosen, demand=self.demand
+        )
+        factors = [each for each in left if each.factored and self._factors_first]
+        chosen = best(factors) or best(left, affordable=affordable)
         self.chosen, self._seconds = chosen or (self.chosen, self._seconds)
         return chosen is not None
 

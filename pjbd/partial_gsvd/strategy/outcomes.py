@@ -65,7 +65,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
     elif verdict.action is Action.SHIFT:
         top = gamma * float(tangent(verdict.c[verdict.wanted].max()))
         shift_up(run, top, verdict.factor, verdict.spurious > 0)
-    elif form.frugal:
+    elif verdict.action is Action.OUTLASTED:
         run.begin_at_end()
         gamma = run.projector.gamma
         if sweep.goal is not Goal.FIND:

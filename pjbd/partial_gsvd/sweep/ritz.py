@@ -45,6 +45,7 @@ class Action(Enum):
     DETECTED = "a screen has met a value beyond the cutoff"
     RESCALE = "another γ would do better"
     SHIFT = "a shift, or a closer one, would do better"
+    OUTLASTED = "its products have cost as much as another set-up would"
     STALLED = "this form gets no further"
 
 

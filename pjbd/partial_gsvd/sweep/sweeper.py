@@ -136,6 +136,8 @@ class Sweeper:
             if not (full or due or form.focused or form.frugal or form.invariant):
                 continue
             verdict = self._test(sweep, moves)
+            if verdict.action is Action.CONTINUE and self._is_outlasted(sweep):
+                verdict = replace(verdict, action=Action.OUTLASTED)
             if verdict.action is Action.CONTINUE and self._has_stalled(sweep, verdict):
                 verdict = replace(verdict, action=Action.STALLED)
             if verdict.action is not Action.CONTINUE:
@@ -152,6 +154,14 @@ class Sweeper:
             if verdict.spurious:
                 sweep.extra = MOST_EXTRA
 
+    def _is_outlasted(self, sweep: Sweep) -> bool:
+        if self.form.frugal:
+            return self.form.is_outlasted(sweep.want)
+        return (
+            not (self.run.strategy.shift or sweep.centre)
+            and self.projector.selector.factor_is_due()
+        )
+
     def _has_stalled(self, sweep: Sweep, verdict: Verdict) -> bool:
         # In an interval, the cap on all steps is too far off to end one sweep.
         options = self.run.options
@@ -160,8 +170,6 @@ class Sweeper:
             raise Stop(Cause.STEPS)
         if sweep.centre:
             return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
-        if self.form.is_outlasted(sweep.want):
-            return True
         # Only a single sequence of Lanczos vectors bears with a large null space.
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
