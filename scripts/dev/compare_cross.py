@@ -45,10 +45,6 @@ def main() -> None:
         for t, s, e, c in rows
     ]
     print(table(header, cells))
-    try:
-        pjbd.gsvd(A, L, k=K, which="smallest")
-    except pjbd.NotConverged as error:
-        print(f"\nAt the default tolerance: {error}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""Checkpoints of schema 2 must resume in every later version, whatever was under way.
+"""Stored checkpoints must resume in every later version, whatever was under way.
 
-Release 6630d10 wrote them on one rank of a real PETSc. A signal stopped those between two
-sweeps, and `max_steps` the others.
+They were written on one rank of a real PETSc, those of schema 2 by release 6630d10. A signal
+stopped those between two sweeps, and `max_steps` the others.
 """
 
 import json
@@ -17,25 +17,27 @@ import pjbd
 
 STORED = Path(__file__).parents[1] / "fixtures"
 TOL = 1e-8  # The default, with which the samples were written.
+SAMPLES = [(name, 2) for name in RUNS]
+SAMPLES += [(name, 3) for name in ("cross", "rjbd-smallest", "shifted-interval", "both-second-end")]
 
 
-def folder_of(name):
-    return STORED / f"run-checkpoint-1-schema2-{name}"
+def folder_of(name, schema):
+    return STORED / f"run-checkpoint-1-schema{schema}-{name}"
 
 
-def manifest_of(name):
-    (path,) = folder_of(name).glob("checkpoint-*/manifest.json")
+def manifest_of(name, schema):
+    (path,) = folder_of(name, schema).glob("checkpoint-*/manifest.json")
     return json.loads(path.read_text("utf-8"))
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("name", RUNS)
-def test_a_sample_resumes_with_the_work_that_it_holds(name, shared_tmp, comm):
-    run, stored_steps = RUNS[name], manifest_of(name)["step"]
+@pytest.mark.parametrize(("name", "schema"), SAMPLES)
+def test_a_sample_resumes_with_the_work_that_it_holds(name, schema, shared_tmp, comm):
+    run, stored_steps = RUNS[name], manifest_of(name, schema)["step"]
     A, L, _ = run.pair
     if comm.rank == 0:
         for copy in ("capped", "free"):
-            shutil.copytree(folder_of(name), shared_tmp / copy)
+            shutil.copytree(folder_of(name, schema), shared_tmp / copy)
     comm.Barrier()
 
     # The cap counts across resumes, so only a run that began anew could stop at step 1.
@@ -51,7 +53,7 @@ def test_a_sample_resumes_with_the_work_that_it_holds(name, shared_tmp, comm):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_sample_holds_what_it_is_named_for(name):
-    run, manifest = RUNS[name], manifest_of(name)
+    run, manifest = RUNS[name], manifest_of(name, 2)
     values = manifest["values"]
     sweep, selection = values["sweep"] or {}, values["queue"][0]
     assert values["schema"] == 2
