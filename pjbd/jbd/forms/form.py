@@ -117,7 +117,7 @@ def random_projection(
     if not rows.has_rows:
         # There is no g to be had, but there is a gradient with such weights or larger ones.
         y = rows.random_gradient(seed, stream) * (1.0 if upper else projector.gamma)
-        return projector.solve_gradient(y, START_ERROR * cosine)
+        return projector.solve_gradient(y, error * cosine)
     g = rows.random_left(seed, stream)
     tau = max(projector.tau_for(error * cosine / rows.rows**0.5), EPS)
     if upper:
