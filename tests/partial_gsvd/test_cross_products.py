@@ -98,6 +98,15 @@ def test_a_common_null_space_beside_crowded_values(options):
     assert noted(result, "common null space of dimension 10")
 
 
+@pytest.mark.parametrize("small_columns", [0, 200])
+def test_rounding_in_a_cross_product_of_low_rank_gives_no_value(small_columns):
+    F, D = np.random.default_rng(0).standard_normal((2, 150)), difference(154, 2).tocsr()[:, 2:-2]
+    expected = la.svdvals(F @ la.pinv(D.toarray()))
+    with using(small_columns=small_columns):
+        result = pjbd.gsvd(Gram(F.T @ F), D, k=5, max_steps=300)
+    np.testing.assert_allclose(result.sigma, expected, rtol=1e-8)
+
+
 def test_rounding_costs_twice_the_digits():
     D, options = difference(404, 2).tocsr()[:, 2:-2], {"k": 1, "which": "smallest"}
     exact = pjbd.gsvd(D, "identity", **options).sigma

@@ -136,6 +136,9 @@ class Sweeper:
             if not (full or due or form.focused or form.frugal or form.invariant):
                 continue
             verdict = self._test(sweep, moves)
+            if verdict.action is Action.CONTINUE and full and self._is_rounding(sweep, verdict):
+                none = verdict.wanted[:0]
+                verdict = replace(verdict, action=Action.CONVERGED, wanted=none, trailing=none)
             if verdict.action is Action.CONTINUE and self._is_outlasted(sweep):
                 verdict = replace(verdict, action=Action.OUTLASTED)
             if verdict.action is Action.CONTINUE and self._has_stalled(sweep, verdict):
@@ -153,6 +156,16 @@ class Sweeper:
                 tally.restarts += 1
             if verdict.spurious:
                 sweep.extra = MOST_EXTRA
+
+    def _is_rounding(self, sweep: Sweep, verdict: Verdict) -> bool:
+        """Whether even the first Ritz value is a zero that a given cross product has lifted.
+
+        Such values never converge, so the sweep has found nothing.
+        """
+        A = self.run.pencil.A
+        if A.has_rows or sweep.goal is not Goal.FIND or sweep.centre or not len(verdict.wanted):
+            return False
+        return A.vanishes_on(self.form.vectors(verdict.wanted[:1])[0])
 
     def _is_outlasted(self, sweep: Sweep) -> bool:
         if self.form.frugal:
