@@ -114,10 +114,12 @@ def test_resumed_run_costs_at_most_a_tenth_more_steps(comm, shared_tmp, monkeypa
             return result.steps, result.sigma, pair.known.known(3)
 
     straight, _, known = solve(comm)
+    # One rank may choose a shift where several do not, and must not finish the run.
+    third = min(straight, on_root(comm, lambda: solve(MPI.COMM_SELF)[0])) // 3
     stored = {"out": shared_tmp, "resume": True}
-    solve(comm, max_steps=straight // 3, **stored)
-    on_root(comm, lambda: solve(MPI.COMM_SELF, max_steps=2 * straight // 3, **stored))
-    assert solve(comm, time_limit=0, **stored)[0] > 2 * straight // 3
+    solve(comm, max_steps=third, **stored)
+    on_root(comm, lambda: solve(MPI.COMM_SELF, max_steps=2 * third, **stored))
+    assert solve(comm, time_limit=0, **stored)[0] > 2 * third
     steps, sigma, _ = solve(comm, **stored)
     assert sigma == pytest.approx(known, rel=1e-8)
     assert steps <= 1.1 * straight
