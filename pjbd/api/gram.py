@@ -22,7 +22,7 @@ class Gram:
     """Any matrix F with FᵀF = `matrix`, to be passed to `gsvd` as A, as L or as both.
 
     So `gsvd(Gram(K), Gram(M))` gives σ = √λ for K x = λ M x. The left vectors of such a side do not
-    exist, and are None in the result.
+    exist, and are None in the result. `regularize` takes one for L.
 
     Attributes
     ----------

@@ -1,7 +1,6 @@
 """`pjbd.gsvd`, and the task that it shares with `pjbd run`."""
 
 import os
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,18 +11,15 @@ from pjbd.api.gram import cross_product_notes
 from pjbd.api.jobs.job_options import JobOptions
 from pjbd.api.jobs.library_call import call
 from pjbd.api.jobs.task import Task
-from pjbd.api.operands import NamedPair, split_factor
+from pjbd.api.operands import NamedPair, laid_out, split_factor
 from pjbd.api.start import start_vectors
-from pjbd.errors import InputError
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.partition.pair import partitioned
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.solve import solve
-from pjbd.pencil.operands.gram import mark_gram
 from pjbd.problems.operators import is_named
 
 VECTORS: dict[str, Space] = {"x": "n", "u": "m", "v": "p"}
@@ -169,7 +165,7 @@ def gsvd(
         costly=costly,
     )
     job = JobOptions(out, overwrite, resume, plot, time_limit, checkpoint_every)
-    return call(A, L, comm, job, partial(gsvd_task, options=options, start=start), grams=True)
+    return call(A, L, comm, job, partial(gsvd_task, options=options, start=start), grams="AL")
 
 
 def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
@@ -185,7 +181,7 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
         ),
         result_type=GsvdResult,
         vectors={name: VECTORS[name] for name in VECTORS if name not in _missing(pair)},
-        later_options=tuple(f"{letter} as a cross product" for letter in pair.grams),
+        later_options=pair.gram_options,
         notes=cross_product_notes(pair.A, pair.L) if plain else (),
         max_steps=options.step_cap(n),
         generated=pair.known is not None,
@@ -198,38 +194,19 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
 def _solve(
     pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
 ) -> GsvdResult:
-    if pair.grams:
-        return _solve_grams(pair, options, None if start is None else start.T, control)
-    with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
+    with laid_out(pair, isinstance(options.precond, str)) as moved:
         hints = None if start is None else moved.inward("n", start).T
         result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
-    return moved.for_user(result, VECTORS)
+    result = moved.for_user(result, VECTORS)
+    for name in _missing(pair):
+        nothing: dict[str, Any] = {name: None, f"{name}_defined": np.zeros(len(result.sigma), bool)}
+        result = replace(result, **nothing)
+    return result
 
 
 def _missing(pair: NamedPair) -> list[str]:
     """The left vectors that do not exist."""
     return [name for name, letter in zip("uv", "AL", strict=True) if letter in pair.grams]
-
-
-def _solve_grams(
-    pair: NamedPair, options: GsvdOptions, hints: Array | None, control: Control
-) -> GsvdResult:
-    if pair.A == pair.L and len(pair.grams) == 1:
-        raise InputError("one Mat cannot be both a matrix and a cross product: pass a copy")
-    with ExitStack() as scope:
-        for letter in pair.grams:
-            rows, cols = Layout(mat := getattr(pair, letter)).shape
-            if rows != cols:
-                raise InputError(
-                    f"the cross product given for {letter} is {rows} × {cols}, not square"
-                )
-            mark_gram(mat)
-            scope.callback(mark_gram, mat, False)
-        result = solve(pair.A, pair.L, options, control, start=hints)
-    for name in _missing(pair):
-        nothing: dict[str, Any] = {name: None, f"{name}_defined": np.zeros(len(result.sigma), bool)}
-        result = replace(result, **nothing)
-    return result
 
 
 def _known_error(pair: NamedPair, which: str | None, result: GsvdResult) -> dict[str, Any]:

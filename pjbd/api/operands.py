@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,9 @@ from pjbd.parallel.agree import on_root
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import check_created
 from pjbd.parallel.layout import Layout
+from pjbd.parallel.partition.pair import Partition, partitioned
 from pjbd.parallel.runtime import MPI, Comm, Mat, PETSc, comm_of
+from pjbd.pencil.operands.gram import mark_gram
 from pjbd.problems.operators import is_named, named_operator
 from pjbd.problems.pairs import KnownPair, build_pair
 
@@ -32,6 +34,11 @@ class NamedPair:
     known: KnownPair | None = None
     grams: str = ""  # The letters of the matrices that are given by their cross products.
 
+    @property
+    def gram_options(self) -> tuple[str, ...]:
+        """What a checkpoint must have in common with the run that resumes it."""
+        return tuple(f"{letter} as a cross product" for letter in self.grams)
+
 
 def split_factor(text: str) -> tuple[float, str]:
     """(0.1, "diff1") from "0.1*diff1"."""
@@ -47,18 +54,23 @@ def split_factor(text: str) -> tuple[float, str]:
     return factor, match[2]
 
 
+def split_argument(text: str) -> tuple[float, str, bool]:
+    """The factor on the entries, their file or name, and whether they are a cross product's."""
+    factor, name = (1.0, text) if os.path.exists(text) else split_factor(text)
+    if name.startswith(PREFIX) and not os.path.exists(name):
+        return factor**2, name.removeprefix(PREFIX), True
+    return factor, name, False
+
+
 @contextmanager
-def load_pair(a_text: str, l_text: str, comm: Comm, grams: bool = False) -> Iterator[NamedPair]:
-    """Collective. The pair that two arguments of a command stand for; `grams` allows gram:FILE."""
+def load_pair(a_text: str, l_text: str, comm: Comm, grams: str = "") -> Iterator[NamedPair]:
+    """Collective. The pair that two arguments of a command stand for.
+
+    `grams` has the letters of the matrices that may be given as gram:FILE.
+    """
     from pjbd.io.reader import read_matrix
 
-    def split(text: str) -> tuple[float, str, bool]:
-        factor, name = (1.0, text) if os.path.exists(text) else split_factor(text)
-        if name.startswith(PREFIX) and not os.path.exists(name):
-            return factor**2, name.removeprefix(PREFIX), True
-        return factor, name, False
-
-    upper, lower = on_root(comm, lambda: (split(a_text), split(l_text)))
+    upper, lower = on_root(comm, lambda: (split_argument(a_text), split_argument(l_text)))
     (a_factor, a_name, _), (l_factor, l_name, _) = upper, lower
     given = _gram_letters(upper[2], lower[2], grams)
     if is_named(a_name):
@@ -93,7 +105,7 @@ def caller_comm(A: Any, L: Any, comm: Any) -> Comm:
 
 
 @contextmanager
-def caller_pair(A: Any, L: Any, comm: Comm, grams: bool = False) -> Iterator[NamedPair]:
+def caller_pair(A: Any, L: Any, comm: Comm, grams: str = "") -> Iterator[NamedPair]:
     """Collective. The pair of a library call, whose L may be a name such as "0.1*diff1"."""
     given = _gram_letters(isinstance(A, Gram), isinstance(L, Gram), grams)
     A, L = unwrapped(A), unwrapped(L)
@@ -113,12 +125,35 @@ def caller_pair(A: Any, L: Any, comm: Comm, grams: bool = False) -> Iterator[Nam
         yield NamedPair(pair.A, pair.L, {"L": L}, grams=given)
 
 
-def _gram_letters(upper: bool, lower: bool, allowed: bool) -> str:
-    if (upper or lower) and not allowed:
+def _gram_letters(upper: bool, lower: bool, allowed: str) -> str:
+    given = "A" * upper + "L" * lower
+    if refused := [letter for letter in given if letter not in allowed]:
         raise InputError(
-            "this needs A and L themselves: only gsvd and `pjbd run` take a cross product"
+            f"this needs {refused[0]} itself: only gsvd and `pjbd run` take a cross product, and "
+            "regularize takes one for L"
         )
-    return "A" * upper + "L" * lower
+    return given
+
+
+@contextmanager
+def laid_out(pair: NamedPair, free_columns: bool) -> Iterator[Partition]:
+    """Collective. The pair as the solvers take it: partitioned, or with cross products marked."""
+    if not pair.grams:
+        with partitioned(pair.A, pair.L, free_columns) as moved:
+            yield moved
+        return
+    if pair.A == pair.L and len(pair.grams) == 1:
+        raise InputError("one Mat cannot be both a matrix and a cross product: pass a copy")
+    with ExitStack() as scope:
+        for letter in pair.grams:
+            rows, cols = Layout(mat := getattr(pair, letter)).shape
+            if rows != cols:
+                raise InputError(
+                    f"the cross product given for {letter} is {rows} × {cols}, not square"
+                )
+            mark_gram(mat)
+            scope.callback(mark_gram, mat, False)
+        yield Partition(pair.A, pair.L)
 
 
 def _named_beside(name: str, A: Mat) -> Mat:

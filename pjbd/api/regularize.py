@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pjbd.api.gram import unwrapped
 from pjbd.api.jobs.job_options import JobOptions
 from pjbd.api.jobs.library_call import call
 from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements, from_caller, identity_size, is_identity
-from pjbd.api.operands import NamedPair, caller_comm, owned, split_factor
+from pjbd.api.operands import NamedPair, caller_comm, laid_out, owned, split_factor
 from pjbd.errors import InputError
 from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing
@@ -23,7 +24,6 @@ from pjbd.parallel.control import Control, Space
 from pjbd.parallel.convert import check_created
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import Operator, scalar_type
-from pjbd.parallel.partition.pair import partitioned
 from pjbd.parallel.runtime import Array, Comm, PETSc, comm_of
 from pjbd.parallel.scalars import COMPLEX
 from pjbd.parallel.shell import by_parts
@@ -74,9 +74,10 @@ def regularize(
     ----------
     A : PETSc Mat, SciPy sparse matrix, LinearOperator, array or "identity"
         The m × n model. It is not modified.
-    L : the same, or str
+    L : the same, Gram or str
         The p × n matrix of the penalty, or "identity", "diff1", "diff2", "grad:NXxNY[xNZ]" or
-        "diff2:NXxNY[xNZ]", after an optional factor as in "0.1*diff1".
+        "diff2:NXxNY[xNZ]", after an optional factor as in "0.1*diff1". `Gram(K)` gives
+        the penalty xᵀKx, for "l2" without `nonneg`.
     b : array, Vec or list of Vecs
         m entries in any shape, taken in C order. With one more axis of length r, as in m × r or
         a colour image, it holds r problems. Every rank has the whole of an array.
@@ -151,15 +152,15 @@ def regularize(
     comm = caller_comm(A, L, comm)
     optional = {"x0": x0, "weights": weights}
     arrays: dict[str, Any] = {
-        name: from_caller(name, value, (A, L), comm)
+        name: from_caller(name, value, (A, unwrapped(L)), comm)
         for name, value in optional.items()
         if value is not None
     }
-    given = Measurements(from_caller("b", b, (A, L), comm), **arrays)
+    given = Measurements(from_caller("b", b, (A, unwrapped(L)), comm), **arrays)
     with ExitStack() as scope:
         if isinstance(A, str):
-            A = _named_identity(A, L, given.b, comm, scope, isinstance(b, PETSc.Vec))
-        return call(A, L, comm, job, lambda pair: regularize_task(pair, given, options, plot))
+            A = _named_identity(A, unwrapped(L), given.b, comm, scope, isinstance(b, PETSc.Vec))
+        return call(A, L, comm, job, lambda pair: regularize_task(pair, given, options, plot), "L")
 
 
 def _named_identity(
@@ -205,7 +206,7 @@ def regularize_task(
     in_doubt = given.b.size == m and not (own_order or given.truth is not None)
 
     def solve(control: Control, limits: Limits | None = None) -> TikhonovResult:
-        with partitioned(pair.A, pair.L, isinstance(options.precond, str)) as moved:
+        with laid_out(pair, isinstance(options.precond, str)) as moved:
             laid = Data(**{name: moved.inward(*entry) for name, entry in vectors.items()})
             control = moved.controlled_by(control)
             result = driver.solve(moved.A, moved.L, laid, options, control, limits)
@@ -229,7 +230,9 @@ def regularize_task(
         vectors={"x": "n"},
         max_steps=options.max_steps or driver.MAX_STEPS,
         data=vectors,
-        later_options=("--penalty",) * (options.penalty != "l2") + ("--nonneg",) * options.nonneg,
+        later_options=("--penalty",) * (options.penalty != "l2")
+        + ("--nonneg",) * options.nonneg
+        + pair.gram_options,
         generated=given.truth is not None,
         figures=figures,
         redrawn=with_fit,

@@ -10,7 +10,7 @@ import numpy as np
 
 from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements, identity_size, is_identity
-from pjbd.api.operands import NamedPair, caller_pair, load_pair, owned, split_factor
+from pjbd.api.operands import NamedPair, caller_pair, load_pair, owned, split_argument, split_factor
 from pjbd.errors import InputError
 from pjbd.io.arrays import DistributedArray, has_channels, read_array
 from pjbd.io.formats.images import image_file, image_name
@@ -32,9 +32,9 @@ def file_pair(a_text: str, l_text: str, b: DistributedArray, comm: Comm) -> Iter
     """Collective. As `load_pair`, but A may be `identity`, sized from L or else from b."""
     with ExitStack() as scope:
         if not is_identity(a_text):
-            yield scope.enter_context(load_pair(a_text, l_text, comm))
+            yield scope.enter_context(load_pair(a_text, l_text, comm, "L"))
             return
-        (factor, name), L = split_factor(l_text), l_text
+        (factor, name, gram), L = on_root(comm, lambda: split_argument(l_text)), l_text
         if is_named(name):
             n = identity_size(l_text, b)
         else:
@@ -42,7 +42,7 @@ def file_pair(a_text: str, l_text: str, b: DistributedArray, comm: Comm) -> Iter
             n = Layout(matrix).cols
         A = scope.enter_context(owned(named_operator("identity", n, comm), split_factor(a_text)[0]))
         pair = scope.enter_context(caller_pair(A, L, comm))
-        yield replace(pair, names={"A": a_text, "L": l_text})
+        yield replace(pair, names={"A": a_text, "L": l_text}, grams="L" * gram)
 
 
 def read_measurements(

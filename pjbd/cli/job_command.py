@@ -22,7 +22,7 @@ from pjbd.text_table import products_line
 
 
 def open_pair(
-    args: argparse.Namespace, comm: Comm, listener: Listener, default: str, grams: bool = False
+    args: argparse.Namespace, comm: Comm, listener: Listener, default: str, grams: str = ""
 ) -> AbstractContextManager[NamedPair]:
     """Collective. The pair of `add_pair_arguments`, or with none given the problem `default`."""
     problem = chosen_problem(args, default)

@@ -73,7 +73,7 @@ def execute(args: argparse.Namespace) -> int:
 
     @contextmanager
     def open_task(comm: Any, listener: Any) -> Iterator[Any]:
-        with open_pair(args, comm, listener, DEFAULT_PROBLEM, grams=True) as pair:
+        with open_pair(args, comm, listener, DEFAULT_PROBLEM, grams="AL") as pair:
             yield gsvd_task(pair, options, args.start)
 
     return run_job(args, open_task, _describe)

@@ -222,7 +222,7 @@ class Recurrence:
             orthogonalize(self.comm, self._Z.vectors, w, C.apply_gram)[1] if self._Z.size else None
         )
         # That norm comes from Pythagoras, which needs a basis that `select` does not keep.
-        return norm(self.comm, C.apply(w)) if size is None or (size and self.select) else size
+        return C.length(C.apply(w)) if size is None or (size and self.select) else size
 
     def restart(self, left: Array, c: Array, right: Array) -> None:
         """Keep the Ritz triplets Bₖ `right[i]` = `c[i]` `left[i]`, all c[i] > 0, and zₖ₊₁."""

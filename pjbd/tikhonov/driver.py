@@ -278,13 +278,14 @@ class _Run:
         causes = map(self._failure, answers, residuals)
         failures = list(_remarks([(cause,) for cause in causes], several))
         changes = (x - x0 for x, x0 in zip(solutions, priors, strict=True))
+        seminorm = partial(length, self.comm) if L.has_rows else L.length
         return TikhonovResult(
             status="interrupted" if interrupted else "not_converged" if failures else "converged",
             rule=rule,
             lambda_=joined([float(each.lam) for each in answers]),
             x=np.column_stack(solutions) if several else solutions[0],
             residual_norm=joined(residuals),
-            seminorm=joined([length(self.comm, L.apply(change)) for change in changes]),
+            seminorm=joined([seminorm(L.apply(change)) for change in changes]),
             noise_norm=joined([each.noise for each in answers]),
             error_estimate=joined([each.error for each in answers]),
             steps=self.problem.budget.steps,

@@ -25,6 +25,7 @@ from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import COMPLEX, REAL, as_reals, kind_of, real_form
 from pjbd.parallel.shell import by_parts, shell
 from pjbd.pencil.operands import operand_of
+from pjbd.pencil.operands.gram import Gram, mark_gram
 from pjbd.tikhonov.options import TikhonovOptions
 
 # The real numbers that stand for an entry, in each kind of vector.
@@ -56,6 +57,10 @@ class RealProblem:
         self.parts: Parts = {"m": 1, "n": 1, "p": 1}
         self._scope, self._dtype = scope, scalar_type(A, L)
         self._columns = Layout(A, self._dtype)
+        if Gram.accepts(L) and not options.quadratic:
+            raise InputError(
+                "a cross product can stand for L only with --penalty l2, and without --nonneg"
+            )
         if COMPLEX not in (self._dtype, kind_of(data.b), kind_of(data.x0)):
             return
         if options.nonneg and kind_of(data.x0) == COMPLEX:
@@ -63,6 +68,7 @@ class RealProblem:
         self.parts = {"m": 2, "n": 1 if options.nonneg else 2, "p": 2}
         self.A = self._real(A, "A", "m")
         self.L = self._real(L, "L", "p")
+        mark_gram(self.L, Gram.accepts(L))
         weights = None if data.weights is None else np.repeat(data.weights, 2)
         x0 = data.x0 if data.x0 is None or options.nonneg else _apart(data.x0)
         self.data, self.control = Data(_apart(data.b), x0, weights), _Storing(control, self.parts)
@@ -89,7 +95,8 @@ class RealProblem:
             shape = (self.parts[space] * M.rows, across * M.cols)
             real = from_local_rows(rows, shape, M.comm, across * M.local_cols)
         else:
-            forth, back = (f if M.dtype == COMPLEX else by_parts(f) for f in (M.apply, M.apply_t))
+            products = (M.apply if M.has_rows else M.apply_t, M.apply_t)
+            forth, back = (f if M.dtype == COMPLEX else by_parts(f) for f in products)
             real = shell(
                 lambda x: as_reals(forth(_together(x) if across == 2 else x.astype(COMPLEX))),
                 lambda y: as_reals(back(_together(y)))[:: 2 // across],

@@ -44,6 +44,8 @@ class TikhonovResult(Summarized):
         What "auto" chose.
     seconds : dict
         "read", "solve" and "write".
+    products : dict
+        The products of the last run with "A", "L" and their transposes "At" and "Lt".
     """
 
     status: str
@@ -61,6 +63,7 @@ class TikhonovResult(Summarized):
     message: str = ""
     notes: tuple[str, ...] = ()
     seconds: dict[str, float] = field(default_factory=dict)
+    products: dict[str, int] = field(default_factory=dict)
 
     def _summary(self) -> Summary:
         title = (

@@ -162,7 +162,7 @@ def test_the_other_calls_refuse_a_cross_product():
     with pytest.raises(pjbd.InputError, match="only gsvd"):
         pjbd.JointBidiagonalization(M, Gram(K))
     with pytest.raises(pjbd.InputError, match="only gsvd"):
-        pjbd.regularize(M, Gram(K), np.ones(N), lambda_=1.0)
+        pjbd.regularize(Gram(M), K, np.ones(N), lambda_=1.0)
 
 
 def test_two_plain_symmetric_matrices_get_a_note():

@@ -44,7 +44,7 @@ def call(
     comm: Any,
     options: JobOptions,
     plan: Callable[[NamedPair], Task],
-    grams: bool = False,
+    grams: str = "",
 ) -> Any:
     """Collective. Run the task that `plan` makes of the pair; vectors come as the pair came."""
     comm = caller_comm(A, L, comm)

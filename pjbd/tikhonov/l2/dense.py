@@ -38,7 +38,7 @@ def applies(problem: Problem, count: int) -> bool:
     tuned = (options.tau, options.scale, options.precond, options.max_steps or "auto")
     untouched = all(isinstance(each, str) and each == "auto" for each in tuned)
     cheaper = A.explicit or A.cols <= count * problem.limits.recovered_columns
-    return untouched and cheaper and not user_options(PREFIX)
+    return untouched and cheaper and problem.L.has_rows and not user_options(PREFIX)
 
 
 def _condition(R: Array) -> float:

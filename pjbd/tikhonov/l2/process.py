@@ -79,9 +79,11 @@ class ProcessRefiner(Refiner):
         # The error is (AᵀA + λ²LᵀL)⁻¹Cᵀr, and the inner solver has γ in place of λ.
         ratio = (projector.gamma / lam) ** 2
         bound = float(projector.gradient_bounds(projector.C.apply_t(r)[None])[0])
-        residual = norm(comm, r)
+        residual = terms = projector.C.length(r)
+        if not (L := space.L).has_rows:
+            terms += lam * norm(comm, L.column_norms * x)  # Kx rounds before it cancels.
         # What rounding hides in r and in Cᵀr, to which LSQR's own norms are blind.
-        hidden = RESIDUAL_ROUNDINGS * projector.pencil.noise * (1 + projector.kappa * residual)
+        hidden = RESIDUAL_ROUNDINGS * projector.pencil.noise * (1 + projector.kappa * terms)
         gain = max(ratio, 1) * stretch
         estimate = gain * (bound + hidden) if stretch else np.inf if bound else 0.0
         self.energy = max(ratio, 1) * bound

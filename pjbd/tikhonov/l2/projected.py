@@ -173,7 +173,8 @@ class ProjectedSolver(Solver):
     def _cancelled(self, lam: float, upper_end: bool) -> bool:
         y, matrix = self.space.minimizer(lam), self.problem.L if upper_end else self.problem.A
         terms = norm(self.comm, matrix.column_norms * self.space.combine(y))
-        return self.space.norms(y)[upper_end] < max(CANCELLED, NOISE_MARGIN * matrix.eps) * terms
+        share = max(CANCELLED, NOISE_MARGIN * matrix.eps) ** (1 / matrix.rounding_power)
+        return self.space.norms(y)[upper_end] < share * terms
 
     def refine(self, state: State, choice: Choice, settled: bool) -> float:
         lam, refiner = choice.lam, self.refiners.current

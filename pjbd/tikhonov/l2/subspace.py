@@ -1,5 +1,7 @@
 """The search space of one right-hand side, and the problem projected on it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import numpy.linalg as la
 from scipy.linalg import qr, solve_triangular
@@ -9,6 +11,7 @@ from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Comm
+from pjbd.pencil.operands import Operand
 from pjbd.pencil.pencil import Pencil
 from pjbd.tikhonov.l2.spectrum import Modes, Spectrum
 
@@ -43,6 +46,35 @@ class _Factorization:
         self.Q.size, self.R = self.Q.size - 1, self.R[:-1, :-1]
 
 
+class _Root:
+    """An R with RᵀR = VᵀKV, for a matrix that is known by its cross product K.
+
+    Orthogonalizing under K would divide by lengths that are nothing but rounding.
+    """
+
+    def __init__(self, M: Operand, basis: Callable[[], Array]) -> None:
+        self._M, self._basis, self._products = M, basis, np.empty((0, 0))
+        self._root: Array | None = None
+
+    def append(self, v: Array) -> None:
+        self._products, self._root = np.pad(self._products, (0, 1)), None
+        column = total(self._M.comm, self._basis() @ self._M.dual(v))
+        self._products[-1] = self._products[:, -1] = column
+
+    def pop(self) -> None:
+        self._products, self._root = self._products[:-1, :-1], None
+
+    @property
+    def R(self) -> Array:
+        """Not collective."""
+        if self._root is None:
+            scales = np.sqrt(abs(self._products.diagonal()))
+            scales[scales == 0] = 1
+            values, vectors = la.eigh(self._products / np.outer(scales, scales))
+            self._root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales
+        return self._root
+
+
 class Subspace:
     """A basis V of the process's vectors, with the R factors of [b, AV] and LV, for a unit b.
 
@@ -57,13 +89,19 @@ class Subspace:
         self._weights = pencil.column_norms(pencil.balanced)
         self._balanced, self._capacity = pencil.balanced, min(capacity, pencil.dimension)
         self._null = pencil.null
-        self._worst = 1 / (NULL_MARGIN * max(self.A.zero_share, self.L.zero_share))
+        self._worst = 1 / max(
+            NULL_MARGIN ** (1 / M.rounding_power) * M.zero_share for M in (self.A, self.L)
+        )
         self.clear()
 
     def clear(self) -> None:
         self._right = _Factorization(self.comm, self.A.local_cols, self._capacity)
         self._upper = _Factorization(self.comm, self.A.local_rows, self._capacity + 1)
-        self._lower = _Factorization(self.comm, self.L.local_rows, self._capacity)
+        self._lower = (
+            _Factorization(self.comm, self.L.local_rows, self._capacity)
+            if self.L.has_rows
+            else _Root(self.L, lambda: self.stored / self._weights)
+        )
         self._upper.append(self.b.copy())
         self._pulled = Block(self.A.local_cols)  # AᵀQ for the Q of [b, AV], as far as needed.
         self._metric = np.empty((0, 0))  # VᵀV
@@ -149,7 +187,7 @@ class Subspace:
         for q in self._upper.Q.vectors[self._pulled.size :]:
             self._pulled.append(self.A.apply_t(q))
         gradient = self._upper.R @ np.append(1, -y) @ self._pulled.vectors
-        return gradient - lam**2 * self.L.apply_t(self._lower.R @ y @ self._lower.Q.vectors)
+        return gradient - lam**2 * self.L.apply_t(self.L.apply(self.combine(y)))
 
     def _stacked(self, gamma: float) -> Array:
         return np.vstack([self._upper.R[:, 1:], gamma * self._lower.R])
