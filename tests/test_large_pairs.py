@@ -11,30 +11,8 @@ from support.pairs.oracle import dense_gsvd
 
 # Chosen for being quick and for what they cover together.
 SEEDS = (
-    0,
-    7,
-    8,
-    9,
-    20,
-    27,
-    31,
-    32,
-    36,
-    59,
-    60,
-    75,
-    99,
-    107,
-    111,
-    143,
-    148,
-    152,
-    154,
-    157,
-    158,
-    162,
-    163,
-    166,
+    *(0, 7, 8, 9, 20, 27, 31, 32, 36, 59, 60, 75),
+    *(99, 107, 111, 143, 148, 152, 154, 157, 158, 162, 163, 166),
 )
 TRAITS = (
     *("tall A", "wide L", "dependent columns", "zero columns", "columns scaled", "complex"),
@@ -47,6 +25,19 @@ TRAITS = (
 def test_a_large_pair_comes_out_right(seed):
     problem = draw(seed)
     assert faults(problem, solve(problem)) == [], str(problem)
+
+
+def test_seventy_copies_fit_the_tolerance_together():
+    problem = draw(538)
+    result = solve(problem)
+    assert faults(problem, result) == []
+    assert result.settings["sweeps"] < 70
+
+
+def test_an_end_that_holds_no_finite_value_of_the_interval():
+    """A count at a shift below the window is what shows it."""
+    problem = draw(100437)
+    assert faults(problem, solve(problem)) == []
 
 
 def test_the_slice_covers_every_family_and_selection():

@@ -148,8 +148,12 @@ class End(Region):
             return inf, inf  # Null vectors of L fill the list.
         covered = run.proof.covered(run.found.measures(clean=False), inf)
         # The count beyond a shift says nothing of a list that lies well below it.
-        shift, top = run.strategy.shift, run.found.sigma.max(initial=0) * (1 + run.options.tol)
+        shift, top = run.strategy.shift, self._top(run) * (1 + run.options.tol)
         return None if covered and covered[0] == shift and top < covered[0] else covered
+
+    def _top(self, run: Run) -> float:
+        """A proof that begins beyond this value says nothing of the list."""
+        return run.found.sigma.max(initial=0)
 
     def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         return np.arange(len(values))[: self.k], self.value(values)

@@ -122,6 +122,9 @@ class WindowFromEnd(FromEnd):
     def _cutoffs(self, run: Run) -> Range | None:
         return self.bound, self.bound
 
+    def _top(self, run: Run) -> float:
+        return max(super()._top(run), self.bound)  # The window may hold no finite value.
+
     def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:
         (low, high), sigma, reach = self.window, self.value(values), 1 + error + OVERLAP / 2
         within = (sigma * reach >= low) & (sigma / reach <= high)

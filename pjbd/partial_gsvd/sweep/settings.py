@@ -3,6 +3,8 @@
 from dataclasses import replace
 from math import inf
 
+import numpy as np
+
 from pjbd.jbd.forms.form import Form, Goal, Situation, Stability
 from pjbd.parallel.precision import EPS
 from pjbd.partial_gsvd.cosines import cosine
@@ -18,6 +20,8 @@ FIXED_SINE = 1e-3
 MOST_DEFLATION_ERROR = 1e-6
 # Under a shift digits come cheaply, and the rest of the tolerance is slack for the edges.
 SHIFTED_SHARE = 0.3
+# So many copies of a value fit the tolerance together, as a sweep ends well within it.
+FEW_COPIES = 4
 
 
 def plan_sweep(run: Run, request: Request) -> Sweep:
@@ -26,7 +30,7 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
     gamma, shift = run.projector.gamma, 0.0 if request.unshifted else strategy.shift or 0.0
     cutoffs = [screen.cutoff] if screen else [cosine(sigma, gamma) for sigma in request.cutoffs]
     tol = run.region.sweep_tol(options) * strategy.tightening * (SHIFTED_SHARE if shift else 1)
-    tol = max(tol, pencil.noise)
+    tol = max(tol / _crowding(run), pencil.noise)
     expected = cutoffs[0] if cutoffs else min(1.0, pencil.balanced / gamma)
     sines = 1 - expected**2 if cutoffs else 1.0 if options.fixed_scale is None else FIXED_SINE
     inner = screen.inner if screen else INNER_SHARE * tol * expected * max(sines, EPS)
@@ -78,6 +82,13 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
         centre=shift and run.region.centre(shift) / gamma,
         ceiling=cosine(strategy.ceiling, gamma),
     )
+
+
+def _crowding(run: Run) -> float:
+    """The errors of copies add up in squares, so the j-th one gets a share near 1 / j."""
+    ascending = np.sort(run.found.sigma)
+    within = np.searchsorted(ascending, ascending * (1 + run.options.tol), "right")
+    return max((within - np.arange(len(ascending))).max(initial=0) / FEW_COPIES, 1.0)
 
 
 def allowed_moves(run: Run, sweep: Sweep, form: Form) -> Moves:
