@@ -117,9 +117,11 @@ class Reduction:
         dropped = gather_rows(comm, np.arange(*whole.A.col_range)[~kept])
         size = BASIS_BYTES * len(dropped) * whole.A.cols / comm.size
         whole.null.give_up_basis()
-        if alike or not (len(X) and self._projector.selector.normal.memory.fits(size)):
+        fits = len(X) and self._projector.selector.normal.memory.fits(size)
+        if (alike and len(dropped) > len(X)) or not fits:
             return least_norm(self._projector, X)
-        # With columns of unequal length, no iteration finds the least norm. It takes a basis.
+        # A basis takes a solve for each null vector, in place of an iteration for each x. With
+        # columns of unequal length, no iteration finds the least norm.
         with ExitStack() as scope:
             projector = self._factored(kept, scope)
 
