@@ -103,11 +103,8 @@ class Driver:
         if self.sweeper.sweep is None:
             self._demand_progress()
             if self._hints is not None and request.goal is Goal.FIND:
-                request, self._hints = (
-                    replace(request, start=best_hints(run, request, self._hints)),
-                    None,
-                )
-                run.strategy.hinted = True
+                request = replace(request, start=best_hints(run, request, self._hints))
+                self._hints, run.strategy.hinted = None, True
             self.sweeper.begin(request)
         sweep, verdict = self.sweeper.converge(self._pause)
         return after_sweep(run, self.sweeper, sweep, verdict) or run.region.next_step(run)

@@ -8,14 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.errors import InputError
-from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.projector import Projector
-from pjbd.inner.scale import Scale
-from pjbd.inner.shifted import Shifted
-from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Snapshot, Stop
-from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat, comm_of
@@ -31,14 +25,14 @@ from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
-from pjbd.partial_gsvd.reduction import KEPT, Reducible, Reduction, narrowed, widening
+from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, widening
 from pjbd.partial_gsvd.regions.end import End
-from pjbd.partial_gsvd.regions.region import Region, Replan
+from pjbd.partial_gsvd.regions.region import Replan
 from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.run import allows_shifts
+from pjbd.partial_gsvd.solvers import Solvers
 from pjbd.partial_gsvd.sweep.records import Tally
-from pjbd.pencil.pencil import Pencil
 
 
 def plan_type(options: GsvdOptions) -> type[Plan]:
@@ -91,7 +85,7 @@ def _solve_whole(
 ) -> _Finished:
     saved = control.restore()
     with ExitStack() as scope:
-        solvers = _Solvers(A, L, options, control, scope, parts)
+        solvers = Solvers(A, L, options, control, scope, parts)
         saved, kept = narrowed(saved) if saved and KEPT in saved.vectors else (saved, None)
         if kept is None:
             try:
@@ -101,7 +95,7 @@ def _solve_whole(
         return _solve_reduced(solvers, saved, kept, scope)
 
 
-def _solve(solvers: "_Solvers", saved: Snapshot | None, start: Array | None = None) -> _Finished:
+def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None) -> _Finished:
     options, control = solvers.options, solvers.control
     upper, lower = (Layout(M, scalar_type(*solvers.pair)) for M in solvers.pair)
     plan, tally = plan_type(options)(options, upper.comm, [Listing.empty(upper, lower)]), Tally()
@@ -136,14 +130,14 @@ def _solve(solvers: "_Solvers", saved: Snapshot | None, start: Array | None = No
 
 
 def _solve_reduced(
-    whole: "_Solvers", saved: Snapshot | None, kept: Array, scope: ExitStack
+    whole: Solvers, saved: Snapshot | None, kept: Array, scope: ExitStack
 ) -> _Finished:
     if saved:
         whole.take(End())
     options, reduction = whole.options, whole.reduction
     with ExitStack() as inner:
         A, L = reduction.reduced(kept, scope)
-        solvers = _Solvers(A, L, options, widening(whole.control, kept), inner, whole.parts)
+        solvers = Solvers(A, L, options, widening(whole.control, kept), inner, whole.parts)
         solvers.dropped = comm_of(A).allreduce(int((~kept).sum()))
         done = _solve(solvers, saved)
     listing, clear = reduction.restored(done.listing, kept, options.tol, done.interrupted)
@@ -155,51 +149,6 @@ def _solve_reduced(
         * bool(short),
     )
     return replace(done, listing=listing)
-
-
-class _Solvers:
-    """The inner solvers. Slices share theirs; a run from an end has its own."""
-
-    def __init__(
-        self, A: Mat, L: Mat, options: GsvdOptions, control: Control, scope: ExitStack, parts: Parts
-    ) -> None:
-        self.pair, self.options, self.control, self.parts = (A, L), options, control, parts
-        self.dropped = 0  # Columns of the user's pair that this one lacks.
-        # Every region has the same operands, so that the pair is surveyed once.
-        surveyed = Pencil(A, L, options.rank_tol)
-        self._operands = scope.enter_context(destroying(surveyed, surveyed.comm)).A, surveyed.L
-        if not surveyed.has_rows and (option := _needing_rows(options)):
-            raise InputError(f"{option} needs A and L themselves, and not their cross products")
-        self._scope = scope.enter_context(ExitStack())
-        # Whether they are swapped; and whether they are for the interior, or None if unused.
-        self._serves: tuple[bool, bool | None] | None = None
-
-    def take(
-        self, region: Region, keep: bool = False, reducible: bool = False
-    ) -> tuple[Scale, Shifted]:
-        """If `keep`, they are only looked at. If `reducible`, their set-up may raise that."""
-        shared, options = region.interior and self._serves == (False, True), self.options
-        if not (shared or self._serves == (region.swapped, None)):
-            self._scope.close()
-            pencil = Pencil(*region.oriented(*self._operands), costly=options.costly)
-            pencil.null.dropped = self.dropped
-            projector = Projector(pencil, options.precond, self.control, self.parts.back_ends)
-            self._scope.enter_context(destroying(projector, projector.comm))
-            projector.always_lsqr |= options.as_printed
-            self.reduction = Reduction(projector, region.swapped)
-            scale = Scale(projector, options.fixed_scale is not None)
-            self._made = scale, pencil.adopt(Shifted(projector))
-        self._serves = region.swapped, None if keep else region.interior
-        if reducible and not self.dropped:
-            self.reduction.watch()
-        return self._made
-
-
-def _needing_rows(options: GsvdOptions) -> str:
-    """The option that asks for LSQR, if there is one."""
-    if options.as_printed:
-        return "--method rjbd" if options.method == "rjbd" else "--tau"
-    return f"an option -{PREFIX}ksp_… for LSQR" * bool(user_options(PREFIX + "ksp_"))
 
 
 def _announce(A: Layout, L: Layout, plan: Plan, control: Control) -> None:

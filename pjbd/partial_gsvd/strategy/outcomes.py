@@ -99,10 +99,8 @@ def _lock(run: Run, vectors: Array) -> None:
     gained = gained or region.has_moved(before[: len(after)], after, GAIN * run.options.tol)
     run.proof.has_infinite |= infinite > 0
     strategy = run.strategy
-    strategy.stalls, strategy.hinted = (
-        0 if gained or strategy.hinted else strategy.stalls + 1,
-        False,
-    )
+    strategy.stalls = 0 if gained or strategy.hinted else strategy.stalls + 1
+    strategy.hinted = False
 
 
 def _lock_infinite(run: Run, candidates: Array) -> Purified | None:

@@ -27,9 +27,7 @@ class Strategy:
     retries: list[int] = field(default_factory=list)  # The places at which a check has failed.
     many_infinite: bool = False  # L has shown more null vectors than are worth locking.
     cut_short: Cause | None = None  # Why the list cannot be filled; what it has is still checked.
-    hinted: bool = (
-        False  # The sweeps began from the caller's vectors, which are to blame if they fail.
-    )
+    hinted: bool = False  # The sweep began from the caller's vectors, which may be to blame.
     tied: bool = False  # A Ritz value that was not converged equals the last value.
     shift: float | None = None  # The σ at which sweeps are shifted.
     may_shift: bool = True  # A better one may yet be had.
