@@ -24,8 +24,9 @@ REDUCTION, PASSES = 1e-8, 6
 # Each direction of the random start has a weight N(0, 1). If a smaller error is left than this,
 # every direction has been met, but for this chance.
 RESOLVED = RISK
-# A second pass aims this far below that, as it has only the last digits to gain.
-LAST_DIGITS = 0.03
+# So many passes may do without LSQR, which takes a copy of the pair. After the first, they aim
+# this far below that error, as they have only the last digits to gain.
+PLAIN_PASSES, LAST_DIGITS = 3, 0.03
 # A pass aims this far below what counts as zero, which the products still resolve.
 BELOW_ZERO = 4
 # However little an unfinished trial has gained, this much is assumed, in the logarithm.
@@ -116,9 +117,10 @@ def calibrate(
         if not 0 < slope < np.inf:
             break
         # The right-hand side is consistent only down to the rounding in C·error.
-        needed = LAST_DIGITS * RESOLVED / norm(comm, scales * error) if number == 1 else 0.0
+        plain = number < PLAIN_PASSES
+        needed = LAST_DIGITS * RESOLVED / norm(comm, scales * error) if number and plain else 0.0
         target = max(max(REDUCTION, needed) * left, norm(comm, level * error) / BELOW_ZERO)
-        if (gram and number < 2) or not C.has_rows:
+        if (gram and plain) or not C.has_rows:
             product = C.apply_gram if number or not gram else lambda z: gram(z[None])[0]
             z, norms = _recorded_gradients(lsqr, product, error, target, budget)
         else:

@@ -46,7 +46,7 @@ def test_integrating_a_gradient(wrap, options):
     assert any("common null space of dimension 1." in note for note in result.notes)
 
 
-@pytest.mark.parametrize("options", [{"lambda_": 30.0}, {}, {"precond": "none", "lambda_": 3.0}])
+@pytest.mark.parametrize("options", [{"lambda_": 30.0}, {"precond": "none", "lambda_": 3.0}, {}])
 def test_a_longer_gradient(options):
     n = 2000
     A, L = difference(n, 1), difference(n, 2)
