@@ -28,6 +28,7 @@ def _world():
 def pytest_addoption(parser):
     parser.addoption("--tally", type=Path, help="write the counts and the reasons for skips here")
     parser.addoption("--case", choices=["first", "last"], help="on several ranks, one case a test")
+    parser.addoption("--half", type=int, choices=[0, 1], help="on several ranks, every other test")
 
 
 def pytest_configure(config):

@@ -20,8 +20,8 @@ from support.launch import ROOT, clean_environment, python_command
 SLOW = "tests/jobs"
 # Many tests start two or three ranks of their own, so more workers gain little.
 MOST_WORKERS = 4
-# Unless --ranks is given, these rank counts run one case of each test, to save some minutes.
-SAMPLED = {2: "last", 3: "first"}
+# Unless --ranks is given, these rank counts take turns at one case of each test, to save minutes.
+SAMPLED = {2: ["--case=last", "--half=0"], 3: ["--case=first", "--half=1"]}
 
 
 def names_slow_tests(arguments):
@@ -63,7 +63,7 @@ def main():
     parser.add_argument(
         "--ranks",
         type=lambda text: [int(word) for word in text.split(",")],
-        help="the rank counts; by default 1, and one case of each test on 2 and on 3",
+        help="the rank counts; by default 1, and one case of each test on 2 or on 3",
     )
     options, arguments = parser.parse_known_args()
     # Where Python writes no bytecode, each of hundreds of child processes would compile pjbd anew.
@@ -77,10 +77,10 @@ def main():
             )
             continue
         begun = time.monotonic()
-        case = None if options.ranks or names_slow_tests(arguments) else SAMPLED.get(ranks)
-        fine, counts = run_pass(ranks, arguments + ([f"--case={case}"] if case else []))
-        if case:
-            lines.append(f"On {ranks} ranks, only the {case} cases; for all: --ranks {ranks}")
+        sample = [] if options.ranks or names_slow_tests(arguments) else SAMPLED.get(ranks, [])
+        fine, counts = run_pass(ranks, arguments + sample)
+        if sample:
+            lines.append(f"On {ranks} ranks, only a sample of the cases; for all: --ranks {ranks}")
         passed += counts.get("passed", 0)
         failed += 0 if fine else counts.get("failed") or 1
         for reason in counts.get("skipped", []):

@@ -47,15 +47,15 @@ def on_root(comm: Comm, decide: Callable[[], T]) -> T:
     return value  # type: ignore[return-value]
 
 
-def broadcast(comm: Comm, value: T) -> T:
-    """Collective. A copy of rank 0's value, of any size."""
-    packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if comm.rank == 0 else b""
-    first = comm.bcast(packed if len(packed) <= MESSAGE_BYTES else len(packed))
+def broadcast(comm: Comm, value: T, root: int = 0) -> T:
+    """Collective. A copy of that rank's value, of any size."""
+    packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if comm.rank == root else b""
+    first = comm.bcast(packed if len(packed) <= MESSAGE_BYTES else len(packed), root)
     if isinstance(first, bytes):
         return pickle.loads(first)
-    whole = memoryview(packed if comm.rank == 0 else bytearray(first))
+    whole = memoryview(packed if comm.rank == root else bytearray(first))
     for start in range(0, first, MESSAGE_BYTES):
-        comm.Bcast([whole[start : start + MESSAGE_BYTES], MPI.BYTE])
+        comm.Bcast([whole[start : start + MESSAGE_BYTES], MPI.BYTE], root)
     return pickle.loads(whole)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, IntEnum
 from typing import Any, Literal
 
 from pjbd.parallel.runtime import Array
@@ -41,6 +41,15 @@ class Progress:
     inner_iterations: int
     fraction: float  # A rough share of the work done, from 0 to 1.
     text: str
+    found: int = 0  # The values at hand.
+
+
+class Wish(IntEnum):
+    """What a control would do at a tick. The larger includes the smaller."""
+
+    NONE = 0
+    CHECKPOINT = 1
+    STOP = 2
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,10 @@ class Control:
     def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
         """Collective, between outer steps. True, on all ranks, asks the driver to stop."""
         return False
+
+    def glance(self, progress: Progress) -> Wish:
+        """Not collective: this rank's view, for ranks that do not step together."""
+        return Wish.NONE
 
     def announce(self, message: str) -> None:
         """Tell the user something before the work that it is about."""
@@ -90,24 +103,11 @@ class Control:
             raise Stop(Cause.INTERRUPTED)
 
 
-class Relay(Control):
-    """A solver's side of another control, which stores vectors in a layout of its own."""
+class Delegate(Control):
+    """It leaves messages and stops within a step to another control."""
 
-    def __init__(
-        self,
-        control: Control,
-        inward: Callable[[Snapshot], Snapshot],
-        outward: Callable[[Snapshot], Snapshot],
-    ) -> None:
-        self._control, self._inward, self._outward = control, inward, outward
-        self.warnings = control.warnings
-
-    def restore(self) -> Snapshot | None:
-        saved = self._control.restore()
-        return saved and self._inward(saved)
-
-    def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
-        return self._control.tick(progress, lambda: self._outward(snapshot()))
+    def __init__(self, control: Control) -> None:
+        self._control, self.warnings = control, control.warnings
 
     def announce(self, message: str) -> None:
         self._control.announce(message)
@@ -124,3 +124,26 @@ class Relay(Control):
 
     def poll(self) -> None:
         self._control.poll()
+
+
+class Relay(Delegate):
+    """A solver's side of another control, which stores vectors in a layout of its own."""
+
+    def __init__(
+        self,
+        control: Control,
+        inward: Callable[[Snapshot], Snapshot],
+        outward: Callable[[Snapshot], Snapshot],
+    ) -> None:
+        super().__init__(control)
+        self._inward, self._outward = inward, outward
+
+    def restore(self) -> Snapshot | None:
+        saved = self._control.restore()
+        return saved and self._inward(saved)
+
+    def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
+        return self._control.tick(progress, lambda: self._outward(snapshot()))
+
+    def glance(self, progress: Progress) -> Wish:
+        return self._control.glance(progress)

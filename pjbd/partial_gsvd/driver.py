@@ -155,8 +155,10 @@ class Driver:
 
     def _tick(self) -> bool:
         run, sweeper = self.run, self.sweeper
-        text, share = self.plan.progress(len(run.found), sweeper.progress)
+        found = min(len(run.found), run.places)
+        text, share = self.plan.progress(found, sweeper.progress)
         if sweeper.sweep and sweeper.sweep.goal is not Goal.FIND and len(run.found):
             text = "looking for missed copies"
-        progress = Progress(run.tally.steps, sweeper.iterations, share, text)
+        found += self.plan.listed
+        progress = Progress(run.tally.steps, sweeper.iterations, share, text, found)
         return run.projector.control.tick(progress, partial(stored.pack, self.plan, run, sweeper))

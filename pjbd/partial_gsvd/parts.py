@@ -15,6 +15,8 @@ class Parts:
     # With no more columns than these and few entries, a step costs the same few calls in every
     # form, and the recurrence is used.
     small_columns: int = 200
+    # With no more than these, a solve is over before groups of ranks would have their copies.
+    undivided_columns: int = 1000
 
     @property
     def frugal(self) -> bool:

@@ -8,31 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.inner.projector import Projector
 from pjbd.parallel.control import Cause, Control, Snapshot, Stop
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat, comm_of
 from pjbd.partial_gsvd.checkpoint.migrations import migrated
 from pjbd.partial_gsvd.checkpoint.stored import load_plan
-from pjbd.partial_gsvd.driver import Driver
+from pjbd.partial_gsvd.division import may_divide
 from pjbd.partial_gsvd.memory import check_room
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.parts import ALL_PARTS, Parts
 from pjbd.partial_gsvd.plan.both_ends import BothEndsPlan
-from pjbd.partial_gsvd.plan.finishing import decoupled, fix_signs
+from pjbd.partial_gsvd.plan.execution import execute
+from pjbd.partial_gsvd.plan.finishing import fix_signs
 from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
 from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, widening
 from pjbd.partial_gsvd.regions.end import End
-from pjbd.partial_gsvd.regions.region import Replan
 from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.run import allows_shifts
 from pjbd.partial_gsvd.solvers import Solvers
 from pjbd.partial_gsvd.sweep.records import Tally
+from pjbd.pencil.pencil import Pencil
 
 
 def plan_type(options: GsvdOptions) -> type[Plan]:
@@ -96,34 +96,19 @@ def _solve_whole(
 
 
 def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None) -> _Finished:
-    options, control = solvers.options, solvers.control
-    upper, lower = (Layout(M, scalar_type(*solvers.pair)) for M in solvers.pair)
-    plan, tally = plan_type(options)(options, upper.comm, [Listing.empty(upper, lower)]), Tally()
+    options, (A, L) = solvers.options, solvers.operands
+    plan, tally = plan_type(options)(options, A.comm, [Listing.empty(A, L)]), Tally()
     if saved:
         plan, tally = load_plan(saved, plan)
     else:
         first = End(swapped=plan.swapped)
         projector = solvers.take(first, keep=True)[0].projector
-        plan.begin(first.value(projector.pencil.balanced), allows_shifts(projector, options))
+        divide = partial(may_divide, projector, options, solvers.parts, plan.k)
+        balanced = first.value(projector.pencil.balanced)
+        plan.begin(balanced, allows_shifts(projector, options), divide)
     begun: list[float] = []
-    interrupted, retries = False, 0
-    while plan.queue:
-        # Starting over with fewer columns is allowed while that loses no step.
-        scale, shifted = solvers.take(plan.queue[0], reducible=not tally.steps)
-        driver = Driver(scale, shifted, plan, solvers.parts, tally)
-        outcome = driver.solve(saved, start, lambda: begun.append(perf_counter()))
-        saved, retries = None, retries + len(driver.run.strategy.retries)
-        counted = plan.counted
-        if isinstance(outcome, Replan):
-            plan.replace_first(outcome)
-        else:
-            plan.take_in(outcome, upper.cols)
-            interrupted = outcome.stop is not None and outcome.stop.cause is Cause.INTERRUPTED
-        if plan.counted != counted and (counted is None or isinstance(outcome, Replan)):
-            _announce(upper, lower, plan, control)
-    run = driver.run
-    settings = _settings(run.projector, options, tally) | {"retries": retries}
-    plan.adjust(partial(decoupled, run.projector, run.region.swapped, options.tol))
+    interrupted = execute(solvers, plan, tally, saved, start, lambda: begun.append(perf_counter()))
+    settings = _settings(solvers.latest()[0].pencil, options, tally)
     return _Finished(
         plan, tally, plan.listing(), settings, interrupted, [*begun, perf_counter()][0]
     )
@@ -151,29 +136,23 @@ def _solve_reduced(
     return replace(done, listing=listing)
 
 
-def _announce(A: Layout, L: Layout, plan: Plan, control: Control) -> None:
-    assert isinstance(plan, IntervalPlan)
-    count, more = plan.counted or 0, bool(plan.uncounted)
-    control.announce(f"the interval holds {'at least ' * more}{count} value{'s' * (count != 1)}")
-    check_room(A, L, plan.options, min(count, plan.k or count))
-
-
-def _settings(projector: Projector, options: GsvdOptions, tally: Tally) -> dict[str, Any]:
+def _settings(pencil: Pencil, options: GsvdOptions, tally: Tally) -> dict[str, Any]:
     return {
         "method": "+".join(tally.forms) or None,
-        "costly": projector.pencil.costly and projector.pencil.costly.name,
+        "costly": pencil.costly and pencil.costly.name,
         "scale": options.scale if options.scale != "auto" else [None, *tally.scales][-1],
         "scales": tally.scales,
         "shifts": tally.shifts,
         "tau": tally.tau or None,
         "kappa": tally.kappa,
-        "precond": projector.selector.kind,
-        "precond_method": projector.selector.method,
+        "precond": tally.precond,
+        "precond_method": tally.precond_method,
         "basis_size": options.basis_size or tally.basis_size or None,
-        "max_steps": options.step_cap(projector.pencil.A.cols),
+        "max_steps": options.step_cap(pencil.A.cols),
         "seed": options.seed,
         "sweeps": tally.sweeps,
         "restarts": tally.restarts,
+        "retries": tally.retries,
     }
 
 

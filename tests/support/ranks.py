@@ -28,6 +28,8 @@ class SeveralRanks:
             test = item.nodeid.partition("[")[0] if case else item.nodeid
             if item.get_closest_marker("parallel") and (case == "last" or test not in kept):
                 kept[test] = item
+        if (half := config.getoption("half")) is not None:
+            kept = dict(list(kept.items())[half::2])
         config.hook.pytest_deselected(items=list(set(items) - set(kept.values())))
         items[:] = kept.values()
 

@@ -12,7 +12,7 @@ from pjbd.api.jobs import signals
 from pjbd.api.jobs.job_options import JobOptions
 from pjbd.errors import InputError
 from pjbd.io.storage.checkpoint import Checkpoints
-from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
+from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop, Wish
 from pjbd.parallel.runtime import MPI, Comm
 
 # The first step may take this long whatever the limit, so that repeated short runs get somewhere.
@@ -120,7 +120,7 @@ class JobControl(Control):
         )
         super().poll()
 
-    def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
+    def _note(self, progress: Progress) -> None:
         if not self._ticked:
             self._ticked = True
             # With no checkpoint to write, Python's own KeyboardInterrupt loses nothing.
@@ -131,6 +131,16 @@ class JobControl(Control):
         self._completed_a_step = progress.steps > self._first_step
         self._progress = progress
         self._show_progress()
+
+    def glance(self, progress: Progress) -> Wish:
+        self._note(progress)
+        received, late, due = self._own_requests(perf_counter())
+        if self.stopped or received or late:
+            return Wish.STOP
+        return Wish.CHECKPOINT if due and self._checkpoints else Wish.NONE
+
+    def tick(self, progress: Progress, snapshot: Callable[[], Snapshot]) -> bool:
+        self._note(progress)
         due = self._stop is None and self._agree_on_stop()[0]
         if self._stop is not None:
             self._save_at_stop(snapshot, progress.steps)
@@ -160,16 +170,16 @@ class JobControl(Control):
         name = signal.Signals(self._stop).name if self._stop else "the time limit"
         return f"stopped by {name} at step {step}{self._checkpoint_remark}"
 
+    def _own_requests(self, now: float) -> tuple[int, bool, bool]:
+        """On this rank: a signal; the time is up; a checkpoint is due."""
+        limit = self._limit if self._completed_a_step else max(self._limit, GRACE_SECONDS)
+        due = self._completed_a_step and now - self._saved_at >= self._every
+        return signals.pending(), now - self._started >= limit, due
+
     def _agree_on_stop(self) -> tuple[bool, bool]:
         """Agree on whether to stop. Returns: a checkpoint is due; the last time was long ago."""
         now = perf_counter()
-        limit = self._limit if self._completed_a_step else max(self._limit, GRACE_SECONDS)
-        self._requests[:] = (
-            signals.pending(),
-            now - self._started >= limit,
-            self._completed_a_step and now - self._saved_at >= self._every,
-            now - self._agreed_at >= CHECK_SECONDS,
-        )
+        self._requests[:] = *self._own_requests(now), now - self._agreed_at >= CHECK_SECONDS
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, self._requests, op=MPI.MAX)
         received, late, due, slow = self._requests.tolist()

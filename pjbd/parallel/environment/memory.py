@@ -3,9 +3,14 @@
 import math
 import os
 import resource
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from pjbd.parallel.runtime import MPI, Comm
+
+# The ranks on this node of each communicator that has been split into groups.
+_neighbours: list[int] = []
 
 
 def _cgroup_room() -> float:
@@ -71,10 +76,23 @@ def _process_room() -> float:
     return room
 
 
+@contextmanager
+def sharing_nodes(comm: Comm) -> Iterator[None]:
+    """Collective. Within this, a group of these ranks leaves the others their part of a node."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    _neighbours.append(node.size)
+    node.Free()
+    try:
+        yield
+    finally:
+        _neighbours.pop()
+
+
 def free_bytes_per_rank(comm: Comm) -> float:
     """Collective. The least that any rank may still allocate, if all do so at once."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    granted = _slurm_grant(node.size) - node.allreduce(_own_bytes("RssAnon"))
-    share = min(min(_node_room(), granted) / node.size, _process_room())
+    here = max([node.size, *_neighbours])
+    granted = _slurm_grant(here) - node.allreduce(_own_bytes("RssAnon")) * here / node.size
+    share = min(min(_node_room(), granted) / here, _process_room())
     node.Free()
     return max(0.0, float(comm.allreduce(share, MPI.MIN)))

@@ -6,33 +6,45 @@ from pjbd.parallel.layout import mix_bits
 from pjbd.parallel.runtime import INDEX, Array, Comm
 
 
-class Route:
-    """Item i goes to the rank `targets[i]`. Items arrive by their sender's rank, in its order.
+class Exchange:
+    """The first `sent[0]` items go to rank 0, the next `sent[1]` to rank 1, and so on.
 
-    All ranks must send values of one type.
+    Items arrive by their sender's rank, in its order. All ranks must send values of one type.
     """
 
-    def __init__(self, comm: Comm, targets: Array) -> None:
-        self._comm = comm
-        # NumPy sorts short integers in linear time.
-        self._order = np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
-        self._sent = np.bincount(targets, minlength=comm.size)
-        self._arriving = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._arriving)
+    def __init__(self, comm: Comm, sent: Array) -> None:
+        self._comm, self._sent, self._arriving = comm, sent, np.empty_like(sent)
+        comm.Alltoall(sent, self._arriving)
+        self.sent, self.arriving = int(sent.sum()), int(self._arriving.sum())
 
     def forth(self, values: Array) -> Array:
-        return self._exchange(values[self._order], self._sent, self._arriving)
+        return self._exchange(values, self._sent, self._arriving)
 
     def back(self, values: Array) -> Array:
         """One value for each item that has arrived returns to where the item came from."""
-        returned = np.empty(len(self._order), values.dtype)
-        returned[self._order] = self._exchange(values, self._arriving, self._sent)
-        return returned
+        return self._exchange(values, self._arriving, self._sent)
 
     def _exchange(self, values: Array, sent: Array, arriving: Array) -> Array:
         received = np.empty(arriving.sum(), values.dtype)
         self._comm.Alltoallv([values, sent.tolist()], [received, arriving.tolist()])
         return received
+
+
+class Route(Exchange):
+    """Item i goes to the rank `targets[i]`."""
+
+    def __init__(self, comm: Comm, targets: Array) -> None:
+        super().__init__(comm, np.bincount(targets, minlength=comm.size))
+        # NumPy sorts short integers in linear time.
+        self._order = np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
+
+    def forth(self, values: Array) -> Array:
+        return super().forth(values[self._order])
+
+    def back(self, values: Array) -> Array:
+        returned = np.empty(self.sent, values.dtype)
+        returned[self._order] = super().back(values)
+        return returned
 
 
 class Split:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pjbd.inner.metric import METRIC
 from pjbd.jbd.forms.form import Goal, Stability
-from pjbd.parallel.control import Cause, Snapshot, Space
+from pjbd.parallel.control import Cause, Progress, Snapshot, Space
 from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
 from pjbd.partial_gsvd.plan.listing import Listing, joined
 from pjbd.partial_gsvd.plan.plan import Plan
@@ -30,6 +30,7 @@ REGIONS: dict[str, type[Region]] = {
 }
 LISTED_NUMBERS = ("c", "s", "residual", "error", "converged")
 LISTED_VECTORS: dict[str, Space] = {"x": "n", "u": "m", "v": "p"}
+SHARES = "first.", "second."
 # What JSON makes of these, and the way back.
 TYPES: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("window", "clears", "best"), tuple),
@@ -53,14 +54,25 @@ def _typed(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def pack(plan: Plan, run: Run, sweeper: Sweeper) -> Snapshot:
-    found, proof = run.found, run.proof
+def pack_plan(plan: Plan, tally: Tally) -> Snapshot:
+    """What there is between two regions."""
     values = {
         "schema": SCHEMA,
         "plan": _stored(plan, "options", "comm", "listings", "queue"),
         "queue": [{"name": region.name} | _stored(region) for region in plan.queue],
         "listed": [len(listing) for listing in plan.listings],
-        "tally": _stored(run.tally) | {"earlier_iterations": sweeper.iterations},
+        "tally": _stored(tally),
+    }
+    listed = joined(plan.listings).arrays()
+    small = {f"listed_{name}": listed[name] for name in LISTED_NUMBERS}
+    vectors = {f"listed_{name}": (space, listed[name]) for name, space in LISTED_VECTORS.items()}
+    return Snapshot(values, small, vectors)
+
+
+def pack(plan: Plan, run: Run, sweeper: Sweeper) -> Snapshot:
+    found, proof = run.found, run.proof
+    before = pack_plan(plan, replace(run.tally, earlier_iterations=sweeper.iterations))
+    values = before.values | {
         "gamma": run.gamma.scale.built or None,
         "preconditioner": run.projector.selector.chosen,
         "definite": run.shifted.definite,
@@ -74,10 +86,43 @@ def pack(plan: Plan, run: Run, sweeper: Sweeper) -> Snapshot:
     vectors = {name: (spaces[space], block) for name, (space, block) in basis.vectors.items()}
     own = {"found": found.X, "infinite": found.infinite, "rough": sweeper.rough}
     vectors |= {name: ("n", block) for name, block in own.items()}
-    listed = joined(plan.listings).arrays()
-    vectors |= {f"listed_{name}": (space, listed[name]) for name, space in LISTED_VECTORS.items()}
-    small = {f"listed_{name}": listed[name] for name in LISTED_NUMBERS}
-    return Snapshot(values, small | basis.small | {"error": found.error}, vectors)
+    small = before.small | basis.small | {"error": found.error}
+    return Snapshot(values, small, vectors | before.vectors)
+
+
+def pack_shares(plan: Plan, tally: Tally, shares: list[Snapshot | None]) -> Snapshot:
+    """A divided plan. The arrays of each share's own state get its prefix."""
+    whole = pack_plan(plan, tally)
+    whole.values["shares"] = [share and share.values for share in shares]
+    for prefix, share in zip(SHARES, shares, strict=True):
+        if share:
+            whole.small.update({prefix + name: array for name, array in share.small.items()})
+            whole.vectors.update({prefix + name: pair for name, pair in share.vectors.items()})
+    return whole
+
+
+def load_shares(saved: Snapshot) -> list[Snapshot | None]:
+    def under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+        return {name[len(prefix) :]: arrays[name] for name in arrays if name.startswith(prefix)}
+
+    return [
+        values and Snapshot(values, under(prefix, saved.small), under(prefix, saved.vectors))
+        for prefix, values in zip(SHARES, saved.values["shares"], strict=True)
+    ]
+
+
+def progress_in(values: dict[str, Any] | None) -> Progress:
+    """That of a share, from the values of its state."""
+    if not values:
+        return Progress(0, 0, 0.0, "")
+    inner, tally = [progress_in(share) for share in values.get("shares", ())], values["tally"]
+    return Progress(
+        tally["steps"] + sum(each.steps for each in inner),
+        tally["earlier_iterations"] + sum(each.inner_iterations for each in inner),
+        float(not values["queue"]),
+        "",
+        sum(values["listed"]) + sum(each.found for each in inner),
+    )
 
 
 def load_plan(saved: Snapshot, fresh: Plan) -> tuple[Plan, Tally]:

@@ -1,5 +1,6 @@
 """Both ends of the spectrum, which two runs find: if they meet, both may list the same vector."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +23,15 @@ class BothEndsPlan(Plan):
     def asked(self) -> tuple[str, int]:
         return "2k", 2 * self.k
 
-    def begin(self, balanced: float, shifts: bool) -> None:
+    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
         self.queue = [
             End(self.k, swapped, self.options.include_trivial) for swapped in (False, True)
         ]
+        self.divided = may_divide()
+
+    def progress(self, found: int, share: float) -> tuple[str, float]:
+        ends = share if self.divided else (bool(self.listed) + share) / 2
+        return f"{min(self.listed + found, 2 * self.k)} of {2 * self.k} found", ends
 
     def _take(self, region: Region, report: Report) -> None:
         self.listings.append(report.listing)

@@ -1,5 +1,6 @@
 """All values in an interval, window by window from the top."""
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -29,7 +30,7 @@ class IntervalPlan(Plan):
         assert self.options.interval
         return self.options.interval
 
-    def begin(self, balanced: float, shifts: bool) -> None:
+    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
         low, high = self.edges[0] * (1 - THINNEST), self.edges[1] * (1 + THINNEST)
         # No γ gets so far out. A wider window serves, whose edge a search can tell from the end.
         high = balanced / MIDDLE**2 if high < balanced * EPS**2 else high

@@ -28,6 +28,7 @@ class Plan:
     message: str = ""  # The first failure.
     notes: list[str] = field(default_factory=list)
     floor: float = 0.0
+    divided: bool = False  # The first two regions go to one half of the ranks each.
 
     @property
     def k(self) -> int:
@@ -47,7 +48,7 @@ class Plan:
         """Whether the first region is likely to be, so that its survey of the pair serves."""
         return self.options.which == "smallest" or self.options.target == 0
 
-    def begin(self, balanced: float, shifts: bool) -> None:
+    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
         """`balanced` is the γ of that name; `shifts` says whether they may be used."""
         self.queue = [End(self.k, self.swapped, self.options.include_trivial)]
 
@@ -56,7 +57,7 @@ class Plan:
         return f"{min(found, self.k)} of {self.k} found", share
 
     def replace_first(self, replan: Replan) -> None:
-        self.queue[:1] = replan.regions
+        self.queue[:1], self.divided = replan.regions, replan.divided
         if replan.count is not None:
             self.counted = (self.listed if self.counted is None else self.counted) + replan.count
 

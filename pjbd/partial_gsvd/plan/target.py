@@ -1,5 +1,7 @@
 """The values nearest to a target."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pjbd.partial_gsvd.plan.listing import Listing
@@ -9,7 +11,7 @@ from pjbd.partial_gsvd.regions.region import distances
 
 
 class TargetPlan(Plan):
-    def begin(self, balanced: float, shifts: bool) -> None:
+    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
         target = self.options.target or 0.0
         region = Target(self.k, False, self.options.include_trivial, target=target)
         inside = shifts and balanced / MIDDLE < target < balanced * MIDDLE

@@ -11,8 +11,10 @@ import numpy as np
 from pjbd.inner.preconditioning.choice import Demand
 from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import FINAL_CAUSES, Cause, Stop
+from pjbd.parallel.groups.halves import first_share
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
+from pjbd.partial_gsvd.division import may_divide
 from pjbd.partial_gsvd.regions import slices
 from pjbd.partial_gsvd.regions.from_end import TargetFromEnd, WindowFromEnd
 from pjbd.partial_gsvd.regions.region import (
@@ -217,14 +219,30 @@ class Slice(Interior):
         count = _count(run, low, high)
         if not self.counted and count is not None:
             return Replan((replace(self, window=(low, high), counted=True),) * bool(count), count)
+        if cut := self._fair_cut(run, count or 0):
+            return Replan(self._halves(cut), divided=True)
         if cut := slices.cut(low, high, count):
             if count is not None and count <= slices.MOST_AT_ONCE:
                 # It is only too wide for one shift. From an end that it reaches, one run serves.
                 above, (infinite, zero) = run.shifted.count_above(high) or 0, run.least_trivial()
                 if above == infinite or above + count == run.pencil.dimension - zero:
                     return Replan((self.from_an_end(smallest=above > infinite),))
-            return Replan(tuple(replace(self, window=half) for half in ((cut, high), (low, cut))))
+            return Replan(self._halves(cut))
         return self.next_step(run)
+
+    def _halves(self, cut: float) -> tuple[Region, ...]:
+        low, high = self.window
+        return tuple(replace(self, window=half) for half in ((cut, high), (low, cut)))
+
+    def _fair_cut(self, run: Run, count: int) -> float | None:
+        """One that gives each half of the ranks its share of the values, if that pays."""
+        # With a k, the values below the first k may never be computed.
+        if count <= slices.MOST_AT_ONCE or run.options.k:
+            return None
+        if not may_divide(run.projector, run.options, run.parts, count, factored=True):
+            return None
+        high, share = self.window[1], first_share(run.projector.comm)
+        return slices.fair_cut(*self.window, count, share, lambda cut: _count(run, cut, high))
 
     def _edges(self, run: Run, margin: float) -> tuple[Range, Range]:
         margins = [_margin(run, edge) for edge in self.window]

@@ -33,6 +33,7 @@ class Replan:
 
     regions: tuple["Region", ...]
     count: int | None = None  # The values in its window, if they were counted just now.
+    divided: bool = False  # They are two, for one half of the ranks each.
 
 
 # What a region asks for next; None when it is done.

@@ -1,5 +1,7 @@
 """Where windows are cut, and where their edges go. Pure functions."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pjbd.parallel.runtime import Array
@@ -12,6 +14,11 @@ WIDEST = 32
 NARROWEST = 1e-6
 # Cuts are moved by this share of their slice, away from the round numbers that values often are.
 ODD = 0.0137
+# A cut for two groups of ranks is moved until it is within the first share of the values, in at
+# most so many counts. Beyond the second share, one group would wait for most of the time.
+FAIR, UNFAIR, MOST_COUNTS = 0.03, 0.25, 6
+# Each trial cuts at least this share off the range that is left.
+LEAST_STRIDE = 0.1
 
 
 def cut(low: float, high: float, count: int | None) -> float | None:
@@ -27,6 +34,22 @@ def cut(low: float, high: float, count: int | None) -> float | None:
     # Halves show best how the values are spread; the last few slices are taken one by one.
     slices = int(np.ceil(count / SLICE))
     return float(high * (low / high) ** ((slices // 2) / slices * (1 + ODD)))
+
+
+def fair_cut(
+    low: float, high: float, count: int, share: float, above: Callable[[float], int | None]
+) -> float | None:
+    """A cut with about this share of the window's values `above` it, by false position."""
+    ends, best = [(np.log(high), -share), (np.log(low), 1 - share)], (UNFAIR, 0.0)
+    for _ in range(MOST_COUNTS):
+        (upper, lack), (lower, excess) = ends
+        stride = np.clip(lack / (lack - excess), LEAST_STRIDE, 1 - LEAST_STRIDE) * (1 + ODD)
+        cut = float(np.exp(place := upper + stride * (lower - upper)))
+        if best[0] < FAIR or upper - lower < NARROWEST or (found := above(cut)) is None:
+            break
+        off = found / count - share
+        ends[off > 0], best = (place, off), min(best, (abs(off), cut))
+    return best[1] or None
 
 
 def clear_edges(low: float, high: float, sigma: Array, margin: float) -> tuple[float, float]:

@@ -7,6 +7,9 @@ from typing import Any
 from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.runtime import Array
 
+# Entries of the convergence history; beyond this, every other one is dropped.
+HISTORY = 400
+
 
 @dataclass(frozen=True)
 class Screen:
@@ -54,6 +57,23 @@ class Tally:
     forms: list[str] = field(default_factory=list)
     basis_size: int = 0  # The largest.
     history: list[dict[str, Any]] = field(default_factory=list)
+    retries: int = 0  # Those of the regions that have ended, like the next two.
+    precond: str = "none"
+    precond_method: str = "none"
+
+    def add(self, other: "Tally") -> None:
+        """The work of another group of ranks, as if it had come after this."""
+        self.history += [entry | {"step": self.steps + entry["step"]} for entry in other.history]
+        while len(self.history) > HISTORY:
+            del self.history[1::2]
+        for name in ("steps", "sweeps", "restarts", "earlier_iterations", "retries"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for name in ("streams", "kappa", "basis_size"):
+            setattr(self, name, max(getattr(self, name), getattr(other, name)))
+        self.tau = min(self.tau or other.tau, other.tau or self.tau)
+        self.scales, self.shifts = self.scales + other.scales, self.shifts + other.shifts
+        self.forms = list(dict.fromkeys(self.forms + other.forms))
+        self.precond, self.precond_method = other.precond, other.precond_method
 
 
 @dataclass

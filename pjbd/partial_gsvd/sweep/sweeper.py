@@ -14,7 +14,7 @@ from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.options import default_basis_size, default_steps
 from pjbd.partial_gsvd.run import Run
-from pjbd.partial_gsvd.sweep.records import Moves, Request, Sweep
+from pjbd.partial_gsvd.sweep.records import HISTORY, Moves, Request, Sweep
 from pjbd.partial_gsvd.sweep.ritz import NOISE_MARGIN, Action, Verdict, judge
 from pjbd.partial_gsvd.sweep.ritz_shifted import judge_shifted
 from pjbd.partial_gsvd.sweep.settings import allowed_moves, plan_sweep
@@ -23,9 +23,7 @@ from pjbd.partial_gsvd.sweep.settings import allowed_moves, plan_sweep
 MOST_EXTRA = 4
 # Testing ever more rarely wastes at most one step in so many.
 TEST_SPACING = 16
-# Entries of the convergence history; beyond this, every other one is dropped.
-HISTORY = 400
-# The values of a window that it follows.
+# The values of a window that the convergence history follows.
 RECORDED = 10
 # The share of the work that comes before the search, for the progress bar.
 FINDING_SHARE = 0.8

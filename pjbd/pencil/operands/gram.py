@@ -5,7 +5,7 @@ two left vectors have the inner product wᵀKw'. A length is then the root of a 
 rounding costs twice the digits that it would with F itself.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -59,6 +59,10 @@ class Gram(Operand):
     @classmethod
     def accepts(cls, mat: Mat) -> bool:
         return bool(mat.getAttr(_ATTRIBUTE))
+
+    def copied(self, copy: Callable[[Mat], Mat]) -> Mat:
+        mark_gram(mat := copy(self.mat))
+        return mat
 
     def _survey(self) -> tuple[Array, Array]:
         if self.comm.allreduce(self.row_range != self.col_range):

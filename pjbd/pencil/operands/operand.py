@@ -119,6 +119,10 @@ class Operand(Operator):
     def apply_t_doubled(self, y: Array) -> tuple[Array, Array]:
         return self.apply_t(y), np.zeros(self.local_cols)
 
+    def copied(self, copy: Callable[[Mat], Mat]) -> Mat:
+        """What `copy` makes of the stored entries, as a Mat of this kind."""
+        return copy(self.mat)
+
     def with_columns(self, kept: Array) -> Mat:
         """A new Mat of the columns in this rank's mask. It must not outlast this operand."""
         local = int(kept.sum())

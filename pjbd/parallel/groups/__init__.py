@@ -1,0 +1,1 @@
+"""Two groups of ranks that work side by side, each on a copy of the pair."""
