@@ -20,7 +20,12 @@ def number_or_auto(text: str) -> float | str:
 def add_pair_arguments(
     parser: argparse.ArgumentParser, problems: str = "a1[:N], a2[:N] or grid:NXxNY[xNZ]"
 ) -> None:
-    parser.add_argument("A", nargs="?", help="a file or file:variable, after an optional factor")
+    parser.add_argument(
+        "A",
+        nargs="?",
+        help="a file or file:variable, after an optional factor; or gram:FILE, if the file holds "
+        "the matrix's cross product",
+    )
     parser.add_argument(
         "L",
         nargs="?",
@@ -34,11 +39,15 @@ def add_process_arguments(parser: argparse.ArgumentParser, tau: bool = True) -> 
     """Returns the group. Without `tau`, the command adds a --tau of its own."""
     group = parser.add_argument_group("tuning (chosen automatically unless given)")
     if tau:
-        group.add_argument("--tau", type=number_or_auto, help="tolerance of the inner solves")
+        group.add_argument(
+            "--tau", type=number_or_auto, help="tolerance of the inner least-squares solves"
+        )
     group.add_argument(
         "--scale", type=number_or_auto, metavar="GAMMA", help="work on the pair {A, GAMMA L}"
     )
-    group.add_argument("--precond", choices=PRECONDITIONERS, help="for the inner solves")
+    group.add_argument(
+        "--precond", choices=PRECONDITIONERS, help="preconditioner of the inner solves"
+    )
     group.add_argument("--max-steps", type=int, metavar="N", help="cap on the outer steps")
     return group
 
@@ -55,10 +64,10 @@ def add_output_arguments(parser: argparse.ArgumentParser, plot: bool = True) -> 
 
 def add_checkpoint_arguments(parser: argparse.ArgumentParser) -> None:
     """A command with these runs as a Job, which stops at a step on SIGUSR1 or SIGTERM."""
-    group = parser.add_argument_group("long runs (TIME is seconds or HH:MM:SS)")
+    group = parser.add_argument_group("long runs (TIME is seconds or [D-]HH:MM:SS)")
     group.add_argument("--time-limit", metavar="TIME", help="stop after this much solving")
     group.add_argument(
-        "--checkpoint-every", metavar="TIME", help="between checkpoints in DIR (default: 600)"
+        "--checkpoint-every", metavar="TIME", help="time between checkpoints in DIR (default: 600)"
     )
     group.add_argument(
         "--resume", action="store_true", help="continue from DIR's checkpoint, if it has one"

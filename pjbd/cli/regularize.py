@@ -28,11 +28,12 @@ DEFAULT_NOISE = 0.01
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_pair_arguments(parser, "shaw, deriv2, gravity, blur or tomo, each with [:N]")
-    parser.epilog = "Here A may also be identity."
+    parser.epilog = "Here A may also be identity, and only L may be gram:FILE."
     parser.add_argument(
         "b",
         nargs="?",
-        help="a file, file:variable or file:column: a vector, an image, or a column a problem",
+        help="a file, file:variable or file:column: a vector, an image, or a matrix with one "
+        "right-hand side in each column",
     )
     parser.add_argument(
         "--psf", metavar="FILE", help="deblur: give one image in place of A, L and b"
@@ -40,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--edges",
         choices=("unknown", "reflect"),
-        help="the scene outside the frame, for --psf (default: reflect with --lambda or --x0)",
+        help="the scene outside the frame, for --psf "
+        "(default: reflect with --lambda or --x0, otherwise unknown)",
     )
     model = parser.add_argument_group("the problem")
     model.add_argument(
@@ -54,13 +56,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_argument_group("the choice of lambda")
     choice.add_argument("--lambda", dest="lambda_", metavar="VALUE", type=float, help="fix it")
     choice.add_argument(
-        "--noise-norm", type=float, metavar="VALUE", help="|e|, for the discrepancy principle"
+        "--noise-norm",
+        type=float,
+        metavar="VALUE",
+        help="norm of the noise e in b, for the discrepancy principle",
     )
-    choice.add_argument("--noise-level", type=float, metavar="VALUE", help="or |e| / |b|")
+    choice.add_argument("--noise-level", type=float, metavar="VALUE", help="the same, as |e| / |b|")
     choice.add_argument(
         "--rule",
         choices=RULES,
-        help="(default: discrepancy if the noise is given, otherwise gcv where that is sound)",
+        help="how lambda is chosen; iteration stops early in place of a penalty "
+        "(default: discrepancy if the noise is given, otherwise gcv where that is sound)",
     )
     choice.add_argument(
         "--tol",
@@ -75,7 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LEVEL",
         help=f"|e| / |Ax| (default: the --noise-level, or {DEFAULT_NOISE})",
     )
-    built_in.add_argument("--seed", type=int, metavar="N", help="of that noise (default: 0)")
+    built_in.add_argument("--seed", type=int, metavar="N", help="seed of that noise (default: 0)")
     arguments.add_process_arguments(parser)
     arguments.add_output_arguments(parser)
     arguments.add_checkpoint_arguments(parser)

@@ -24,7 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     wanted.add_argument(
         "-k", type=int, help=f"components wanted (default: {DEFAULT_K}, or n if less)"
     )
-    wanted.add_argument("--which", choices=ENDS, help="both: k at each end (default: largest)")
+    wanted.add_argument(
+        "--which",
+        choices=ENDS,
+        help="the end of the spectrum; both gives k at each (default: largest)",
+    )
     wanted.add_argument("--target", type=float, metavar="V", help="the k values nearest to V")
     wanted.add_argument(
         "--interval",
@@ -45,18 +49,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rank-tol",
         type=float,
         metavar="T",
-        help="M counts as zero on x where |Mx| <= T |M| |x| (default: the input's own rounding)",
+        help="A counts as zero on x where |Ax| <= T |A| |x|, and likewise L "
+        "(default: the input's own rounding)",
     )
     tuning = arguments.add_process_arguments(parser)
     tuning.add_argument(
-        "--method", choices=METHODS, help="rjbd: the paper's recurrence alone, through KSPLSQR"
+        "--method",
+        choices=METHODS,
+        help="rjbd runs only the paper's recurrence, with LSQR, as does a given --tau; "
+        "auto may use faster forms (default: auto)",
     )
     tuning.add_argument(
         "--costly", choices=COSTLY, help="save products with this matrix, by solving with the other"
     )
     tuning.add_argument("--basis-size", type=int, metavar="N", help="vectors kept before a restart")
     tuning.add_argument(
-        "--seed", type=int, metavar="N", help=f"of the start vector (default: {GsvdOptions.seed})"
+        "--seed",
+        type=int,
+        metavar="N",
+        help=f"seed of the random start (default: {GsvdOptions.seed})",
     )
     tuning.add_argument(
         "--start", metavar="PATH", help="begin from the vectors of a result's DIR, or of a file"

@@ -32,8 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         help="one or more tolerances of the inner solves",
     )
-    tuning.add_argument("--basis-size", type=int, metavar="N", help="for cost: restart length")
-    tuning.add_argument("--seed", type=int, metavar="N", help="of the start vector (default: 0)")
+    tuning.add_argument(
+        "--basis-size", type=int, metavar="N", help="for cost: vectors kept before a restart"
+    )
+    tuning.add_argument(
+        "--seed", type=int, metavar="N", help="seed of the random start (default: 0)"
+    )
     arguments.add_output_arguments(parser, plot=False)
 
 

@@ -1,5 +1,6 @@
 """Both ends, and the slices of an interval, on groups of ranks."""
 
+import shutil
 from contextlib import contextmanager
 from copy import deepcopy
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support.gsvd_checks import assert_lists, built_in, noted
+from support.launch import ROOT
 from support.pairs.grids import grid_pair, with_phases
 from support.parts import using
 
@@ -142,6 +144,20 @@ def test_stopped_groups_go_on_from_where_they_were(options, expected, later, com
     assert stops >= 2
     assert result.steps <= 1.5 * whole.steps
     np.testing.assert_allclose(result.sigma, expected, rtol=1e-8)
+
+
+@pytest.mark.parallel
+def test_a_stored_sample_goes_on_under_a_time_limit(shared_tmp, comm):
+    """Two ranks wrote it, after 28 steps."""
+    if comm.rank == 0:
+        sample = ROOT / "tests" / "fixtures" / "run-checkpoint-1-schema3-divided"
+        shutil.copytree(sample, shared_tmp, dirs_exist_ok=True)
+    comm.Barrier()
+    options = BOTH | {"out": shared_tmp, "resume": True}
+    with groups_seen(), pytest.raises(pjbd.NotConverged, match="time limit") as stopped:
+        pjbd.gsvd(A, L, **options, time_limit=1e-9)
+    assert stopped.value.result.steps >= 28
+    assert assert_lists(ENDS, A, L, **options).steps <= 1.2 * pjbd.gsvd(A, L, **BOTH).steps
 
 
 @pytest.mark.parametrize("share", [0.5, 2 / 3])
