@@ -52,17 +52,14 @@ class Shares:
         return interrupted
 
     def _in_turn(self, states: States, start: Array | None) -> tuple[list[Snapshot], bool]:
-        ended: list[Snapshot] = []
         for own in range(2):
             control = InTurn(self._whole, states, list(map(_progress_of, states)), own)
             with ExitStack() as scope:
                 solvers = self._solvers.for_share(self._solvers.pair, control, scope, False)
-                state, interrupted = self._solve_share(own, solvers, states[own], start)
-            ended.append(state)
-            states[own] = state
+                states[own], interrupted = self._solve_share(own, solvers, states[own], start)
             if interrupted:
                 break
-        return ended, interrupted
+        return list(filter(None, states)), interrupted
 
     def _side_by_side(self, states: States, start: Array | None) -> tuple[list[Snapshot], bool]:
         """None ends if a group finds dependent columns, which all ranks must drop together."""
@@ -109,7 +106,7 @@ class Shares:
         share, tally = stored.load_plan(state, self._empty(self._solvers))
         A, stop = self._solvers.operands[0], Stop(Cause.INTERRUPTED) if interrupted else None
         message = share.message or self._plan.message
-        report = Report(share.listings[1], stop, message, share.notes, A.dual, share.floor)
+        report = Report(joined(share.listings), stop, message, share.notes, A.dual, share.floor)
         self._plan.take_in(report, A.cols)
         self._tally.add(tally)
 
