@@ -40,6 +40,18 @@ def test_an_end_that_holds_no_finite_value_of_the_interval():
     assert faults(problem, solve(problem)) == []
 
 
+@pytest.mark.parametrize(
+    ("seed", "most_steps"),
+    [(100479, 300), (100517, 1000), (1143, 100)],
+    ids=["a target beyond a clustered end", "edges within clusters", "a factor after all"],
+)
+def test_a_slow_strategy_gives_way(seed, most_steps):
+    problem = draw(seed)
+    result = solve(problem)
+    assert faults(problem, result) == []
+    assert result.steps <= most_steps
+
+
 def test_the_slice_covers_every_family_and_selection():
     problems = [draw(seed) for seed in SEEDS]
     assert {problem.family for problem in problems} == set(FAMILIES)

@@ -15,6 +15,8 @@ from pjbd.pencil.cross_product import CrossProduct
 from pjbd.pencil.operands import Operand
 
 PER_CALL = 4e-5
+# What Python takes for an outer step and for an inner iteration, whatever the size of the pair.
+PER_STEP, PER_ITERATION = 12 * PER_CALL, 4 * PER_CALL
 PER_SPARSE_ENTRY, PER_DENSE_ENTRY, PER_VECTOR_ENTRY = 2.5e-9, 6e-10, 5e-9  # In one iteration.
 PER_FLOP, PER_SPARSE_FLOP = 6e-11, 2e-8
 PER_FACTOR_ENTRY, PER_MULTIGRID_ENTRY = 1e-7, 3e-7  # In the set-up.

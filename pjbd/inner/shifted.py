@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pjbd.inner.costs import PER_STEP
 from pjbd.inner.factors import Factor, FactorFailure, Need
 from pjbd.inner.krylov.minres import minres
 from pjbd.inner.projector import Projector
@@ -82,12 +83,10 @@ class Shifted:
         if not (ways := self._ways(definite=True, roughly=True)):
             return np.inf
         costs = selector.normal.costs(True)
-        cost, basis = (
-            ways[0][0].cost(ways[0][1], costs),
-            costs.orthogonalization(vectors),
-        )
-        seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + basis)
-        return seconds / (selector.iteration_seconds * iterations + basis)
+        cost = ways[0][0].cost(ways[0][1], costs)
+        step = PER_STEP + costs.orthogonalization(vectors)
+        seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + step)
+        return seconds / (selector.iteration_seconds * iterations + step)
 
     def count_above(self, shift: float) -> int | None:
         """The values above the shift, infinite ones too; None unless that is sure."""
@@ -132,6 +131,8 @@ class Shifted:
         terms, added = ((self.shift**2, lower), (-1.0, upper)), scales**2 * self._pivots
         rows, signs, grounding = self._dense_rows(scales, apart=need.fill is not None)
         count = self._factor.factorize(Combination(self._pencil.A, terms, added + grounding))
+        if need.fill and need.definite:  # Pivots that are put off would add to an indefinite one.
+            self.projector.selector.normal.correct_fill(False, self._factor.entries)
         self._inverse: Product = self._factor.solve
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
             if len(rows):

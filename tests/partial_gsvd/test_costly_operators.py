@@ -161,9 +161,9 @@ def test_a_factor_takes_over_once_the_products_have_cost_as_much(comm):
         # As after a resume, what has served before is the favourite.
         projector.selector.demand, projector.selector.chosen = Demand(solves=1, least=1), "jacobi"
         start_projector(projector, 1.0, fixed=True)
-        assert projector.selector.kind != "cholesky" and not projector.selector.factor_is_due()
+        assert projector.selector.kind != "cholesky" and not projector.selector.factor_is_due(0)
         projector.pencil.A.products.count(plain=100 * n)
-        assert projector.selector.factor_is_due()
+        assert projector.selector.factor_is_due(0)
         projector.set_scale(1.0)
         assert projector.selector.kind == "cholesky"
 

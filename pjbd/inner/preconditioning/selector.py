@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
+from pjbd.inner.costs import PER_ITERATION
 from pjbd.inner.factors import BackEnds, FactorFailure
 from pjbd.inner.krylov.cg import polished_null_vector
 from pjbd.inner.krylov.lsqr import Lsqr, iteration_limit
@@ -26,8 +27,11 @@ from pjbd.pencil.stacked import Stacked
 
 # Beyond this factor from balance, a new γ may make a run at most so many times dearer.
 FAR, DEARER = 1e4, 10
-# A factor is considered anew when the products with an operator have grown by this factor.
-LOOK_GROWTH = 1.25
+# A factor is first considered anew after so many iterations, or a product with an operator for
+# each column; and again whenever that work has grown by this factor.
+FIRST_LOOK, LOOK_GROWTH = 1000, 1.25
+# It must make a solve so many times faster, to repay the basis that is lost.
+MUCH_BETTER = 3
 # Steps that may sharpen a null vector of C.
 POLISHING_STEPS = 2
 
@@ -54,8 +58,8 @@ class Selector:
         # Is told the likely dimension of a common null space, or 0 if a factorization only hints
         # at one. It may raise an exception, to give up this pencil.
         self.on_null_space: Callable[[float], None] = lambda dimension: None
-        # The products with an operator at which a factor is next considered, and the outcome.
-        self._next_look, self._factors_first = float(pencil.A.cols), False
+        self._next_look = 1.0  # In units of the work before the first.
+        self._due: set[str] = set()  # The factors that are tried first.
         self._rejected: set[str | None] = set()  # At the present γ.
 
     @cached_property
@@ -110,23 +114,29 @@ class Selector:
             self._choose()
         return False
 
-    def factor_is_due(self) -> bool:
-        """Whether the products with an operator have cost as much as a factor was expected to.
+    def factor_is_due(self, iterations: int) -> bool:
+        """Whether so many iterations have cost as much as a much better factor was expected to.
 
-        The next choice then tries the factors first, whatever the predictions say.
+        The next choice then tries such factors first, whatever the predictions say.
         """
         operators = [M for M in (self._pencil.A, self._pencil.L) if not M.explicit]
-        spent = max((M.products.plain for M in operators), default=0)
-        if self._factors_first or spent < self._next_look or self.kind == "cholesky":
+        products = max((M.products.plain for M in operators), default=0)
+        work = max(products / self._pencil.A.cols, iterations / FIRST_LOOK)
+        if work < self._next_look:
             return False
-        self._next_look, seconds = (
-            LOOK_GROWTH * spent,
-            spent * self.normal.costs(cross=False).product,
-        )
-        self._factors_first = any(
-            each.factored and each.setup < seconds for each in self._offered()
-        )
-        return self._factors_first
+        self._next_look, iteration = LOOK_GROWTH * work, self.iteration_seconds + PER_ITERATION
+        spent = max(products * self.normal.costs(cross=False).product, iterations * iteration)
+        solve = self.calibration.iterations * iteration
+        better = [
+            each
+            for each in self._offered()
+            if each.factored and not each.fallback and each.name not in (*self._due, self.chosen)
+            if MUCH_BETTER * each.expected * (each.iteration + PER_ITERATION) < solve
+        ]
+        if not any(each.setup < spent for each in better):
+            return False
+        self._due = {each.name for each in better}
+        return True
 
     @property
     def iteration_seconds(self) -> float:
@@ -149,7 +159,7 @@ class Selector:
         best = partial(
             choose, trial=self._try, limit=limit, favourite=self.chosen, demand=self.demand
         )
-        factors = [each for each in left if each.factored and self._factors_first]
+        factors = [each for each in left if self._due and (each.name in self._due or each.fallback)]
         chosen = best(factors) or best(left, affordable=affordable)
         self.chosen, self._seconds = chosen or (self.chosen, self._seconds)
         return chosen is not None

@@ -5,6 +5,7 @@ What they cannot do is handed to a run from the nearer end.
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -191,6 +192,7 @@ class Slice(Interior):
 
     window: Range = (0.0, 0.0)
     counted: bool = False  # They have been counted as a part of a larger window's.
+    crowded: bool = False  # A shift at the middle of that window could not tell them from others.
 
     name, spare = "slice", 1
 
@@ -221,6 +223,8 @@ class Slice(Interior):
             return Replan((replace(self, window=(low, high), counted=True),) * bool(count), count)
         if cut := self._fair_cut(run, count or 0):
             return Replan(self._halves(cut), divided=True)
+        if self.crowded and count and (cut := slices.cut_in_crowd(low, high, partial(_count, run))):
+            return Replan(self._halves(cut))
         if cut := slices.cut(low, high, count):
             if count is not None and count <= slices.MOST_AT_ONCE:
                 # It is only too wide for one shift. From an end that it reaches, one run serves.
@@ -229,6 +233,11 @@ class Slice(Interior):
                     return Replan((self.from_an_end(smallest=above > infinite),))
             return Replan(self._halves(cut))
         return self.next_step(run)
+
+    def recover(self, run: Run, stop: Stop) -> Phase:
+        if stop.cause is Cause.STALLED and self.counted and not self.crowded:
+            return lambda run: Replan((replace(self, crowded=True),))
+        return super().recover(run, stop)
 
     def _halves(self, cut: float) -> tuple[Region, ...]:
         low, high = self.window

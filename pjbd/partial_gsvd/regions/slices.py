@@ -14,6 +14,8 @@ WIDEST = 32
 NARROWEST = 1e-6
 # Cuts are moved by this share of their slice, away from the round numbers that values often are.
 ODD = 0.0137
+# Values within this share of a window's width slow the convergence of those at its edge.
+NEARBY = 0.1
 # A cut for two groups of ranks is moved until it is within the first share of the values, in at
 # most so many counts. Beyond the second share, one group would wait for most of the time.
 FAIR, UNFAIR, MOST_COUNTS = 0.03, 0.25, 6
@@ -34,6 +36,17 @@ def cut(low: float, high: float, count: int | None) -> float | None:
     # Halves show best how the values are spread; the last few slices are taken one by one.
     slices = int(np.ceil(count / SLICE))
     return float(high * (low / high) ** ((slices // 2) / slices * (1 + ODD)))
+
+
+def cut_in_crowd(
+    low: float, high: float, count: Callable[[float, float], int | None]
+) -> float | None:
+    """The middle of a window that has far more values near its edges than between them."""
+    reach = (high / low) ** NEARBY
+    if high / low - 1 < NARROWEST or (around := count(low / reach, high * reach)) is None:
+        return None
+    crowded = around > 2 * (count(low, high) or 0) + SLICE
+    return float(low * (high / low) ** (0.5 + ODD)) if crowded else None
 
 
 def fair_cut(

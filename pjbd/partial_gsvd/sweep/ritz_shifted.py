@@ -36,6 +36,9 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     valid = ranked[((ratio > 1 / RANGE) & (ratio < RANGE) & (c < sweep.ceiling))[ranked]]
     low, high = [*sweep.cutoffs, *(0.0, 1.0)[len(sweep.cutoffs) :]]
     within = (c[valid] > low) & (c[valid] < high)
+    # From an end, the first value past the cutoff shows that the way there is done.
+    if sweep.goal is Goal.FIND and len(sweep.cutoffs) == 1 and not within.any():
+        within[:1] = True
     wanted, outside = valid[within], valid[~within]
     count = max(1, min(sweep.want, sweep.room - 2))
     wanted = wanted[: count + ties(c[wanted], count, sweep) * (sweep.block > 1)]

@@ -168,10 +168,8 @@ class Sweeper:
     def _is_outlasted(self, sweep: Sweep) -> bool:
         if self.form.frugal:
             return self.form.is_outlasted(sweep.want)
-        return (
-            not (self.run.strategy.shift or sweep.centre)
-            and self.projector.selector.factor_is_due()
-        )
+        shifted = self.run.strategy.shift or sweep.centre
+        return not shifted and self.projector.selector.factor_is_due(self.projector.iterations)
 
     def _has_stalled(self, sweep: Sweep, verdict: Verdict) -> bool:
         # In an interval, the cap on all steps is too far off to end one sweep.

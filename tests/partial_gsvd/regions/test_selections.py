@@ -144,7 +144,7 @@ def test_close_vectors_from_two_slices_are_made_orthogonal(gap, kind, monkeypatc
             lists.append(replace(own, x=x, u=u, v=v))
         return finishing.decoupled(projector, swapped, tol, lists)
 
-    monkeypatch.setattr("pjbd.partial_gsvd.solve.decoupled", tilted)
+    monkeypatch.setattr("pjbd.partial_gsvd.plan.execution.decoupled", tilted)
     sigma, phase = 1 + gap * np.arange(6)[::-1], 1j if kind is complex else 1
     A, L = diagonal_pair(sigma)
     assert_lists(sigma, phase * A, L, which="both", k=3)

@@ -111,7 +111,7 @@ def test_slices_end_and_their_edges_keep_clear_of_values():
 
 def test_the_parts_of_an_interval_cover_it():
     plan = IntervalPlan(GsvdOptions(interval=(0, np.inf)), None, [])
-    plan.begin(1.0, shifts=True)
+    plan.begin(1.0, shifts=True, may_divide=lambda: False)
     parts = plan.queue
     assert [part.interior for part in parts] == [False, True, False]
     assert [part.window[1] for part in parts] == [np.inf, *(part.window[0] for part in parts[:2])]
