@@ -48,7 +48,9 @@ def test_a_sample_resumes_with_the_work_that_it_holds(name, schema, shared_tmp, 
     result = pjbd.gsvd(A, L, **run.options, out=shared_tmp / "free", resume=True)
     np.testing.assert_allclose(result.sigma, run.expected(), rtol=TOL)
     assert max(vector_defects(A, L, result).values()) <= TOL
-    assert 0 < result.steps - stored_steps < pjbd.gsvd(A, L, **run.options).steps
+    # A new sweep of this form makes several products in a step, and the sample's makes one.
+    anew = pjbd.gsvd(A, L, **run.options).steps * (4 if name == "diagonal" else 1)
+    assert 0 < result.steps - stored_steps < anew
 
 
 @pytest.mark.parametrize("name", RUNS)
