@@ -137,23 +137,21 @@ def _gram_letters(upper: bool, lower: bool, allowed: str) -> str:
 
 @contextmanager
 def laid_out(pair: NamedPair, free_columns: bool) -> Iterator[Partition]:
-    """Collective. The pair as the solvers take it: partitioned, or with cross products marked."""
-    if not pair.grams:
-        with partitioned(pair.A, pair.L, free_columns) as moved:
-            yield moved
-        return
+    """Collective. The pair as the solvers take it: partitioned, with cross products marked."""
     if pair.A == pair.L and len(pair.grams) == 1:
         raise InputError("one Mat cannot be both a matrix and a cross product: pass a copy")
-    with ExitStack() as scope:
+    for letter in pair.grams:
+        rows, cols = Layout(getattr(pair, letter)).shape
+        if rows != cols:
+            raise InputError(f"the cross product given for {letter} is {rows} × {cols}, not square")
+    with (
+        partitioned(pair.A, pair.L, free_columns, "".join(pair.grams)) as moved,
+        ExitStack() as scope,
+    ):
         for letter in pair.grams:
-            rows, cols = Layout(mat := getattr(pair, letter)).shape
-            if rows != cols:
-                raise InputError(
-                    f"the cross product given for {letter} is {rows} × {cols}, not square"
-                )
-            mark_gram(mat)
+            mark_gram(mat := getattr(moved, letter))
             scope.callback(mark_gram, mat, False)
-        yield Partition(pair.A, pair.L)
+        yield moved
 
 
 def _named_beside(name: str, A: Mat) -> Mat:

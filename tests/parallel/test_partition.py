@@ -248,3 +248,28 @@ def test_rules_and_penalties_that_depend_on_the_order_agree_with_one_rank(ranks,
     one = alone(ranks, lambda comm: pjbd.regularize(A, L, b, comm=comm, **options))
     assert np.isclose(result.lambda_, one.lambda_, rtol=1e-4)
     assert np.linalg.norm(result.x - one.x) <= 1e-4 * np.linalg.norm(one.x)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("grams", "phases"), [("L", True), ("A", False), ("AL", False)])
+def test_a_cross_product_moves_its_rows_with_its_columns(ranks, grams, phases):
+    *pair, values = mesh()
+    pair = with_phases(*pair) if phases else pair
+    given = [M.conj().T @ M if letter in grams else M for M, letter in zip(pair, "AL", strict=True)]
+    with as_pair(*given, ranks) as mats, partitioned(mats.A, mats.L, symmetric=grams) as moved:
+        assert values_received(moved.L) < values_received(mats.L) / 5
+        K = Layout(getattr(moved, grams[0]))
+        assert np.array_equal(K.row_numbers(), K.col_numbers())
+    given = [pjbd.Gram(M) if letter in grams else M for M, letter in zip(given, "AL", strict=True)]
+    result = pjbd.gsvd(*given, k=3)
+    assert np.allclose(result.sigma, values[:3], rtol=1e-8, atol=0)
+    assert np.allclose(np.linalg.norm(pair[1] @ result.x, axis=0), result.s, rtol=1e-7)
+
+
+@pytest.mark.parallel
+def test_regularize_with_a_cross_product(ranks):
+    A, L, _ = mesh()
+    b = np.cos(np.arange(A.shape[0]))
+    expected = sla.spsolve((A.T @ A + 4 * L.T @ L).tocsc(), A.T @ b)
+    x = pjbd.regularize(A, pjbd.Gram(L.T @ L), b, lambda_=2.0).x
+    assert np.linalg.norm(x - expected) <= 1e-5 * np.linalg.norm(expected)

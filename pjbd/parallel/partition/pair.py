@@ -71,17 +71,20 @@ def _with_vectors(state: Snapshot, carry: Callable[[Space, Array], Array]) -> Sn
 
 
 @contextmanager
-def partitioned(A: Mat, L: Mat, free_columns: bool = True) -> Iterator[Partition]:
+def partitioned(
+    A: Mat, L: Mat, free_columns: bool = True, symmetric: str = ""
+) -> Iterator[Partition]:
     """Collective. The pair itself, or a copy in a better layout that lasts as long as the block.
 
     Only rows move unless `free_columns`, as when the caller has a preconditioner for the columns.
+    The matrices whose letters are in `symmetric` keep their rows in the order of their columns.
     """
     with ExitStack() as scope:
-        yield _laid_out(A, L, free_columns, scope)
+        yield _laid_out(A, L, free_columns, symmetric, scope)
 
 
-def _laid_out(A: Mat, L: Mat, free_columns: bool, scope: ExitStack) -> Partition:
-    comm, pair = comm_of(A), _movable(A, L)
+def _laid_out(A: Mat, L: Mat, free_columns: bool, symmetric: str, scope: ExitStack) -> Partition:
+    comm, pair = comm_of(A), _movable(A, L, symmetric)
     if pair is None:
         return Partition(A, L)
     pair, columns = best_layout(pair, free_columns)
@@ -100,18 +103,29 @@ def _laid_out(A: Mat, L: Mat, free_columns: bool, scope: ExitStack) -> Partition
     return Partition(matrices["m"], matrices["p"], moves)
 
 
-def _movable(A: Mat, L: Mat) -> list[Rows] | None:
+def _movable(A: Mat, L: Mat, symmetric: str) -> list[Rows] | None:
     comm = comm_of(A)
     sparse = all(has_entries(M) and not is_dense(M) for M in (A, L))
     if comm.size == 1 or not sparse or Layout(A).cols < LEAST_COLUMNS:
         return None
     dtype = scalar_type(A, L)
     columns = Split(comm, Layout(A, dtype).local_cols)
-    pair = [Rows(local_rows(M, dtype), columns) for M in (A, L)]
+    pair = [
+        Rows(
+            local_rows(M, dtype),
+            columns,
+            diagonal=columns.indices() if letter in symmetric else None,
+        )
+        for M, letter in ((A, "A"), (L, "L"))
+    ]
     entries = sum(rows.local.nnz for rows in pair)
     # The solver refuses such entries, and must name their place in the user's matrix.
     finite = all(np.isfinite(rows.local.data).all() for rows in pair)
+    # So it does a symmetric matrix whose rows are not split like its columns.
+    fit = finite and all(
+        rows.diagonal is None or len(rows.lengths) == columns.count for rows in pair
+    )
     # A layout is taken only if it costs less, which bounds the entries that a rank can receive.
     most = (REMOTE_COST + 1) * 2 * width(dtype) ** 2 * (entries + sum(len(r.lengths) for r in pair))
     short = comm.allreduce(2 * sum(int(rows.weighed.sum()) for rows in pair) - entries) > 0
-    return pair if comm.allreduce(finite and most <= MOST_ON_A_RANK, MPI.LAND) and short else None
+    return pair if comm.allreduce(fit and most <= MOST_ON_A_RANK, MPI.LAND) and short else None

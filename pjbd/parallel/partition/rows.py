@@ -30,6 +30,7 @@ class Rows:
     columns: Split
     moving: bool = False  # Whether each row is to go to its columns.
     share: float = 1.0  # That of the matrix's rows, if these are a sample.
+    diagonal: Array | None = None  # In a symmetric matrix, the column that each row must follow.
 
     @cached_property
     def lengths(self) -> Array:
@@ -43,6 +44,8 @@ class Rows:
     @cached_property
     def _middles(self) -> Array:
         """Each row's median column. If a rank has most of a row's columns, it has this one."""
+        if self.diagonal is not None:
+            return self.diagonal
         middles, short = np.full(len(self.lengths), -1, INDEX), self.weighed > 0
         middles[short] = self.local.indices[(self.local.indptr[:-1] + self.lengths // 2)[short]]
         return middles
@@ -51,7 +54,7 @@ class Rows:
     def _targets(self) -> Array:
         targets = np.full(len(self.lengths), self.columns.comm.rank)
         if self.moving:
-            targets[self.weighed > 0] = self.columns.owners(self._middles[self.weighed > 0])
+            targets[self._middles >= 0] = self.columns.owners(self._middles[self._middles >= 0])
         return targets
 
     @cached_property
@@ -78,7 +81,8 @@ class Rows:
         if entries <= (wanted := ENTRIES_A_COLUMN * self.columns.size):
             return self
         chosen = Split(comm, len(self.lengths)).sample(wanted / entries)
-        return replace(self, local=self.local[chosen], share=wanted / entries)
+        diagonal = None if self.diagonal is None else self.diagonal[chosen]
+        return replace(self, local=self.local[chosen], share=wanted / entries, diagonal=diagonal)
 
     def edges(self) -> Array:
         """Pairs of columns that follow each other in a row, as two rows. Not collective."""
@@ -95,7 +99,8 @@ class Rows:
             (self.local.data.copy(), indices, self.local.indptr), self.local.shape
         )
         local.sort_indices()
-        return replace(self, local=local, columns=move.new, moving=True)
+        diagonal = None if self.diagonal is None else numbers[self.diagonal - move.old.start]
+        return replace(self, local=local, columns=move.new, moving=True, diagonal=diagonal)
 
     def moved(self) -> tuple[Any, Move]:
         """This rank's new rows, in the order of their columns, and how they came."""

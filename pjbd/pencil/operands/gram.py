@@ -100,7 +100,7 @@ class Gram(Operand):
             for at in np.flatnonzero((diagonal <= 0) & (columns > 0))[:1]:
                 raise InputError(
                     f"the cross product given for {self.name} is not positive semidefinite: its "
-                    f"column {self.col_range[0] + at + 1} (counting from 1) is not zero, and has "
+                    f"column {self.col_numbers()[at] + 1} (counting from 1) is not zero, and has "
                     f"{diagonal[at]:g} on the diagonal"
                 )
 
