@@ -3,11 +3,12 @@
 Run it on an idle machine. Every answer is checked: against a known one, or else pjbd and a peer
 must agree. PJBD_TEST_DATA names the folder with reference.json and matrices/, for the paper's
 pairs. Results are added to those already in --out. With --seeds, the cases are drawn from families
-in place of the fixed list.
+in place of the fixed list. A run of the whole list ends with the products of costly operators.
 """
 
 import argparse
 import math
+import subprocess
 import sys
 from fnmatch import fnmatch
 from pathlib import Path
@@ -25,6 +26,7 @@ from bench.runner import available_bytes, describe_machine, run
 PATIENCE, LEAST_SECONDS = 4.0, 10.0
 # A later peer matters only if it is the faster, so it gets little more than the first one took.
 MARGIN, LEAST_LATER_SECONDS = 1.2, 1.0
+COUNTING_SCRIPTS = "gsvd_products.py", "regularize_products.py"
 
 
 def positive(text: str) -> float:
@@ -123,6 +125,12 @@ def measure(case: Case, arguments: argparse.Namespace, results: Results, path: P
                 once(peer, 2, peer_limit(results, case.name, 2, ours.time), ours.sigma)
 
 
+def product_tables() -> str:
+    """Each in a process of its own, so that this one starts no MPI."""
+    commands = ([sys.executable, str(Path(__file__).with_name(name))] for name in COUNTING_SCRIPTS)
+    return "".join("\n" + subprocess.check_output(command, text=True) for command in commands)
+
+
 def main() -> None:
     arguments = parse_arguments()
     if arguments.prepare:
@@ -140,7 +148,8 @@ def main() -> None:
             measure(case, arguments, results, path)
     if not results.records:
         sys.exit(f"benchmark: nothing has been measured in {arguments.out}")
-    text = markdown(results)
+    whole = arguments.cases == ["*"] and not (arguments.seeds or arguments.report)
+    text = markdown(results) + (product_tables() if whole else "")
     (arguments.out / "benchmark.md").write_text(text)
     plot(results, arguments.out / "benchmark.png")
     print(text, end="")
