@@ -42,8 +42,13 @@ def test_an_end_that_holds_no_finite_value_of_the_interval():
 
 @pytest.mark.parametrize(
     ("seed", "most_steps"),
-    [(100479, 300), (100517, 1000), (1143, 100)],
-    ids=["a target beyond a clustered end", "edges within clusters", "a factor after all"],
+    [(100479, 300), (100517, 1000), (1143, 100), (210042, 100)],
+    ids=[
+        "a target beyond a clustered end",
+        "edges within clusters",
+        "a factor after all",
+        "a lumped factor beside a null vector",
+    ],
 )
 def test_a_slow_strategy_gives_way(seed, most_steps):
     problem = draw(seed)

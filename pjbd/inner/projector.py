@@ -148,9 +148,9 @@ class Projector:
 
     @property
     def approximation(self) -> Product | None:
-        """Products with M itself, if it is a matrix."""
+        """Products with M itself, if it is a matrix and `precondition` inverts it."""
         preconditioner = self._lsqr.preconditioner
-        if preconditioner.matrix is None:
+        if preconditioner.matrix is None or (self.pencil.null.present and not preconditioner.whole):
             return None
         preconditioner.owned.append(operator := Operator(preconditioner.matrix, self.pencil.dtype))
         return operator.apply_block

@@ -4,7 +4,7 @@ The remaining pair has the same values and left vectors, and full rank, so that 
 process serves it. Its x differ from the user's by null vectors, which are taken off at the end.
 """
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -156,11 +156,13 @@ class Reduction:
 
     def restored(
         self, listing: Listing, kept: Array, tol: float, quick: bool
-    ) -> tuple[Listing, bool]:
-        """For the whole pair; and whether x is clear of the null space, which `quick` forgoes."""
-        pencil, x, clear = self._pencil, _widened(listing.x, kept), False
-        with suppress(Stop):
-            x, clear = (x, False) if quick else (self._shortest(x, kept), True)
+    ) -> tuple[Listing, Stop | None]:
+        """For the whole pair; and what kept x from its least norm, unless `quick` forgoes that."""
+        pencil, x, stop = self._pencil, _widened(listing.x, kept), None
+        try:
+            x = x if quick else self._shortest(x, kept)
+        except Stop as reason:
+            stop = reason
         A, L = (pencil.L, pencil.A) if self._swapped else (pencil.A, pencil.L)
         c, s, finite = listing.c, listing.s, listing.c * listing.s > 0
         gradients = s[:, None] * A.apply_t_block(listing.u) - c[:, None] * L.apply_t_block(
@@ -169,7 +171,7 @@ class Reduction:
         sizes = np.where(finite, s * A.norm + c * L.norm, 1.0)
         residual = np.where(finite, row_norms(A.comm, gradients) / sizes, listing.residual)
         converged = listing.converged & ~(finite & (residual > tol))
-        return replace(listing, x=x, residual=residual, converged=converged), clear
+        return replace(listing, x=x, residual=residual, converged=converged), stop
 
 
 def narrowed(saved: Snapshot) -> tuple[Snapshot, Array]:

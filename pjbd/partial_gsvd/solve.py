@@ -13,7 +13,7 @@ from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat, comm_of
 from pjbd.partial_gsvd.checkpoint.migrations import migrated
-from pjbd.partial_gsvd.checkpoint.stored import load_plan
+from pjbd.partial_gsvd.checkpoint.stored import load_plan, pack_plan, progress_in
 from pjbd.partial_gsvd.division import may_divide
 from pjbd.partial_gsvd.memory import check_room
 from pjbd.partial_gsvd.options import GsvdOptions
@@ -125,10 +125,15 @@ def _solve_reduced(
         solvers = Solvers(A, L, options, widening(whole.control, kept), inner, whole.parts)
         solvers.dropped = comm_of(A).allreduce(int((~kept).sum()))
         done = _solve(solvers, saved)
-    listing, clear = reduction.restored(done.listing, kept, options.tol, done.interrupted)
+    listing, stop = reduction.restored(done.listing, kept, options.tol, done.interrupted)
+    if stop and stop.cause is Cause.INTERRUPTED:
+        ended = pack_plan(done.plan, done.tally)
+        solvers.control.tick(progress_in(ended.values), lambda: ended)
+        done = replace(done, interrupted=True)
+        done.plan.amend([], "stopped")
     short = (done.listing.converged & ~listing.converged).any()
     done.plan.amend(
-        [NOT_SHORTEST] * (not (clear or done.interrupted)),
+        [NOT_SHORTEST] * bool(stop and not done.interrupted),
         f"on the dependent columns the residual is {listing.residual.max(initial=0):.1e}, above "
         f"--tol {options.tol:g}. Try --tol {10 * listing.residual.max(initial=0):.0e}"
         * bool(short),

@@ -1,16 +1,21 @@
 """Pairs whose matrices share a null space: small or nearly everything, exact or to rounding."""
 
+from copy import deepcopy
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.gsvd_checks import assert_right, noted
+from support.gsvd_checks import assert_right, noted, solve_mats
 from support.pairs.oracle import dense_gsvd
 from support.pairs.random_pairs import method_of, run_case
 from support.pairs.user_pairs import case_of, incidence, scatter
 
 import pjbd
+from pjbd.parallel.control import Control
+from pjbd.parallel.convert import as_pair
 
 pytestmark = pytest.mark.parallel
 ends = pytest.mark.parametrize("which", ["largest", "smallest"])
@@ -162,3 +167,36 @@ def test_a_constant_feature_is_noted_and_rank_tol_removes_it():
 def test_two_zero_matrices_are_refused():
     with pytest.raises(pjbd.InputError, match="both zero"):
         pjbd.gsvd(np.zeros((3, 4)), np.zeros((2, 4)))
+
+
+class HaltingAt(Control):
+    """It halts from the given call on, and keeps the state of the tick that follows."""
+
+    def __init__(self, call=np.inf, saved=None):
+        self.left, self.calls, self.saved = call, 0, saved
+
+    def restore(self):
+        return self.saved
+
+    def halted(self):
+        self.calls += 1
+        return self.calls >= self.left
+
+    def tick(self, progress, snapshot):
+        if stop := self.calls >= self.left:
+            self.saved = deepcopy(snapshot())
+        return stop
+
+
+@pytest.mark.parametrize("precond", ["jacobi", "auto"])
+def test_a_stop_before_x_has_its_least_norm_is_no_success(precond, comm):
+    twice = sp.hstack([sp.eye(150)] * 2)
+    A, L = sp.diags(1.05 ** np.arange(150)) @ twice, twice
+    with as_pair(A.tocsr(), L.tocsr(), comm) as pair:
+        solved = partial(solve_mats, pair.A, pair.L, k=2, precond=precond)
+        whole = solved(counting := HaltingAt())
+        assert solved(late := HaltingAt(counting.calls)).status == "interrupted"
+        resumed = solved(HaltingAt(saved=late.saved))
+    assert resumed.status == "converged"
+    assert resumed.steps <= 1.2 * whole.steps
+    np.testing.assert_allclose(resumed.x, whole.x, atol=1e-7)

@@ -216,6 +216,7 @@ class Candidates:
         factor = factorized(self._matrix(lumped, shift), need, back_ends)
         result = preconditioner.from_factor(factor)
         result.survives_null = shift >= SHIFT_BESIDE_NULL and self._grounded
+        result.whole = not lumped
         if need.fill is None:
             return result
         self.normal.correct_fill(lumped, factor.entries)

@@ -25,6 +25,7 @@ class Preconditioner:
     owned: list[Any] = field(default_factory=list)
     # On a null vector of C, M is not so small that removing that vector loses all digits.
     survives_null: bool = True
+    whole: bool = False  # `matrix` is all of CᵀC, and so it vanishes on the null space too.
     metric: "Metric | None" = None  # If M is the cross product of the cheap matrix alone.
 
     def apply(self, y: Array) -> Array:

@@ -68,7 +68,9 @@ def build_report(run: Run, stop: Stop | None) -> Report:
     if stop is None or stop.cause is not Cause.INTERRUPTED:
         try:
             x = least_norm(run.projector, x)
-        except Stop:
+        except Stop as reason:
+            if reason.cause is Cause.INTERRUPTED:
+                raise
             notes.append(NOT_SHORTEST)
     (c, s), (u, v) = region.oriented(c, s), region.oriented(u, v)
     listing = Listing(c, s, residual, padded(error, 0.0, 0.0), meets, x, u, v)

@@ -32,6 +32,8 @@ FINDING_SHARE = 0.8
 LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
 # Under a shift, a sweep has stalled after so many times its basis.
 MOST_CYCLES = 20
+# No rounding explains such a Ritz value: what the form has assumed is false.
+IMPOSSIBLE_COSINE = 1.1
 
 NO_START = "no start vector is left beside the locked ones"
 
@@ -179,6 +181,8 @@ class Sweeper:
             raise Stop(Cause.STEPS)
         if sweep.centre:
             return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
+        if not self.form.stable and verdict.c.max(initial=0) > IMPOSSIBLE_COSINE:
+            return True
         # Only a single sequence of Lanczos vectors bears with a large null space.
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
