@@ -3,27 +3,29 @@
     (AᵀA + D) dx + w Lᵀp = −g
            E L dx − T p = −y
 
-D and T are diagonal, and E has a block for each group of the penalty.
+D and T are diagonal, and E has a block for each group of the penalty. A system's `solve` gives dx
+and p; if rounding leaves it singular, dx may be shortened, even to 0. Its `normal` gives AᵀAx.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg.blas import dtbsv, dtrsm
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.inner.fill import predict_fill
 from pjbd.jbd.basis import Block
 from pjbd.parallel.agree import norm, on_root, total
-from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.operands import Operand
 from pjbd.tikhonov.convex.penalty import Groups
-from pjbd.tikhonov.dense_rows import dense_rows
 from pjbd.tikhonov.problem import Problem
 
 # With more than this share of its entries, L is faster as an array.
@@ -45,6 +47,8 @@ TOLERABLE_VALUE = 1e-5
 BEHIND = 30.0
 # Woodbury's identity needs a regular band, and loses ε over this share of AᵀA that is added to it.
 REGULAR_SHIFT = 1e-11
+# A narrower band is padded to this width, so that its blocks are worth a call of BLAS.
+LEAST_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -57,19 +61,6 @@ class Linearization:
     y: Array
     t: Array | None = None
     E: Any = None
-
-
-class System(Protocol):
-    L: Any
-
-    @property
-    def method(self) -> str: ...
-
-    def normal(self, x: Array) -> Array:
-        """AᵀAx"""
-
-    def solve(self, step: Linearization) -> tuple[Array, Array]:
-        """dx and p. If rounding leaves the system singular, dx may be shortened, even to 0."""
 
 
 class DenseSystem:
@@ -104,7 +95,8 @@ class BandedSystem:
     """AᵀA is a sparse `gram`, or else BᵀB for a few `rows` B, which Woodbury's identity adds.
 
     The rest is factored as a band. With groups, p stays in the system: eliminating it would lose
-    AᵀA in the rounding of LᵀL / t, as on a long straight stretch of a trend.
+    AᵀA in the rounding of LᵀL / t, as on a long straight stretch of a trend. Without them the band
+    is definite, and Woodbury's identity needs only one triangular solve for each row of B.
     """
 
     def __init__(self, gram: Any, L: Any, sums: Any) -> None:
@@ -118,11 +110,13 @@ class BandedSystem:
         self._order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
         self._place, entries = np.argsort(self._order), pattern.tocoo()
         self.band = int(abs(self._place[entries.row] - self._place[entries.col]).max(initial=0))
-        self.size = pattern.shape[0]
+        self.size, self._definite = pattern.shape[0], sums is None
 
     @property
     def method(self) -> str:
-        return "banded lu" + f", A of rank {len(self.rows)}" * bool(len(self.rows))
+        if not len(self.rows):
+            return "banded lu"
+        return f"banded {'cholesky' if self._definite else 'lu'}, A of rank {len(self.rows)}"
 
     def flops(self, rank: Any = 0) -> Any:
         band, n = float(self.band), self.L.shape[1]
@@ -143,23 +137,46 @@ class BandedSystem:
             scale = typical / abs(L.data).max(initial=np.finfo(float).tiny)
             lower = [scale * (step.E @ L), sp.diags(-scale / step.weight * step.t)]
             matrix, right = sp.bmat([[upper, L.T], lower]), -np.append(step.g, scale * step.y)
-        sides = np.zeros((1 + len(B), self.size))
-        sides[0], sides[1:, :n] = right, B
-        try:
-            solved = self._solve_band(matrix.tocoo(), sides)
-            z, Z = solved[0], solved[1:]
-            if len(B):
-                z = z - np.linalg.solve(np.eye(len(B)) + B @ Z[:, :n].T, B @ z[:n]) @ Z
-        except la.LinAlgError:
-            z = np.zeros(self.size)
+        sides, entries = np.zeros((self.size, 1 + len(B))), matrix.tocoo()
+        sides[self._place, 0], sides[self._place[:n], 1:] = right, B.T
+        rows, cols = self._place[entries.row], self._place[entries.col]
+        z = np.zeros(self.size)
+        # Rounding can spoil a definite band, which pivoting may still solve.
+        for solve in [_by_cholesky] * bool(self._definite and len(B)) + [_by_lu]:
+            with suppress(la.LinAlgError):
+                z = solve(self.band, rows - cols, cols, entries.data, sides)[self._place]
+                break
         return z[:n], step.y + L @ z if step.t is None else z[n:] / step.weight
 
-    def _solve_band(self, matrix: Any, sides: Array) -> Array:
-        band, (rows, cols) = self.band, (self._place[matrix.row], self._place[matrix.col])
-        stored = np.zeros((2 * band + 1, self.size))
-        stored[band + rows - cols, cols] = matrix.data
-        right = sides[:, self._order].T
-        return la.solve_banded((band, band), stored, right, check_finite=False).T[:, self._place]
+
+def _woodbury(solved: Array, left: Array) -> Array:
+    """z − Z (I + `left`ᵀZ)⁻¹ `left`ᵀz, for `solved` = [z, Z] and the same columns of `left`."""
+    products = (left.T @ solved)[1:]
+    weights = np.linalg.solve(np.eye(len(products)) + products[:, 1:], products[:, 0])
+    return solved @ np.append(1, -weights)
+
+
+def _by_lu(band: int, below: Array, cols: Array, values: Array, sides: Array) -> Array:
+    """(M + BᵀB)⁻¹r for `sides` = [r, Bᵀ]. The `values` of M lie so far `below` its diagonal."""
+    stored = np.zeros((2 * band + 1, len(sides)))
+    stored[band + below, cols] = values
+    return _woodbury(la.solve_banded((band, band), stored, sides, check_finite=False), sides)
+
+
+def _by_cholesky(band: int, below: Array, cols: Array, values: Array, sides: Array) -> Array:
+    """The same for M = GGᵀ. G⁻¹`sides` is found by blocks, as LAPACK takes one side at a time."""
+    band, size, kept = max(band, LEAST_BLOCK), len(sides), below >= 0
+    stored = np.zeros((band + 1, size), order="F")
+    stored[below[kept], cols[kept]] = values[kept]
+    stored = la.cholesky_banded(stored, overwrite_ab=True, lower=True, check_finite=False)
+    # Within the band, this view holds G. It is block bidiagonal, with triangular blocks.
+    G = as_strided(stored, (size, size), (stored.itemsize, band * stored.itemsize))
+    half = sides.copy()
+    for start in range(0, size, band):
+        block, after = slice(start, start + band), slice(start + band, start + 2 * band)
+        half[block] = dtrsm(1.0, G[block, block], half[block].T, side=1, lower=1, trans_a=1).T
+        half[after] -= np.triu(G[after, block]) @ half[block]
+    return dtbsv(band, stored, _woodbury(half, half), lower=1, trans=1)
 
 
 class Newton:
@@ -237,7 +254,8 @@ def _terms(M: Operand) -> float:
 
 
 def _on_first_rank(M: Operand) -> Any:
-    parts = M.comm.gather(local_rows(M.mat) if M.explicit else sp.csr_matrix(dense_rows(M)))
+    rows = M.sparse_rows() if M.explicit else sp.csr_matrix(np.vstack(list(M.row_blocks())))
+    parts = M.comm.gather(rows)
     if not parts:
         return None
     whole = sp.vstack(parts, format="csr")

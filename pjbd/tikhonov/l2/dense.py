@@ -15,7 +15,6 @@ from pjbd.parallel.control import Cause
 from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
-from pjbd.tikhonov.dense_rows import dense_rows
 from pjbd.tikhonov.l2.projected import CANCELLED, DIRECT, SAFETY, WIDEST_RATIO, WORST_CONDITION
 from pjbd.tikhonov.l2.refiner import SAMPLE_MARGIN
 from pjbd.tikhonov.l2.spectrum import Modes, Spectrum
@@ -81,7 +80,7 @@ class Decomposition:
 
     def _by_qr(self) -> float:
         """GCV and the L-curve look at λ far below what cross products resolve."""
-        rows = dense_rows(self.A)
+        rows = np.vstack(list(self.A.row_blocks()))
         self._typical = [norm(self.comm, M.column_norms) / M.cols**0.5 for M in (self.A, self.L)]
         self._Q, triangle = np.linalg.qr(rows) if len(rows) else (np.empty((0, 0)), rows)
         triangles, lower = self.comm.gather(triangle), self.L.triangle
