@@ -7,7 +7,7 @@ fixed        a given λ, against SciPy's LSQR on [A; λL]
 discrepancy  the discrepancy principle, against that LSQR in a root-finder
 tv, l1       that penalty at the discrepancy's λ, against PyLops' split Bregman
 columns      30 right-hand sides of a dense problem with n = 500, against one
-structure    a trend of 100,000 points and a relaxation map of 100 × 100; also under mpiexec
+structure    a trend of 100,000 points and two relaxation maps of 100 × 100; also under mpiexec
 
 Both sides get the same A and L. LSQR gets what a careful user would give it: warm starts, and the
 loosest tolerance that is accurate enough, found by trials that are not counted.
@@ -219,6 +219,7 @@ def structure() -> Rows:
             {"penalty": "l1", "lambda_": 1e3},
         ),
         "map": ((A, "identity", decays), {"nonneg": True, "lambda_": 0.1}),
+        "smooth map": ((A, "grad:100x100", decays), {"nonneg": True, "lambda_": 0.1}),
     }
     for name, (arguments, options) in problems.items():
         [(seconds, result)] = timed(1, partial(pjbd.regularize, *arguments, **options))

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support.dense_tikhonov import dense_nonneg, distance
+from support.dense_tikhonov import dense_nonneg, distance, grid_operator
 from support.regularizing import LARGE, SMALL, regularize
 
 import pjbd
@@ -45,6 +45,19 @@ def test_each_system_solves_the_same_equations(structure, grouped):
     expected = la.solve(whole, -np.r_[step.g, step.y])
     assert distance(np.concatenate(system.solve(step)), expected) < 1e-8
     assert distance(system.normal(step.g), gram @ step.g) < 1e-12
+
+
+@pytest.mark.parametrize("lowest", [1.0, -1.0], ids=["definite", "indefinite"])
+@pytest.mark.parametrize("shape", [(3, 35), (37, 41)], ids=["padded", "wide"])
+def test_a_band_of_several_blocks_beside_a_low_rank(shape, lowest):
+    L, rng = sp.csr_matrix(grid_operator(shape)[0]), np.random.default_rng(1)
+    n = L.shape[1]
+    system = BandedSystem(sp.csr_matrix((n, n)), L, None)
+    system.rows = rng.standard_normal((7, n))
+    step = Linearization(0.3, *rng.random((2, n)), rng.standard_normal(L.shape[0]))
+    step.diagonal[n // 2] = 10 * lowest
+    dx, p = system.solve(step)
+    assert distance(system.normal(dx) + step.diagonal * dx + 0.3 * (L.T @ p), -step.g) < 1e-8
 
 
 @pytest.mark.parallel
