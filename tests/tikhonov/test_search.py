@@ -107,6 +107,13 @@ def test_the_range_passes_an_optimum_by_the_margin(comm, rule, function):
     assert 100 <= found.lam / tried[0] < 1000 and tried[-1] >= 100 * found.lam
 
 
+def test_a_rough_early_sample_does_not_hide_the_root():
+    # The residual is λ, but the first solve overstated it.
+    samples = [[0.98, 1.01, 1], *([lam, lam, 1] for lam in (2, 1.5, 1.2, 1.02))]
+    curve = SampledCurve(samples, [])
+    assert curve.misfit(1.0) == pytest.approx(1.0)
+
+
 def test_a_given_lambda_traces_nothing(comm):
     solver = Formula()
     found = run(comm, solver, 0.25)

@@ -72,10 +72,10 @@ class _Centring:
                 step /= 2
             else:
                 return point, count, False
-            p, z, whole = self._multipliers(point, p, dx)
+            p, z = self._multipliers(point, p, dx)
             point = _Point(point.x + step * dx, p, point.slack + step * dx, z)
             y, pull = y + step * dy, pull + step * bend
-            if whole and step == 1 and -slope <= CENTRAL * self.mu * self.newton.terms**0.5:
+            if step == 1 and -slope <= CENTRAL * self.mu * self.newton.terms**0.5:
                 return point, count, True
         return point, NEWTON_STEPS, False
 
@@ -106,22 +106,18 @@ class _Centring:
             rise += self.weight * (dt - self.delta * np.log1p(dt / (self.delta + root))).sum()
         return float(rise)
 
-    def _multipliers(self, point: _Point, wanted: Array, dx: Array) -> tuple[Array, Array, bool]:
-        """The next p and z, and whether they took the whole step."""
-        p, z, steps = point.p, point.z, [1.0]
+    def _multipliers(self, point: _Point, wanted: Array, dx: Array) -> tuple[Array, Array]:
+        """The next p and z."""
+        p, z = point.p, point.z
         if not self.smooth:
             sums, group, dp = self.sums, self.newton.group, wanted - p
             # Each group goes as far as it can, up to the root of ‖p + step dp‖ = 1.
             room, along = np.maximum(1 - sums @ p**2, 0), sums @ (p * dp)
             limit = room / (along + np.sqrt(along**2 + room * (sums @ dp**2)))
-            reach = np.fmin(TO_BOUNDARY * limit, 1.0)
-            p = p + reach[group] * dp
-            steps.append(reach.min())
+            p = p + np.fmin(TO_BOUNDARY * limit, 1.0)[group] * dp
         if self.bounded:
-            target = (self.mu - z * dx) / point.slack
-            z = np.maximum(target, (1 - TO_BOUNDARY) * z)
-            steps.append(float((z == target).all()))
-        return p, z, min(steps) == 1
+            z = np.maximum((self.mu - z * dx) / point.slack, (1 - TO_BOUNDARY) * z)
+        return p, z
 
 
 def _reach(values: Array, change: Array) -> float:

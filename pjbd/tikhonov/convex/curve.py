@@ -7,8 +7,8 @@ from scipy.interpolate import PchipInterpolator
 
 from pjbd.parallel.runtime import Array
 
-# d log ‖Ax − b‖ / d log λ on a typical ill-posed problem near its discrepancy; it is at most 2.
-FIRST_SLOPE, STEEPEST = 0.3, 2.0
+# d log ‖Ax − b‖ / d log λ on a typical ill-posed problem near its discrepancy.
+FIRST_SLOPE = 0.3
 # Earlier solves were rougher, so near the newest residual only the last few are believed.
 RECENT, NEAR = 4, 0.05
 
@@ -37,7 +37,7 @@ class SampledCurve:
         if len(knots) == 1:
             return np.exp(2 * (values[0] + FIRST_SLOPE * (t - knots[0])))
         inside, slopes = np.clip(t, knots[0], knots[-1]), np.diff(values) / np.diff(knots)
-        slope = np.minimum(np.where(t < inside, slopes[0], slopes[-1]), STEEPEST)
+        slope = np.where(t < inside, slopes[0], slopes[-1])
         return np.exp(2 * (PchipInterpolator(knots, values)(inside) + slope * (t - inside)))
 
     def drift(self, lam: Any) -> Any:

@@ -263,7 +263,6 @@ class Splitting:
         """The penalty's multiplier keeps its direction."""
         if self._image:
             self._image.excess = self._image.excess * ratio
-        self._rounds = min(self._rounds, STIFFENING_ROUNDS)
 
     def settings(self) -> dict[str, Any]:
         return {"method": "admm", "scale": self._stiffness[0] ** 0.5} | self.inner.settings()

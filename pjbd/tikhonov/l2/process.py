@@ -25,8 +25,6 @@ TRACING_ERROR = 0.3
 RUN_STEPS = 3
 # The error of their projections: at τ's floor they would cost more and span the same space.
 RUN_ERROR = 1e-6
-# With λ and γ this far apart many steps are needed, so a run adds an eighth to the space.
-FAR_FROM_GAMMA, RUN_GROWTH = 10.0, 1 / 8
 
 
 class ProcessRefiner(Refiner):
@@ -38,11 +36,8 @@ class ProcessRefiner(Refiner):
     """
 
     def __init__(self, scaling: Scaling) -> None:
-        self.scaling, self.projector, self.budget = (
-            scaling,
-            scaling.projector,
-            scaling.problem.budget,
-        )
+        self.scaling, self.projector = scaling, scaling.projector
+        self.budget = scaling.problem.budget
         self.process = Recurrence(self.projector, capacity=RUN_STEPS + 2)
 
     @property
@@ -108,7 +103,7 @@ class ProcessRefiner(Refiner):
             unsure += hidden * (projector.pencil.noise > EPS)
             estimate = min(estimate, SAMPLE_MARGIN * size * length + stretch * unsure)
         if estimate > enough:
-            self._run(space, max(ratio, 1 / ratio) ** 0.5)
+            self._run(space)
         return x, estimate
 
     def _residual(self, space: Subspace, lam: float, derivative: bool) -> tuple[Array, Array]:
@@ -117,12 +112,11 @@ class ProcessRefiner(Refiner):
         x, upper, lower = space.residual(lam, derivative)
         return x, C.stack(upper, lam / C.gamma * lower)
 
-    def _run(self, space: Subspace, mismatch: float) -> None:
+    def _run(self, space: Subspace) -> None:
         """Move the process's vectors into the space."""
         process, scaling = self.process, self.scaling
         exact = scaling.direct or scaling.options.tau != "auto"
-        length = max(RUN_STEPS, int(RUN_GROWTH * space.size) * (mismatch > FAR_FROM_GAMMA)) * exact
-        length = min(length, self.budget.left - 1)
+        length = min(RUN_STEPS * exact, self.budget.left - 1)
         while process.steps < length and not process.exhausted and all(process.beta):
             process.step(scaling.tau(RUN_ERROR))
         for z in process.Z:

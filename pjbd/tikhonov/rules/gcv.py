@@ -18,8 +18,6 @@ from pjbd.tikhonov.rules.rule import Choice, LinearCurve, Rule, Span
 CHANCE = 20.0
 # A rival this far above the minimum's λ gives quite another x.
 FAR_RIVAL = 30.0
-# A drift below this share of ‖x‖ is that of a limit, λ → 0 or λ → ∞.
-STILL = 1e-6
 # The data call for a smaller λ if what it fits is this many times the noise, per degree of
 # freedom. Chance gives that about once in a thousand.
 SIGNIFICANT = 10.0
@@ -59,7 +57,6 @@ def rival(curve: LinearCurve, gcv: float, span: Span) -> tuple[float, bool] | No
 
     stable = local_minima(values)
     stable = stable[stable > at_gcv]
-    stable = stable[drift[stable] > STILL * abs(curve.size(lam[stable])) ** 0.5]
     # An x that interpolates b has stopped drifting, whatever its error.
     if interpolates := trace[at_gcv] < INTERPOLATING * curve.rows:
         stable = stable[misfit[stable] < MOST_NOISE * curve.misfit(INFINITE * span.high)]

@@ -28,9 +28,6 @@ class LinearCurve(Curve, Protocol):
     def penalty(self, lam: Any) -> Any:
         """λ²‖Lx‖²"""
 
-    def size(self, lam: Any) -> Any:
-        """‖x‖²"""
-
     def curvature(self, lam: Any) -> Any:
         """Of the curve (log ‖Ax − b‖, log ‖Lx‖); positive at a corner like that of an L."""
 

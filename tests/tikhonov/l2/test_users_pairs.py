@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.dense_tikhonov import Dense, distance, noisy_equation
@@ -44,6 +45,15 @@ def test_integrating_a_gradient(wrap, options):
     result = pjbd.regularize(wrap(A), "diff2", b, **options)
     assert distance(result.x, shortest(A, L, b, result.lambda_, options.get("x0"))) < 1e-5
     assert any("common null space of dimension 1." in note for note in result.notes)
+
+
+def test_a_common_null_vector_does_not_enter_the_space():
+    A, L, b, _ = noisy_equation("gravity", 300, level=1e-3)
+    A = A - A.mean(axis=1, keepdims=True)
+    # The same problem on a basis of the vectors whose mean is zero.
+    basis = la.null_space(np.ones((1, 300)))
+    expected = pjbd.regularize(A @ basis, L @ basis, b).lambda_
+    assert pjbd.regularize(A, L, b).lambda_ == pytest.approx(expected, rel=1e-2)
 
 
 @pytest.mark.parametrize("options", [{"lambda_": 30.0}, {"precond": "none", "lambda_": 3.0}, {}])

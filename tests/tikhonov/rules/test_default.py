@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from PIL import Image
-from scipy.ndimage import convolve1d
+from scipy.ndimage import convolve1d, gaussian_filter
 from scipy.sparse.linalg import LinearOperator
 from support.dense_tikhonov import Dense, distance, noisy_equation
 
@@ -92,3 +92,16 @@ def test_a_large_image_with_white_noise_and_as_jpeg():
     safe = pjbd.regularize(A, "grad:48x48", b)
     assert safe.rule == "quasi-optimality"
     assert distance(safe.x, true) < 0.9 * distance(b.ravel(), true)
+
+
+def test_gcv_is_not_followed_down_once_it_is_overruled_on_a_large_image():
+    rng, frequency = np.random.default_rng(0), np.hypot.outer(*2 * [np.fft.fftfreq(96)]).clip(0.01)
+    true = np.fft.ifft2(np.fft.fft2(rng.standard_normal((96, 96))) / frequency**1.7).real
+
+    def blur(x):
+        return gaussian_filter(x.reshape(96, 96), 3).ravel()
+
+    correlated = gaussian_filter(rng.standard_normal((96, 96)), 0.8).ravel()
+    b = blur(true) + 0.03 * np.ptp(true) * correlated
+    result = pjbd.regularize(LinearOperator((96**2,) * 2, blur, blur, dtype=float), "grad:96x96", b)
+    assert result.rule == "quasi-optimality" and result.inner_iterations < 600
