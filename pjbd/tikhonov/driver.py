@@ -50,16 +50,16 @@ def solve(
     comm = comm_of(A)
     with ExitStack() as scope:
         real = RealProblem(A, L, data, options, control, scope)
-        A, L, data, options, control = real.A, real.L, real.data, real.options, real.control
+        A, L, data, control = real.A, real.L, real.data, real.control
         columns, measured = np.atleast_2d(data.b.T), np.ones(len(data.b), bool)
         if data.weights is not None:
             A = scope.enter_context(destroying(weighted(A, data.weights), comm))
             columns, measured = columns * data.weights, data.weights > 0
-        projector = Projector(Pencil(A, L), options.precond, control=control)
+        projector = Projector(Pencil(A, L), real.precond, control=control)
         scope.enter_context(destroying(projector, comm))
         # The curves divide by norms that may vanish; the rules pass over such points.
         scope.enter_context(np.errstate(all="ignore"))
-        options = options.for_noise(projector.pencil.noise)
+        options = replace(options.for_noise(projector.pencil.noise), precond=real.precond)
         problem = Problem(projector, options, measured, real.parts, limits or Limits())
         run = _Run(problem, columns, data.x0, control)
         result = run.result(run.solve(), several=data.b.ndim > 1)

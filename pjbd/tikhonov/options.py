@@ -79,10 +79,6 @@ class TikhonovOptions:
                 "the discrepancy principle needs the noise: give --noise-norm or --noise-level"
             )
 
-    def changed(self, **changes: Any) -> "TikhonovOptions":
-        """Unlike `replace`, this leaves a default tolerance one."""
-        return replace(self, tol=None if vars(self)["_default_tol"] else self.tol, **changes)
-
     def for_noise(self, noise: float) -> "TikhonovOptions":
         """With the default tolerance that products of this relative error allow."""
         allowed = 10.0 ** ceil(log10(NOISE_GAIN * noise))

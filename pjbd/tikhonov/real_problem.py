@@ -53,7 +53,8 @@ class RealProblem:
         control: Control,
         scope: ExitStack,
     ) -> None:
-        self.A, self.L, self.data, self.options, self.control = A, L, data, options, control
+        self.A, self.L, self.data, self.control = A, L, data, control
+        self.precond = options.precond
         self.parts: Parts = {"m": 1, "n": 1, "p": 1}
         self._scope, self._dtype = scope, scalar_type(A, L)
         self._columns = Layout(A, self._dtype)
@@ -73,7 +74,7 @@ class RealProblem:
         x0 = data.x0 if data.x0 is None or options.nonneg else _apart(data.x0)
         self.data, self.control = Data(_apart(data.b), x0, weights), _Storing(control, self.parts)
         if not (options.nonneg or isinstance(options.precond, str)):
-            self.options = options.changed(precond=self._preconditioner(options.precond))
+            self.precond = self._preconditioner(options.precond)
 
     def solution(self, x: Array) -> Array:
         """Not collective. The user's, from that of the real problem."""

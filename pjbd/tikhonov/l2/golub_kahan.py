@@ -2,7 +2,8 @@
 
 A step is one product with A, one with Aᵀ and a solve with LᵀL. It is taken as (LᵀL)⁺g, for the
 gradient g at the projected solution. Whatever λ is, that gives the next vector of one Krylov
-space, and it bounds the error too.
+space, and it bounds the error too. The GSVD's `Metric` does not serve here: it solves to rounding,
+which takes half as many iterations again, and spends one more product on each null vector.
 """
 
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
 from pjbd.inner.krylov.solve import InnerFailure
+from pjbd.inner.metric import LEAST_NULL_IMAGE, MOST_ITERATIONS, MOST_NULL_VECTORS
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import dot, norm, on_root, total
@@ -26,12 +28,8 @@ from pjbd.tikhonov.right_hand_side import RightHandSide
 # The space takes about so many vectors for each unit of the stable rank ‖A‖²_F / ‖A‖²₂, as measured
 # on blurs, scans and PDE solves. Where that is too many, gradients on [A; λL] take fewer products.
 VECTORS_A_RANK = 8
-# Each null vector of L costs two products.
-MOST_NULL_VECTORS = 16
-# If A leaves less than this share of a null vector of L, the two may have a common null space.
-LEAST_NULL_IMAGE = 1e-5
 # The solves with LᵀL. A larger error would add vectors that the Krylov space does not hold.
-SOLVE_ERROR, MOST_ITERATIONS = 1e-8, 300
+SOLVE_ERROR = 1e-8
 # Inverse iterations for the least singular value of L, and by how much they may overestimate it.
 INVERSE_ITERATIONS, ESTIMATE_MARGIN = 4, 1.25
 # A round ends after so many steps, so that there is a state to save, and λ is chosen anew.
@@ -50,7 +48,7 @@ class GolubKahan(Refiner):
             z = self._solve(z / (norm(self.comm, z) or 1))[0]
         self._inverse_norm = ESTIMATE_MARGIN * norm(self.comm, z) ** 0.5  # ‖L⁺‖
         # About the largest finite value of the pair, from which the search descends.
-        self._gamma = self._first = self._solve(rhs.gradient)[1] or problem.pencil.balanced
+        super().__init__(self._solve(rhs.gradient)[1] or problem.pencil.balanced)
 
     @classmethod
     def if_suited(cls, problem: Problem, rhs: RightHandSide) -> "GolubKahan | None":
@@ -64,7 +62,7 @@ class GolubKahan(Refiner):
         if L.cols - L.rank_bound > MOST_NULL_VECTORS:
             return None
         # The inner solver of the pair {L, L} has a preconditioner for LᵀL, and its null space.
-        inner = projector.pencil.adopt(Projector(Pencil(L.mat, L.mat), control=projector.control))
+        inner = projector.pencil.adopt(Projector(Pencil(L, L), control=projector.control))
         try:
             start_projector(inner, 1.0, fixed=False)
             if inner.pencil.null.implicit or inner.pencil.null.dimension > MOST_NULL_VECTORS:
@@ -76,19 +74,8 @@ class GolubKahan(Refiner):
                 raise
             return None
 
-    @property
-    def gamma(self) -> float:
-        return self._gamma
-
-    @property
-    def built(self) -> float:
-        return self._first
-
     def serves(self, gamma: float, size: int) -> bool:
         return size < self.problem.limits.krylov_vectors
-
-    def move(self, gamma: float, rebuild: bool) -> None:
-        self._gamma = gamma
 
     def settings(self) -> dict[str, Any]:
         inner = self._inner

@@ -134,24 +134,14 @@ def plain_trial(problem: Problem) -> Trial | None:
 
 class GradientRefiner(Refiner):
     def __init__(self, problem: Problem, trial: Trial) -> None:
+        super().__init__(trial.gamma)
         self.problem, self.projector, self.budget = problem, problem.projector, problem.budget
-        self._trial, self._gamma = trial, trial.gamma
+        self._trial = trial
         self._unfinished: tuple[Subspace, Descent] | None = None
-
-    @property
-    def gamma(self) -> float:
-        return self._gamma
-
-    @property
-    def built(self) -> float:
-        return self._trial.gamma
 
     def serves(self, gamma: float, size: int) -> bool:
         """Far from where gradients were tried, a preconditioner may pay."""
         return DIAGONAL_REACH[0] <= gamma / self.built <= DIAGONAL_REACH[1]
-
-    def move(self, gamma: float, rebuild: bool) -> None:
-        self._gamma = gamma
 
     def settings(self) -> dict[str, Any]:
         smallest, largest = self._trial.at(self.gamma)

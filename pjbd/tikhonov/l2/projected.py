@@ -66,10 +66,12 @@ class ProjectedSolver(Solver):
         self._whole = self.problem.small and not (refiners.current.universal and costly)
         self._whole &= not (saved and "space_1" in saved.vectors)
         self._traced = isinstance(rule, Rule) and rule.needs_trace
-        sides = [rhs.b] + [trace.probe(self.problem)] * (self._traced and not self._whole)
-        self._capacity = refiners.capacity // len(sides)
-        self.spaces = [Subspace(self.pencil, b, self._capacity) for b in sides]
-        self.space, self._verified = self.spaces[0], (0.0, np.zeros_like(rhs.prior))
+        probed = self._traced and not self._whole
+        self._capacity = refiners.capacity // (1 + probed)
+        self.space = Subspace(self.pencil, rhs.b, self._capacity, rhs.gradient)
+        self.spaces, self._verified = [self.space], (0.0, np.zeros_like(rhs.prior))
+        if probed:
+            self.spaces.append(Subspace(self.pencil, trace.probe(self.problem), self._capacity))
         for i, space in enumerate(self.spaces):
             if saved:
                 space.load(saved.vectors[f"space_{i}"][1])
@@ -128,7 +130,7 @@ class ProjectedSolver(Solver):
                 space.add(vector)
         return cause
 
-    def _trace(self, state: State, lam: float) -> None:
+    def _trace(self, lam: float) -> None:
         refiner = self.refiners.current
         refiner.setbacks = 0
         for space in self.spaces:
@@ -136,15 +138,11 @@ class ProjectedSolver(Solver):
                 refiner.sketch(space, lam, ROUGH_SKETCH)
             else:
                 refiner.refine(space, lam)
-        if refiner.universal:
-            self._move(state, lam)
-            if self.refiners.current is not refiner:  # The Krylov space was full too soon.
-                self._trace(state, lam)
 
     def begin(self, state: State) -> None:
         if self._economical and self.refiners.current.gamma > self.pencil.balanced:
             self._move(state, self.pencil.balanced)  # Nearer to λ, as a rule.
-        self._trace(state, gamma := self.refiners.current.gamma)
+        self._trace(gamma := self.refiners.current.gamma)
         if all(space.size for space in self.spaces):
             state.ends = [gamma, gamma]
 
@@ -159,7 +157,7 @@ class ProjectedSolver(Solver):
             return
         before = projector.iterations
         try:
-            self._trace(state, lam)
+            self._trace(lam)
         except InnerFailure:
             state.closed[end] = Cause.INNER
             return

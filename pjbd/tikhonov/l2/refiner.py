@@ -24,15 +24,18 @@ class Refiner(ABC):
     setbacks = 0  # Each makes the solves two digits tighter.
     universal = False  # The vectors that it adds are the same for every λ.
 
-    @property
-    @abstractmethod
-    def gamma(self) -> float:
-        """The λ for which it is fastest."""
+    def __init__(self, gamma: float) -> None:
+        self._gamma = self._built = gamma
 
     @property
-    @abstractmethod
+    def gamma(self) -> float:
+        """The λ for which it is fastest."""
+        return self._gamma
+
+    @property
     def built(self) -> float:
         """The γ at which the inner solver was measured."""
+        return self._built
 
     @property
     def direct(self) -> bool:
@@ -43,9 +46,10 @@ class Refiner(ABC):
         """Whether it should go on at this γ, with a space of this size."""
         return True
 
-    @abstractmethod
     def move(self, gamma: float, rebuild: bool) -> Cause | None:
         """Returns None, or why γ cannot go there."""
+        self._gamma = gamma
+        return None
 
     @abstractmethod
     def refine(

@@ -83,8 +83,11 @@ class Subspace:
     which the recurrence's own coefficients do not survive. Methods are collective.
     """
 
-    def __init__(self, pencil: Pencil, b: Array, capacity: int) -> None:
+    def __init__(
+        self, pencil: Pencil, b: Array, capacity: int, pulled: Array | None = None
+    ) -> None:
         self.A, self.L, self.comm, self.b = pencil.A, pencil.L, pencil.comm, b
+        self._pulled_b = pulled  # Aᵀb, if the caller has it.
         # V is orthonormal after this scaling, so that small columns keep their digits.
         self._weights = pencil.column_norms(pencil.balanced)
         self._balanced, self._capacity = pencil.balanced, min(capacity, pencil.dimension)
@@ -184,6 +187,8 @@ class Subspace:
 
     def gradient(self, y: Array, lam: float) -> Array:
         """Aᵀ(b − Ax) − λ²LᵀLx for x = Vy. Only a new vector of the space costs a product with A."""
+        if self._pulled_b is not None and not self._pulled.size:
+            self._pulled.append(self._pulled_b)
         for q in self._upper.Q.vectors[self._pulled.size :]:
             self._pulled.append(self.A.apply_t(q))
         gradient = self._upper.R @ np.append(1, -y) @ self._pulled.vectors
