@@ -152,6 +152,9 @@ class ProjectedSolver(Solver):
         limit = min(WORST_CONDITION, 1 / (NOISE_MARGIN * self.pencil.noise))
         worst = max(limit, CONDITION_GROWTH * space.condition(state.ends[end]))
         rounding = beyond or space.condition(lam) > worst
+        if not (rounding or end) and self._is_out_of_reach(lam):
+            state.closed[end] = Cause.INNER
+            return
         state.closed[end] = Cause.ROUNDING if rounding else self._move(state, lam)
         if state.closed[end]:
             return
@@ -167,6 +170,14 @@ class ProjectedSolver(Solver):
         state.ends[end] = lam
         if projector.iterations - before > SLOW_ROUND and not self.refiners.current.universal:
             state.closed[end] = Cause.INNER
+
+    def _is_out_of_reach(self, lam: float) -> bool:
+        """Plain gradients run where a factor is dear, and an optimum may lie many factors away."""
+        refiner, optimizes = (
+            self.refiners.current,
+            isinstance(self.rule, Rule) and self.rule.optimizes,
+        )
+        return optimizes and not (refiner.universal or refiner.serves(lam, self.space.size))
 
     def _cancelled(self, lam: float, upper_end: bool) -> bool:
         y, matrix = self.space.minimizer(lam), self.problem.L if upper_end else self.problem.A

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
-from scipy.sparse.linalg import aslinearoperator
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator, spsolve
 from support.dense_tikhonov import Dense, distance, noisy_equation
+from support.pairs.random_pairs import difference
 from support.regularizing import LARGE, regularize
 
 A, L, B, _ = noisy_equation("gravity", 40)
@@ -26,3 +28,18 @@ def test_a_direction_that_b_barely_reaches_is_not_missed():
     b = weak @ (1 + rng.standard_normal(40))
     x = regularize(LARGE, aslinearoperator(weak), L, b, lambda_=1e-2).x
     assert distance(x, Dense(weak, L, b).x(1e-2)) < 1e-5 and abs(x.sum()) > la.norm(x)
+
+
+def test_gcv_is_not_followed_beyond_their_reach():
+    """Noise as smooth as the blur lets GCV fall without end, through one factor after another."""
+    n, rng = 1600, np.random.default_rng(0)
+    offsets = np.arange(-20, 21)
+    A = sp.diags(np.exp(-(offsets**2) / 8) / 5, offsets, (n, n)).tocsr()
+    b = A @ (np.sin(np.arange(n) / 40) + 0.05 * rng.standard_normal(n))
+    result = pjbd.regularize(A, "diff1", b, rule="gcv")
+    assert result.settings["precond"] == "none"
+    assert any("inner solves are too slow" in note for note in result.notes)
+    expected = spsolve(
+        (A.T @ A + result.lambda_**2 * difference(n, 1).T @ difference(n, 1)), A.T @ b
+    )
+    assert np.linalg.norm(result.x - expected) <= 1e-5 * np.linalg.norm(expected)
