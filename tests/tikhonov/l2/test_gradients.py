@@ -9,6 +9,8 @@ from support.dense_tikhonov import Dense, distance, noisy_equation
 from support.pairs.random_pairs import difference
 from support.regularizing import LARGE, regularize
 
+import pjbd
+
 A, L, B, _ = noisy_equation("gravity", 40)
 
 
