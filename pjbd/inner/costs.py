@@ -83,8 +83,9 @@ class Costs:
         entries = max(fill.matrix_entries * stencil, DENSE_COARSE * fill.entries) / self.ranks
         return Cost(PER_MULTIGRID_ENTRY * entries, PER_CYCLE_ENTRY * entries)
 
-    def orthogonalization(self, vectors: int) -> float:
-        return BASIS_PASSES * PER_DENSE_ENTRY * vectors * self.columns / self.ranks
+    def step(self, vectors: int) -> float:
+        """An outer step with a basis of so many vectors, beside its products and solves."""
+        return PER_STEP + BASIS_PASSES * PER_DENSE_ENTRY * vectors * self.columns / self.ranks
 
 
 def product_work(M: Operand) -> float:

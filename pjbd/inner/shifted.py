@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pjbd.inner.costs import PER_STEP
 from pjbd.inner.factors import Factor, FactorFailure, Need
 from pjbd.inner.krylov.minres import minres
 from pjbd.inner.projector import Projector
@@ -84,7 +83,7 @@ class Shifted:
             return np.inf
         costs = selector.normal.costs(True)
         cost = ways[0][0].cost(ways[0][1], costs)
-        step = PER_STEP + costs.orthogonalization(vectors)
+        step = costs.step(vectors)
         seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + step)
         return seconds / (selector.iteration_seconds * iterations + step)
 

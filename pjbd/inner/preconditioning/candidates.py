@@ -40,6 +40,8 @@ GIVEN_FLOOR = 100
 MULTIGRID_SHIFT = 1e-13
 # Iterations expected: of Jacobi, of no preconditioner, of multigrid, and added by crude lumping.
 JACOBI_ITERATIONS, PLAIN_ITERATIONS, MULTIGRID_ITERATIONS, LUMPING_LOSS = 25, 30, 12, 12
+# Multigrid smooths less well across the borders between ranks, and takes so many times more.
+ACROSS_RANKS = 1.35
 # AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns, and
 # it has this many times the entries of LᵀL.
 LARGE_GAMMA, LUMPED_COLUMNS, WIDER = 10, 1000, 1.5
@@ -185,6 +187,7 @@ class Candidates:
             return self._completed(multigrid(self.layout, matrix), lumped)
 
         expected = MULTIGRID_ITERATIONS * self.normal.parts[1].sign_mixing ** 2 + loss
+        expected *= ACROSS_RANKS if self.costs.ranks > 1 else 1
         return Candidate(f"amg {lumped}", build, setup, iteration, expected)
 
     def _factors(self, lumped: bool) -> Iterator[Candidate]:
