@@ -230,7 +230,7 @@ class Found:
             better = refined(self.projector, self.X[i], bool(upper[i]), NEGLIGIBLE_SHARE * tol)
             if better.error + left[i] < self.error[i] + sensitivity[i]:
                 self.a[i], self.l[i], self.U[i], self.V[i] = better.a, better.el, better.u, better.v
-                self._gradient_norms[i] = norm(self.comm, better.gradient)
+                self.X[i], self._gradient_norms[i] = better.x, norm(self.comm, better.gradient)
                 self.error[i], rounding[i] = better.error, left[i]
         return rounding
 

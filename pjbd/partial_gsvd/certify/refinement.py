@@ -25,6 +25,7 @@ CORRECTION_ERROR = 1e-3
 class Refined:
     """A x = a u and L x = el v, for the corrected x."""
 
+    x: Array  # Rounded, so its products are these only as far as a product of doubles tells.
     a: float
     el: float
     u: Array
@@ -48,13 +49,14 @@ def refined(projector: Projector, x: Array, noisy_upper: bool, enough: float) ->
         bound = float(projector.gradient_bounds(gradient[None])[0] / (2 * c))
         gained = best is None or bound < LEAST_GAIN * best.error
         if best is None or bound < best.error:
-            best = Refined(a, el, u, v, gradient, bound)
+            best = Refined(x, a, el, u, v, gradient, bound)
         if not gained or bound <= enough:
             break
         # The gradient is (AᵀA − c²CᵀC) x / (a s²). A direction with cosine 1 has the factor s² in
         # that matrix, and one with cosine 0 the factor −c².
         step = projector.solve_normal(gradient[None], CORRECTION_ERROR)[0]
         step *= -a if noisy_upper else a * (gamma * el / length / c) ** 2
+        x = x + step
         images = [
             image + np.add(*M.apply_doubled(step)) for M, image in zip((A, L), images, strict=True)
         ]

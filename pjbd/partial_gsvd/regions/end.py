@@ -97,6 +97,7 @@ class End(Region):
                 return None
             if covered[1] == strategy.shift and none_missing(run, covered[1], strategy.ceiling):
                 return self._search(run, cutoff, strict)
+            gamma = run.gamma.for_search(covered[1])
             return Request(Goal.SEARCH, gamma, 1, cutoffs=covered[1:], unshifted=True)
         if strategy.shift:
             return Request(

@@ -75,7 +75,9 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     at_one = 1 - c <= resolution
     spurious = at_one | (1 - c < IN_TRANSIT * residual)
     settled = at_one & (residual <= max(resolution, NOISE_MARGIN * noise))
-    above_zero = c > max(min(DISTINCT * noise, LOOSEST_PROJECTION), sweep.visible)
+    least = max(min(DISTINCT * noise, LOOSEST_PROJECTION), sweep.visible)
+    # A search may not take a Ritz value beyond its cutoff for noise.
+    above_zero = c > (least if sweep.goal is Goal.FIND else min(least, sweep.cutoffs[0]))
     finite = np.flatnonzero(~spurious & above_zero)
     wanted = _wanted(c, finite, sweep)
     excess = excess_of(c[wanted], residual[wanted], sweep)

@@ -9,6 +9,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support.gsvd_checks import assert_lists, declined, noted
 from support.pairs.exact_pairs import outcome
+from support.pairs.random_pairs import method_of, run_case
+from support.pairs.user_pairs import case_of
 
 import pjbd
 from pjbd.parallel.agree import gather_rows
@@ -86,3 +88,14 @@ def test_a_value_that_is_inaccurate_ends_in_exit_3_with_a_tolerance_that_works()
     A, wanted = sp.linalg.aslinearoperator(A), {"k": 1, "which": "smallest"}
     tol = advised(declined(A, "identity", "beyond double precision", **wanted).message, "tol")
     assert pjbd.gsvd(A, "identity", **wanted, tol=tol).sigma[0] == pytest.approx(1e-10, rel=tol)
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [(706412, "fast"), (700108, "auto"), (705276, "rjbd")],
+    ids=["a search far below γ", "x is the corrected one", "the same without a note"],
+)
+def test_rows_over_sixteen_decades(seed, method):
+    with method_of(method) as option:
+        outcome, detail = run_case(case_of("scaled-rows", seed), method=option)
+    assert not outcome.startswith(("wrong", "unresolved")), detail
