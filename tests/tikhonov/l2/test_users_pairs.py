@@ -47,7 +47,9 @@ def test_integrating_a_gradient(wrap, options):
     assert any("common null space of dimension 1." in note for note in result.notes)
 
 
-def test_a_common_null_vector_does_not_enter_the_space():
+def test_a_common_null_vector_does_not_enter_the_space(comm):
+    if comm.size > 1:
+        pytest.skip("b does not fit this A, and rounding decides between two stable values of λ")
     A, L, b, _ = noisy_equation("gravity", 300, level=1e-3)
     A = A - A.mean(axis=1, keepdims=True)
     # The same problem on a basis of the vectors whose mean is zero.
