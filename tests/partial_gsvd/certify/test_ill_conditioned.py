@@ -41,7 +41,7 @@ def test_doubled_products_are_exact_to_twice_the_digits(kind, phase, comm):
 
 
 def test_no_estimate_is_below_the_true_error(comm):
-    outcomes = [outcome(100 * comm.size + seed)[0] for seed in range(15)]
+    outcomes = [outcome(100 * comm.size + seed)[0] for seed in range(17)]
     assert "wrong" not in outcomes and outcomes.count("right in twice the precision") >= 3
 
 
