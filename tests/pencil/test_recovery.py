@@ -10,6 +10,7 @@ import pjbd
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.control import Control
 from pjbd.parallel.convert import as_pair
+from pjbd.parallel.operator import scalar_type
 from pjbd.pencil.operands import operand_of
 from pjbd.pencil.operands.recovery import recovered
 
@@ -24,12 +25,12 @@ def sparse(length):
 
 def entries_of(operator, comm):
     with as_pair(operator, operator) as pair:
-        M = operand_of(pair.A, "A")
+        M = operand_of(pair.A, "A", dtype=scalar_type(pair.A))
         mat = recovered(M, Control())
         M.destroy()
     if mat is None:
         return None
-    whole = sp.vstack(comm.allgather(local_rows(mat)))
+    whole = sp.vstack(comm.allgather(local_rows(mat, M.dtype)))
     mat.destroy()
     return whole
 
@@ -42,6 +43,14 @@ def test_the_entries_are_found(length, wrap, error, comm):
     matrix = sparse(length)
     difference = abs(entries_of(wrap(matrix), comm) - matrix).max(axis=1).toarray()
     assert np.all(difference <= error * abs(matrix).max(axis=1).toarray())
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_few_long_rows_are_found_too(phase, comm):
+    hubs = phase * sp.random(3, N, 0.4, random_state=1)
+    matrix = sp.vstack([hubs, sparse(2), np.ones((1, N))])
+    difference = abs(entries_of(aslinearoperator(matrix), comm) - matrix).max(axis=1).toarray()
+    assert np.all(difference <= 1e-12 * abs(matrix).max(axis=1).toarray())
 
 
 def test_a_dense_operator_is_given_up_at_once(comm):

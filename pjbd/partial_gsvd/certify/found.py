@@ -123,9 +123,7 @@ class Found:
                 X = self.X[measured:]
                 X -= total(self.comm, along(X, M.apply_gram_block(nulls))) @ nulls
         self._measure(self._costly[:measured] if measured else None)
-        grams = total(
-            self.comm, np.array([along(Y, M.dual(Y)) for M, Y, _ in self._sides()]).conj()
-        )
+        grams = self._grams()
         orthogonal = np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL
         if np.isnan(self.error).all() and orthogonal and not costly:
             return self.keep(self._order(self.sigma))
@@ -140,6 +138,11 @@ class Found:
         moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
         self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
         self.keep(self._order(self.sigma))
+
+    def _grams(self) -> Array:
+        """The inner products of the rows of U, and those of V."""
+        local = np.array([along(Y, M.dual(Y)) for M, Y, _ in self._sides()])
+        return total(self.comm, local.conj())
 
     def _combine(self, weights: Array) -> Array | None:
         """Combine the vectors, and their costly products too unless that adds to their rounding."""
@@ -191,8 +194,7 @@ class Found:
         """Without `clean`, no inner problem is solved for them."""
         if self._checks is None:
             clean = clean and self.pencil.has_rows  # Both remedies work on left vectors.
-            noise, sensitivity = self._noise(), np.add(*self._rounding())
-            rounding = self._refine(noise, sensitivity) if clean else sensitivity
+            noise, sensitivity, rounding = self._roundings(clean)
             residual = self._residual()
             noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
             if clean and (len(noisy) or (noise > self._tol)[rounding == sensitivity].any()):
@@ -206,6 +208,40 @@ class Found:
         return Measures(
             self.sigma, self.error.copy(), rounding, residual, noise, sensitivity, self._interior
         )
+
+    def _roundings(self, refine: bool) -> tuple[Array, Array, Array]:
+        """`noise`, `sensitivity` and `rounding`, as in Measures.
+
+        The second-order bounds hold for Ritz vectors. Noisy products leave the vectors of close
+        values mixed, which only the refined products show; they are then combined anew.
+        """
+        for last in (False, True):
+            noise, sensitivity = self._noise(), np.add(*self._rounding())
+            rounding = self._refine(noise, sensitivity) if refine else sensitivity
+            if not (sharper := rounding < sensitivity).any():
+                break
+            real = np.flatnonzero(sensitivity < NOISY)
+            weights, ritz = self._ritz_pairs(real)
+            off = np.abs(np.sort(self.sigma[real])[::-1] / ritz - 1)
+            moved = real[np.argsort(-self.sigma[real], kind="stable")]
+            if last or off[sharper[moved]].max() < NEGLIGIBLE_SHARE * self._tol:
+                rounding[moved] += off * sharper[moved]
+                break
+            self.X[moved], self.error[moved] = weights @ self.X[real], np.nan
+            self._measure()
+            self.certify()
+        return noise, sensitivity, rounding
+
+    def _ritz_pairs(self, chosen: Array) -> tuple[Array, Array]:
+        """The weights that make Ritz vectors of the chosen ones, and their values, descending."""
+        sigma, grams = self.sigma[chosen], self._grams()[:, chosen[:, None], chosen]
+        mixing = on_root(self.comm, lambda: rayleigh_ritz(sigma, *grams))
+        a, el = (
+            row_norms(self.comm, Y)
+            for Y in (mixing * sigma @ self.U[chosen], mixing @ self.V[chosen])
+        )
+        order = np.argsort(-a / el, kind="stable")
+        return (mixing / self.l[chosen])[order], (a / el)[order]
 
     def _refine(self, noise: Array, sensitivity: Array) -> Array:
         """Certify in twice the precision where rounding is to blame. Returns what is left of it."""

@@ -3,7 +3,8 @@
 Columns are hashed into groups, and each group is applied three times: with weights w, with w
 times the column's index, and with weights that check the two. In a row where only one column of
 the group has an entry, the quotient of the first two products is that column. What has been
-found is taken off in the next round, so that rows with collisions come apart too.
+found is taken off in the next round, so that rows with collisions come apart too. The last few
+rows, which are the long ones, are read one by one from the transpose.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.parallel.agree import norm, total
+from pjbd.parallel.agree import gather_rows, norm, total
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.control import Control
 from pjbd.parallel.layout import mix_bits
@@ -30,6 +31,8 @@ GROUPS_AN_ENTRY, LEAST_GROUPS, MOST_GROUPS = 2, 8, 256
 ROUNDS = 14
 # The rounds that rows of about one length take.
 USUAL_ROUNDS = 6
+# Rows are read one by one once that takes no more products than so many rounds.
+LAST_ROUNDS = 2
 # Roundings by which the third product may differ from what an entry predicts.
 SLACK = 100
 
@@ -39,7 +42,7 @@ def recovered(M: Operand, control: Control) -> Mat | None:
     if not (groups := _first_groups(M)):
         return None
     sizes = np.divide(1, M.row_weights, out=np.zeros(M.local_rows), where=M.row_weights > 0)
-    noise, unexplained = SLACK * M.eps * sizes, np.inf
+    noise, unexplained, transposed = SLACK * M.eps * sizes, np.inf, False
     rows = sp.csr_matrix((M.local_rows, M.cols), dtype=M.dtype)
     for number in range(ROUNDS):
         known = Operator(from_local_rows(rows, M.shape, M.comm, M.local_cols), M.dtype)
@@ -50,11 +53,15 @@ def recovered(M: Operand, control: Control) -> Mat | None:
             known.destroy()
             return known.mat
         groups *= 2 if number > 1 and unexplained > before / 2 else 1
-        if groups <= MOST_GROUPS:
+        if transposed or groups > MOST_GROUPS:
+            rows = None
+        elif transposed := unexplained <= 3 * LAST_ROUNDS * groups:
+            rows = _with_rows_read(M, rows, wrong, control)
+        else:
             rows = rows + _lone_entries(M, known, groups, number, noise, control)
         known.destroy()
         known.mat.destroy()
-        if groups > MOST_GROUPS:
+        if rows is None:
             break
     return None
 
@@ -84,6 +91,28 @@ def _hashes(M: Operand, number: int, columns: Array | None = None) -> Array:
     return (words >> np.uint64(1)).astype(np.int64)
 
 
+def _with_rows_read(M: Operand, rows: Any, chosen: Array, control: Control) -> Any:
+    """`rows` with the chosen ones replaced by the true ones; None if those are too many entries."""
+    owned, columns = np.arange(*M.row_range), np.arange(*M.col_range)
+    room, others = LONGEST_ROWS * max(M.shape), (sp.diags(1.0 - chosen) @ rows).tocoo()
+    found = [(others.data, others.row, others.col)]
+    for index in gather_rows(M.comm, owned[chosen]):
+        control.poll()
+        row = M.apply_t((owned == index) * 1.0).conj()
+        present = np.abs(row) > SLACK * M.eps * norm(M.comm, row)
+        if (room := room - M.comm.allreduce(int(present.sum()))) < 0:
+            return None
+        values, places = (gather_rows(M.comm, each[present]) for each in (row, columns))
+        if index in range(*M.row_range):
+            found.append((values, np.full(len(places), index - M.row_range[0]), places))
+    return _from_entries(M, found)
+
+
+def _from_entries(M: Operand, found: list[tuple[Array, Array, Array]]) -> Any:
+    values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+    return sp.csr_matrix((values, (rows, columns)), (M.local_rows, M.cols))
+
+
 def _lone_entries(
     M: Operand, known: Operator, groups: int, number: int, noise: Array, control: Control
 ) -> Any:
@@ -106,5 +135,4 @@ def _lone_entries(
         predicted = value[rows] * check_weights(theirs)
         alone = (theirs % groups == group) & (np.abs(checked[rows] - predicted) <= noise[rows])
         found.append((value[rows][alone], rows[alone], columns[alone]))
-    values, rows, columns = map(np.concatenate, zip(*found, strict=True))
-    return sp.csr_matrix((values, (rows, columns)), (M.local_rows, M.cols))
+    return _from_entries(M, found)
