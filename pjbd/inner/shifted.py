@@ -14,14 +14,12 @@ import numpy as np
 from pjbd.inner.factors import Factor, FactorFailure, Need
 from pjbd.inner.krylov.minres import minres
 from pjbd.inner.projector import Projector
-from pjbd.inner.woodbury import with_dense_rows
+from pjbd.inner.woodbury import NO_ROWS, dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.gram_schmidt import pivot_columns
 from pjbd.parallel.precision import EPS, RISK
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.cross_product import Combination
-from pjbd.pencil.normal import Product
 
 # Up to so many columns a dense factor is as quick as a sparse one.
 ALWAYS_DENSE = 150
@@ -128,35 +126,18 @@ class Shifted:
         # A common null space would give pivots that are rounding. With one large diagonal entry
         # for each of its dimensions, it gives positive ones, and the others keep their signs.
         terms, added = ((self.shift**2, lower), (-1.0, upper)), scales**2 * self._pivots
-        rows, signs, grounding = self._dense_rows(scales, apart=need.fill is not None)
-        count = self._factor.factorize(Combination(self._pencil.A, terms, added + grounding))
+        dense = dense_rows_of(terms, scales) if need.fill else NO_ROWS
+        count = self._factor.factorize(Combination(self._pencil.A, terms, added + dense.grounding))
         if need.fill and need.definite:  # Pivots that are put off would add to an indefinite one.
             self.projector.selector.normal.correct_fill(False, self._factor.entries)
-        self._inverse: Product = self._factor.solve
         with np.errstate(all="ignore"):  # A failed factorization gives infinities.
-            if len(rows):
-                self._inverse, more = with_dense_rows(self._inverse, self._pencil.A, rows, signs)
-                count += more
+            self._inverse, more = with_dense_rows(self._factor.solve, self._pencil.A, dense)
+            count += more
             sure = self._measure(scales, added)
         if not self.backward_error < BROKEN:
             raise FactorFailure(f"the pivots of {back_end.name} have grown too much", True)
         self.estimate = count
         return count if sure else None
-
-    def _dense_rows(self, scales: Array, apart: bool) -> tuple[Array, Array, Array]:
-        """The terms of rank one that the sparse matrix lacks, their signs, and its grounding.
-
-        It may be singular without its dense rows, so the columns that rely on them most get a
-        diagonal entry, which further terms take off again.
-        """
-        (upper, lower), comm = self.projector.selector.normal.parts, self.projector.comm
-        if not apart:
-            return np.empty((0, len(scales))), np.empty(0), 0 * scales
-        rows = np.vstack([upper.dense_rows, self.shift * lower.dense_rows])
-        columns = pivot_columns(comm, rows / scales)
-        units = (columns[:, None] == np.arange(*self._pencil.A.col_range)) * scales
-        signs = np.repeat([-1.0, 1.0, -1.0], [upper.dense_count, lower.dense_count, len(columns)])
-        return np.vstack([rows, units]), signs, (units**2).sum(axis=0)
 
     def _measure(self, scales: Array, added: Array) -> bool:
         """Take powers of K. The random vector's weight on each left eigenvector is N(0, 1)."""

@@ -65,6 +65,7 @@ class Control:
     """The default lets a solve run silently to its end."""
 
     warnings: tuple[str, ...] = ()
+    steps_beside = 0  # If this is for a share of a solve, those that the rest of it has taken.
 
     def restore(self) -> Snapshot | None:
         """Collective. The state to go on from, laid out like the caller's A and L."""

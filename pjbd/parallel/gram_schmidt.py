@@ -109,7 +109,7 @@ def pivot_columns(comm: Comm, block: Array) -> Array:
         if size <= LEAST_SQUARE * (largest := max(largest, size)):
             break
         index, column = comm.bcast((first + best, block[:, best]), root=owner)
-        block -= column @ (column.conj().T @ block) / size
+        subtract(block, column / size, column.conj().T @ block)
         chosen.append(index[0])
     return np.array(chosen, int)
 

@@ -1,18 +1,17 @@
 """Whether two independent regions are better off on one half of the ranks each."""
 
-from pjbd.inner.factors import USUAL_SOLVES
-from pjbd.inner.preconditioning.candidates import HANDICAP, MULTIGRID_ITERATIONS
+from pjbd.inner.factors.factor import ENTRY_BYTES
+from pjbd.inner.normal_matrix import INDEFINITE_ROOM
 from pjbd.inner.projector import Projector
 from pjbd.parallel.partition.pair import MOST_ON_A_RANK
 from pjbd.partial_gsvd.memory import least_entries
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size
 from pjbd.partial_gsvd.parts import Parts
 from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
+from pjbd.partial_gsvd.strategy.gamma import FIRST_OVERSHOOT
 
 # For an entry of the pair in a group's copy, with what its cross product takes.
 COPY_BYTES = 40
-# For an entry of a factor, with room for pivots and for a second factor beside it.
-FACTOR_BYTES = 36
 
 
 def may_divide(
@@ -31,15 +30,13 @@ def may_divide(
     copiable = all(M.explicit and M.sparse and M.entries < MOST_ON_A_RANK for M in (A, L))
     if A.cols <= parts.undivided_columns or not copiable or A.inexact or L.inexact:
         return False
-    normal = projector.selector.normal
-    if not normal.formable(lumped=False):
+    selector = projector.selector
+    if not selector.normal.formable(lumped=False):
         return False
-    fill, costs = normal.fill(lumped=False), normal.costs(cross=True)
+    if not (factored or selector.favours_factor(FIRST_OVERSHOOT * pencil.balanced)):
+        return False
+    factor = INDEFINITE_ROOM * ENTRY_BYTES * selector.normal.fill(lumped=False).entries
     basis = options.basis_size or default_basis_size(min(count, MOST_AT_ONCE))
     vectors = least_entries((A.rows, A.cols, L.rows), count, basis, ranks)
-    copies = (COPY_BYTES * (A.entries + L.entries) + FACTOR_BYTES * fill.entries) / ranks
-    factor, multigrid = costs.sparse_factor(fill, distributed=True), costs.multigrid(fill)
-    faster = factor.setup + USUAL_SOLVES * factor.solve < (
-        HANDICAP + multigrid.setup + USUAL_SOLVES * MULTIGRID_ITERATIONS * multigrid.solve
-    )
-    return (factored or faster) and normal.memory.fits(8 * vectors + copies)
+    copies = COPY_BYTES * (A.entries + L.entries)
+    return selector.normal.memory.fits(8 * vectors + (copies + factor) / ranks)

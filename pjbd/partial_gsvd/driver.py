@@ -146,11 +146,11 @@ class Driver:
         if self._tick():
             self._needs_checkpoint = False
             raise Stop(Cause.INTERRUPTED)
-        if self.run.tally.steps >= self.run.options.step_cap(self.run.pencil.A.cols):
+        run, steps = self.run, self.run.tally.steps
+        if steps + run.projector.control.steps_beside >= run.options.step_cap(run.pencil.A.cols):
             raise Stop(Cause.STEPS)
         # The budget takes predictions, which a short run need not wait for.
-        steps = self.run.tally.steps
-        if steps and not steps % BUDGET_STEPS and steps > self.run.region.step_budget(self.run):
+        if steps and not steps % BUDGET_STEPS and steps > run.region.step_budget(run):
             raise Stop(Cause.STALLED, NO_PROGRESS)
 
     def _tick(self) -> bool:

@@ -32,7 +32,7 @@ from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.run import allows_shifts
 from pjbd.partial_gsvd.solvers import Solvers
 from pjbd.partial_gsvd.sweep.records import Tally
-from pjbd.pencil.pencil import Pencil
+from pjbd.pencil.operands import Operand
 
 
 def plan_type(options: GsvdOptions) -> type[Plan]:
@@ -75,7 +75,8 @@ def solve(
             raise
         # It came between two slow products, before the first region or after the last.
         plan = Plan(options, upper.comm, [Listing.empty(upper, lower)], message="stopped")
-        done = _Finished(plan, Tally(), plan.listing(), {}, True, perf_counter())
+        settings = _settings(options, upper.cols, Tally())
+        done = _Finished(plan, Tally(), plan.listing(), settings, True, perf_counter())
     fix_signs(upper.comm, done.listing, upper.col_numbers())
     return _result(done, upper.comm.bcast(done.begun - started), control.warnings)
 
@@ -108,7 +109,7 @@ def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None)
         plan.begin(balanced, allows_shifts(projector, options), divide)
     begun: list[float] = []
     interrupted = execute(solvers, plan, tally, saved, start, lambda: begun.append(perf_counter()))
-    settings = _settings(solvers.latest()[0].pencil, options, tally)
+    settings = _settings(options, A.cols, tally, solvers.latest()[0].pencil.costly)
     return _Finished(
         plan, tally, plan.listing(), settings, interrupted, [*begun, perf_counter()][0]
     )
@@ -141,10 +142,12 @@ def _solve_reduced(
     return replace(done, listing=listing)
 
 
-def _settings(pencil: Pencil, options: GsvdOptions, tally: Tally) -> dict[str, Any]:
+def _settings(
+    options: GsvdOptions, n: int, tally: Tally, costly: Operand | None = None
+) -> dict[str, Any]:
     return {
         "method": "+".join(tally.forms) or None,
-        "costly": pencil.costly and pencil.costly.name,
+        "costly": costly and costly.name,
         "scale": options.scale if options.scale != "auto" else [None, *tally.scales][-1],
         "scales": tally.scales,
         "shifts": tally.shifts,
@@ -153,7 +156,7 @@ def _settings(pencil: Pencil, options: GsvdOptions, tally: Tally) -> dict[str, A
         "precond": tally.precond,
         "precond_method": tally.precond_method,
         "basis_size": options.basis_size or tally.basis_size or None,
-        "max_steps": options.step_cap(pencil.A.cols),
+        "max_steps": options.step_cap(n),
         "seed": options.seed,
         "sweeps": tally.sweeps,
         "restarts": tally.restarts,

@@ -152,6 +152,9 @@ class CrossProduct:
             self._matrix = None
 
 
+Terms = tuple[tuple[float, CrossProduct], ...]  # Each with its weight.
+
+
 @dataclass(frozen=True)
 class Combination:
     """A weighted sum of cross products and a diagonal, in whichever form a factor needs.
@@ -160,7 +163,7 @@ class Combination:
     """
 
     layout: Layout
-    terms: tuple[tuple[float, CrossProduct], ...]
+    terms: Terms
     diagonal: Array
 
     def scales(self) -> Array:

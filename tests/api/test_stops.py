@@ -110,9 +110,11 @@ def test_the_solver_is_stopped_anywhere_and_resumed(comm, shared_tmp, monkeypatc
         calls.append(signal_at(comm, call, signal.SIGTERM)(len(calls) + 1))
         return halted(self)
 
-    with monkeypatch.context() as patch, pytest.raises(pjbd.Interrupted, match="SIGTERM.*written"):
+    stopping = pytest.raises(pjbd.Interrupted, match="SIGTERM.*written")
+    with monkeypatch.context() as patch, stopping as stopped:
         patch.setattr(JobControl, "halted", signalled)
         pjbd.gsvd(*pair, **options)
+    assert {"method", "precond", "scales"} <= stopped.value.result.settings.keys()
     assert call <= len(calls) <= call + MOST_CALLS
     # The finite values are the reciprocals of the nonzero singular values of L A⁻¹.
     least = np.linalg.svd(np.diff(np.linalg.inv(pair[0]), axis=0), compute_uv=False)[-1]

@@ -212,6 +212,15 @@ def test_a_dense_row_is_kept_out_of_the_factor(swapped):
         assert projector.kappa < 1.1
 
 
+def test_the_sparse_part_may_be_singular_without_its_dense_row():
+    """Differences and a mean value."""
+    n = 5000
+    L = sp.vstack([difference(n, 1), np.ones((1, n)) / n])
+    with projector_of(difference(n, 2), L, "cholesky") as projector:
+        assert projector.selector.method.endswith("1 dense rows apart")
+        assert "shift" not in projector.selector.method and projector.calibration.defect < 1e-6
+
+
 def test_a_second_pass_of_calibration_makes_no_copy_of_the_pair(comm):
     """So far out, the first leaves the constant unresolved, as it does on a large grid."""
     with built_in("grid:40x30", comm) as pair:

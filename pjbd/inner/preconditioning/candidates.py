@@ -17,13 +17,13 @@ from pjbd.inner.preconditioning.choice import Candidate
 from pjbd.inner.preconditioning.multigrid import multigrid
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.preconditioning.supplied import supplied
-from pjbd.inner.woodbury import with_dense_rows
+from pjbd.inner.woodbury import NO_ROWS, DenseRows, dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix
 from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI
-from pjbd.pencil.cross_product import Combination
+from pjbd.pencil.cross_product import Combination, Terms
 from pjbd.pencil.pencil import Pencil
 
 # Multiples of the diagonal to add to CᵀC, and the iterations expected. The first is no more
@@ -184,7 +184,8 @@ class Candidates:
 
         def build() -> Preconditioner:
             matrix = self._matrix(lumped, shift).sparse()
-            return self._completed(multigrid(self.layout, matrix), lumped)
+            dense = dense_rows_of(self._terms(lumped))
+            return self._completed(multigrid(self.layout, matrix), lumped, dense)
 
         expected = MULTIGRID_ITERATIONS * self.normal.parts[1].sign_mixing ** 2 + loss
         expected *= ACROSS_RANKS if self.costs.ranks > 1 else 1
@@ -207,32 +208,37 @@ class Candidates:
                 fallback=shift > SHIFTS[0][0] and not self.null.implicit,
             )
 
-    def _matrix(self, lumped: bool, shift: float) -> Combination:
+    def _terms(self, lumped: bool) -> Terms:
         upper, lower = self.normal.parts
-        diagonal = shift * self.scales**2 + self.floor**2 + (upper.lumped[0] if lumped else 0.0)
-        terms = (self.gamma**2, lower), (1.0, upper)
-        return Combination(self.layout, terms[: 2 - lumped], diagonal)
+        return ((self.gamma**2, lower), (1.0, upper))[: 2 - lumped]
+
+    def _matrix(self, lumped: bool, shift: float, dense: DenseRows = NO_ROWS) -> Combination:
+        diagonal = shift * self.scales**2 + self.floor**2 + dense.grounding
+        diagonal += self.normal.parts[0].lumped[0] if lumped else 0.0
+        return Combination(self.layout, self._terms(lumped), diagonal)
 
     def _factor(
         self, need: Need, back_ends: list[type[Factor]], lumped: bool, shift: float
     ) -> Preconditioner:
-        factor = factorized(self._matrix(lumped, shift), need, back_ends)
+        dense = dense_rows_of(self._terms(lumped), self.scales) if need.fill else NO_ROWS
+        factor = factorized(self._matrix(lumped, shift, dense), need, back_ends)
         result = preconditioner.from_factor(factor)
         result.survives_null = shift >= SHIFT_BESIDE_NULL and self._grounded
         result.whole = not lumped
         if need.fill is None:
             return result
         self.normal.correct_fill(lumped, factor.entries)
-        return self._completed(result, lumped, f", shift {shift:g}" * (shift > SHIFTS[0][0]))
+        remark = f", shift {shift:g}" * (shift > SHIFTS[0][0])
+        return self._completed(result, lumped, dense, remark)
 
-    def _completed(self, base: Preconditioner, lumped: bool, remark: str = "") -> Preconditioner:
+    def _completed(
+        self, base: Preconditioner, lumped: bool, dense: DenseRows, remark: str = ""
+    ) -> Preconditioner:
         """With the dense rows that the sparse matrix lacks."""
-        upper, lower = self.normal.parts
         base.method += LUMPED * lumped + remark
-        rows = np.vstack([self.gamma * lower.dense_rows] + ([] if lumped else [upper.dense_rows]))
-        if len(rows):
-            base.solve = with_dense_rows(base.solve, self.layout, rows, np.ones(len(rows)))[0]
-            base.method, base.matrix = f"{base.method}, {len(rows)} dense rows apart", None
+        if count := int((dense.signs > 0).sum()):
+            base.solve = with_dense_rows(base.solve, self.layout, dense)[0]
+            base.method, base.matrix = f"{base.method}, {count} dense rows apart", None
         return base
 
     def _from_options(self) -> Preconditioner:

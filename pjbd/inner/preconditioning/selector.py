@@ -142,6 +142,11 @@ class Selector:
     def iteration_seconds(self) -> float:
         return next((each.iteration for each in self._offered() if each.name == self.chosen), 1.0)
 
+    def favours_factor(self, gamma: float) -> bool:
+        """Whether a factor is predicted to be the fastest at this γ. Nothing is built."""
+        offered = Candidates(self._pencil, self.normal, gamma, self.request, True, False).listed()
+        return min(offered, key=lambda each: each.seconds(each.expected, self.demand)).factored
+
     def _offered(self) -> list[Candidate]:
         how = self.request, self.demand.cross, self._euclidean
         return Candidates(self._pencil, self.normal, self._C.gamma, *how).listed()

@@ -31,6 +31,8 @@ class InTurn(Delegate):
         self._whole, self._states, self._own = whole, list(states), own
         self._progress = progress
         super().__init__(whole.control)
+        others = whole.progress(progress).steps - progress[own].steps
+        self.steps_beside = whole.control.steps_beside + others
 
     def _of_whole(self, progress: Progress) -> Progress:
         self._progress[self._own] = progress

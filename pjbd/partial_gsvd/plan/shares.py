@@ -22,6 +22,8 @@ from pjbd.partial_gsvd.solvers import Solvers
 from pjbd.partial_gsvd.sweep.records import Tally
 
 Execute = Callable[[Solvers, Plan, Tally, Snapshot | None, Array | None], bool]
+# The states of the shares that have begun, and what has cut them short.
+Ended = tuple[list[Snapshot], Cause | None]
 
 
 class Shares:
@@ -45,23 +47,23 @@ class Shares:
             solvers.latest()[0], plan.options, solvers.parts, count, counted
         )
         solvers.release()
-        ended, interrupted = (self._side_by_side if apart else self._in_turn)(states, start)
+        ended, cause = (self._side_by_side if apart else self._in_turn)(states, start)
         plan.divided = False
         for state in ended:
-            self._take_in(state, interrupted and state is ended[-1])
-        return interrupted
+            self._take_in(state, cause if state is ended[-1] else None)
+        return cause is Cause.INTERRUPTED
 
-    def _in_turn(self, states: States, start: Array | None) -> tuple[list[Snapshot], bool]:
+    def _in_turn(self, states: States, start: Array | None) -> Ended:
         for own in range(2):
             control = InTurn(self._whole, states, list(map(_progress_of, states)), own)
             with ExitStack() as scope:
                 solvers = self._solvers.for_share(self._solvers.pair, control, scope, False)
-                states[own], interrupted = self._solve_share(own, solvers, states[own], start)
-            if interrupted:
+                states[own], cause = self._solve_share(own, solvers, states[own], start)
+            if cause:
                 break
-        return list(filter(None, states)), interrupted
+        return list(filter(None, states)), cause
 
-    def _side_by_side(self, states: States, start: Array | None) -> tuple[list[Snapshot], bool]:
+    def _side_by_side(self, states: States, start: Array | None) -> Ended:
         """None ends if a group finds dependent columns, which all ranks must drop together."""
         whole, reducible = self._solvers, not (self._tally.steps or any(states))
         with ExitStack() as scope:
@@ -73,38 +75,42 @@ class Shares:
                 start = [halves.spread(group, "n", start) for group in range(2)][halves.own]
             saved = halves.handed_out(states)
             control = SideBySide(self._whole, halves, list(map(_progress_of, states)))
-            state, interrupted, error = None, False, ""
+            state, cause, error = None, None, ""
             try:
                 with ExitStack() as inner, suppress(Reducible):
                     solvers = whole.for_share((A, L), control, inner, reducible)
-                    state, interrupted = self._solve_share(halves.own, solvers, saved, start)
+                    state, cause = self._solve_share(halves.own, solvers, saved, start)
             except InputError as failure:
                 error = str(failure)
-            control.finish(saved if interrupted else state, _progress_of(state), not state)
+            kept = saved if cause is Cause.INTERRUPTED else state
+            control.finish(kept, _progress_of(state), not state)
             errors = list(filter(None, halves.told(error)))
             ended = halves.collected(state) if all(halves.told(bool(state))) else []
         if errors:
             raise InputError(errors[0])
-        return list(filter(None, ended)), control.stopped and bool(ended)
+        return list(filter(None, ended)), Cause.INTERRUPTED if control.stopped and ended else None
 
     def _solve_share(
         self, own: int, solvers: Solvers, saved: Snapshot | None, start: Array | None
-    ) -> tuple[Snapshot, bool]:
+    ) -> tuple[Snapshot, Cause | None]:
         plan = replace(self._empty(solvers), queue=[self._plan.queue[own]])
         tally = Tally(streams=self._tally.streams)
         if saved:
             plan, tally = stored.load_plan(saved, plan)
         interrupted = self._execute(solvers, plan, tally, saved, start)
         plan.listings[1:] = [joined(plan.listings)]
-        return stored.pack_plan(plan, tally), interrupted
+        steps = tally.steps + solvers.control.steps_beside
+        capped = plan.message and steps >= plan.options.step_cap(solvers.operands[0].cols)
+        cause = Cause.INTERRUPTED if interrupted else Cause.STEPS if capped else None
+        return stored.pack_plan(plan, tally), cause
 
     def _empty(self, solvers: Solvers) -> Plan:
         A, L = solvers.operands
         return type(self._plan)(self._plan.options, A.comm, [Listing.empty(A, L)])
 
-    def _take_in(self, state: Snapshot, interrupted: bool) -> None:
+    def _take_in(self, state: Snapshot, cause: Cause | None) -> None:
         share, tally = stored.load_plan(state, self._empty(self._solvers))
-        A, stop = self._solvers.operands[0], Stop(Cause.INTERRUPTED) if interrupted else None
+        A, stop = self._solvers.operands[0], Stop(cause) if cause else None
         message = share.message or self._plan.message
         report = Report(joined(share.listings), stop, message, share.notes, A.dual, share.floor)
         self._plan.take_in(report, A.cols)

@@ -32,11 +32,10 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
         return message
     if cause is Cause.STEPS:
         advice = "Raise --max-steps or --basis-size" + free_scale
+        limit = f"the limit of {tally.steps + run.projector.control.steps_beside} steps"
         if len(error) >= run.region.k and worst <= tol:
-            return (
-                f"the limit of {tally.steps} steps cut short the search for missed copies. {advice}"
-            )
-        return f"the limit of {tally.steps} steps was reached. {advice}"
+            return f"{limit} cut short the search for missed copies. {advice}"
+        return f"{limit} was reached. {advice}"
     if stop is not None and stop.detail == NO_PROGRESS:
         return f"{NO_PROGRESS}, in every form of the process. Try another --seed" + free_scale
     if stop is not None and cause is Cause.STALLED:

@@ -45,6 +45,11 @@ def test_no_estimate_is_below_the_true_error(comm):
     assert "wrong" not in outcomes and outcomes.count("right in twice the precision") >= 3
 
 
+def test_vectors_of_a_cluster_that_rounding_has_mixed():
+    name, error_over_estimate = outcome(1031)
+    assert name == "right in twice the precision" and error_over_estimate < 0.5
+
+
 def test_the_condition_of_a_second_difference():
     n = 20_000
     expected = 4 * np.sin(np.pi * np.arange(1, 3) / (2 * n + 2)) ** 2

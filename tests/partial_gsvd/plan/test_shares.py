@@ -147,16 +147,19 @@ def test_stopped_groups_go_on_from_where_they_were(options, expected, later, com
 
 
 @pytest.mark.parallel
-def test_a_stored_sample_goes_on_under_a_time_limit(shared_tmp, comm):
+@pytest.mark.parametrize(
+    ("limit", "words"), [({"time_limit": 1e-9}, "time limit"), ({"max_steps": 33}, "33")]
+)
+def test_a_stored_sample_goes_on_under_a_limit(limit, words, shared_tmp, comm):
     """Two ranks wrote it, after 28 steps."""
     if comm.rank == 0:
         sample = ROOT / "tests" / "fixtures" / "run-checkpoint-1-schema3-divided"
         shutil.copytree(sample, shared_tmp, dirs_exist_ok=True)
     comm.Barrier()
     options = BOTH | {"out": shared_tmp, "resume": True}
-    with groups_seen(), pytest.raises(pjbd.NotConverged, match="time limit") as stopped:
-        pjbd.gsvd(A, L, **options, time_limit=1e-9)
-    assert stopped.value.result.steps >= 28
+    with groups_seen(), pytest.raises(pjbd.NotConverged, match=words) as stopped:
+        pjbd.gsvd(A, L, **options, **limit)
+    assert 28 <= stopped.value.result.steps <= 33
     assert assert_lists(ENDS, A, L, **options).steps <= 1.2 * pjbd.gsvd(A, L, **BOTH).steps
 
 
