@@ -17,6 +17,8 @@ HOPS, SEEDS = 20, 4
 SEPARATOR_ENTRIES, SEPARATOR_FLOPS, THIN_FILL = 8, 10, 4
 # Balls that fill half of a graph have lost surface to its boundary and to each other.
 CLIPPED = 1.3
+# The factor of a solid mesh has fewer entries than this multiple of n^(4/3).
+SOLID_FILL = 30
 GOLDEN = 0.618034  # Steps of this share of n scatter the seeds evenly.
 
 
@@ -32,6 +34,10 @@ class Fill:
     def widened(self) -> "Fill":
         """For a stencil of twice the reach, whose separators are twice as thick."""
         return Fill(3 * self.matrix_entries, 4 * self.entries, 8 * self.flops, self.radius / 2)
+
+    def beyond_meshes(self, n: int) -> bool:
+        """Balls then grow through a few long edges, and tell little of the separators."""
+        return self.entries > SOLID_FILL * n ** (4 / 3)
 
     def corrected(self, entries: float) -> "Fill":
         # The dense blocks take most of the work, which grows with their size to the power 3/2.

@@ -1,11 +1,13 @@
 """What can be done with sums of AᵀA and LᵀL: whether they can be formed, and factored."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BackEnds, Factor, Need, back_ends_for
 from pjbd.inner.fill import Fill, predict_fill
-from pjbd.pencil.cross_product import CrossProduct
+from pjbd.pencil.cross_product import Combination, CrossProduct
 
 # Bytes for an entry while a sparse cross product is formed, and while an operator is made dense.
 FORMING_BYTES, READING_BYTES = 40, 24
@@ -13,6 +15,9 @@ FORMING_BYTES, READING_BYTES = 40, 24
 GUESSED_FILL = 1e7
 # An indefinite factor takes room for pivoting, and that of CᵀC may stand beside it.
 INDEFINITE_ROOM = 3
+# On a graph with hubs or long edges, a factor may take so many times less than is predicted. It is
+# analysed if it could then cost less than so many products, and is not as quick as this anyway.
+OVERESTIMATE, LONG_RUN, QUICK_SECONDS = 50, 2000, 0.2
 
 
 class NormalMatrix:
@@ -54,10 +59,30 @@ class NormalMatrix:
             return thinner.widened()
         parts, n = self.parts[lumped:], self._layout.cols
         stored = min(n + max(part.entries for part in parts) / 2, n**2)
-        self._fills[lumped] = predict_fill(
+        fill = predict_fill(
             self._layout, lambda x: np.add.reduce([part.apply(x) for part in parts]), stored
         )
+        self._fills[lumped] = self._analysed(fill, lumped) if fill.beyond_meshes(n) else fill
         return self._fills[lumped]
+
+    def _analysed(self, fill: Fill, lumped: bool) -> Fill:
+        """Corrected by a package's symbolic factorization, if that could change a choice."""
+        costs = replace(self.costs(cross=False), ranks=1)
+        seconds = costs.sparse_factor(fill, distributed=False).setup
+        if not (
+            QUICK_SECONDS < seconds < OVERESTIMATE * LONG_RUN * costs.product
+            and self.formable(lumped)
+        ):
+            return fill
+        terms = tuple((1.0, part) for part in self.parts[lumped:])
+        matrix, need = (
+            Combination(self._layout, terms, np.ones(self._layout.local_cols)),
+            self.need(fill),
+        )
+        for back_end in back_ends_for(need, self.back_ends):
+            if entries := back_end.foreseen_entries(need, matrix):
+                return fill.corrected(min(entries, fill.entries))
+        return fill
 
     def correct_fill(self, lumped: bool, entries: float) -> None:
         """By a factor's true size, if that is known."""

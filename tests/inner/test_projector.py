@@ -203,6 +203,20 @@ def test_the_fill_is_predicted_to_a_small_factor(grid, comm):
     assert factor.L.nnz / 4 < predicted < 4 * factor.L.nnz
 
 
+@pytest.mark.skipif(not petsc_features.has_package("mumps"), reason="only MUMPS foresees the fill")
+def test_hubs_do_not_put_a_factor_out_of_reach():
+    """Balls grow through them as if the graph had no separators."""
+    n, rng = 8000, np.random.default_rng(0)
+    nodes = sp.identity(n, format="csr")
+    later = np.tile(np.arange(1, n), 3)
+    L = nodes[later] - nodes[(later * rng.random(len(later)) ** 3).astype(int)]
+    factor = sla.splu(
+        (L.T @ L + nodes).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+    )
+    with projector_of(nodes, L, "jacobi") as projector:
+        assert projector.selector.normal.fill(lumped=False).entries < 4 * factor.L.nnz
+
+
 @pytest.mark.parametrize("swapped", [False, True])
 def test_a_dense_row_is_kept_out_of_the_factor(swapped):
     n = 20_000

@@ -8,8 +8,12 @@ from pjbd.inner.factors.factor import Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
 from pjbd.parallel.environment.petsc_features import has_package, without_openmp_teams
 
-# Flops for each entry of a factor, below which its solves are faster without supernodes.
+# Flops for each entry of a factor, below which it is made as fast without supernodes.
 THIN_SUPERNODES = 150
+# Entries in a column up to which the solves are faster by about a third once the supernodes are
+# taken apart, and the zeros that pad them are dropped.
+SHORT_COLUMNS = 100
+UNPADDED = {"final_asis": False, "final_super": False, "final_resymbol": True}
 
 
 class Cholmod(PetscFactor):
@@ -24,7 +28,10 @@ class Cholmod(PetscFactor):
             return super()._set_up()
 
     def _options(self) -> dict[str, object]:
+        options: dict[str, object] = {"print": 0, "supernodal_switch": THIN_SUPERNODES}
         if self.need.inertia:
             # The simplicial factorization is LDLᵀ, and would take a negative pivot in silence.
-            return {"mat_cholmod_print": 0, "mat_cholmod_factor": "supernodal"}
-        return {"mat_cholmod_print": 0, "mat_cholmod_supernodal_switch": THIN_SUPERNODES}
+            options["factor"] = "supernodal"
+        elif self.need.entries < SHORT_COLUMNS * self.layout.cols:
+            options |= UNPADDED
+        return {f"mat_cholmod_{name}": value for name, value in options.items()}

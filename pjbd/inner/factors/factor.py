@@ -79,6 +79,11 @@ class Factor(ABC):
     def bytes_on_a_rank(cls, need: Need) -> float:
         return ENTRY_BYTES * need.entries / (need.layout.comm.size if cls.distributed else 1)
 
+    @classmethod
+    def foreseen_entries(cls, need: Need, matrix: Hermitian) -> float:
+        """Collective. Those of a factor, from the pattern alone; 0 if the package cannot tell."""
+        return 0.0
+
     @property
     def method(self) -> str:
         """Its name in the report."""

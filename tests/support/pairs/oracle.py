@@ -85,7 +85,9 @@ def dense_gsvd(A, L):
     (rank, clear), rows, tilt = _rank(C), None, 0.0
     if rank < n:
         basis = la.svd(C, full_matrices=False)[2][:rank].conj().T
-        C, n, rows = C @ basis, rank, np.zeros((len(used), rank), C.dtype)
+        # In doubles, a sum of hundreds of like terms would err by more than `uncertainty` allows.
+        C = (C.astype(np.result_type(C, np.longdouble)) @ basis).astype(C.dtype)
+        n, rows = rank, np.zeros((len(used), rank), C.dtype)
         rows[used], spread = la.qr(basis * np.hypot(a, gamma * el)[:, None], mode="economic")
         tilt = 1e3 * EPS * np.linalg.cond(C) * np.linalg.cond(spread)
     Q, R = la.qr(C, mode="economic")
