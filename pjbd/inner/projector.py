@@ -147,6 +147,11 @@ class Projector:
         return self._lsqr.preconditioner.solve(Y)
 
     @property
+    def block(self) -> int:
+        """Not collective. The vectors that `precondition_block` should be given at a time."""
+        return self._lsqr.preconditioner.block
+
+    @property
     def approximation(self) -> Product | None:
         """Products with M itself, if it is a matrix and `precondition` inverts it."""
         preconditioner = self._lsqr.preconditioner

@@ -14,6 +14,8 @@ from pjbd.parallel.runtime import Array, Mat
 ENTRY_BYTES = 12
 # Entries for each column of a thin factor, such as that of a plane mesh.
 THIN_FACTOR = 150
+# A factor with supernodes serves a block of so many vectors in the time of two.
+USUAL_BLOCK = 4
 
 
 class Hermitian(Protocol):
@@ -78,6 +80,11 @@ class Factor(ABC):
     @classmethod
     def bytes_on_a_rank(cls, need: Need) -> float:
         return ENTRY_BYTES * need.entries / (need.layout.comm.size if cls.distributed else 1)
+
+    @classmethod
+    def block(cls, need: Need) -> int:
+        """The vectors in a block with which Lanczos' method finds a few values fastest."""
+        return USUAL_BLOCK
 
     @classmethod
     def foreseen_entries(cls, need: Need, matrix: Hermitian) -> float:

@@ -40,6 +40,10 @@ class OnOneRank(Factor):
     def bytes_on_a_rank(cls, need: Need) -> float:
         return cls.serial.bytes_on_a_rank(_serial(need))
 
+    @classmethod
+    def block(cls, need: Need) -> int:
+        return cls.serial.block(_serial(need))
+
     @property
     def method(self) -> str:
         return f"{self.name} on one rank"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pjbd.inner.factors import Factor
+from pjbd.inner.factors.factor import USUAL_BLOCK, Factor
 from pjbd.inner.petsc_pc import PetscPc
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import Array, Mat, PETSc
@@ -27,6 +27,7 @@ class Preconditioner:
     survives_null: bool = True
     whole: bool = False  # `matrix` is all of CᵀC, and so it vanishes on the null space too.
     metric: "Metric | None" = None  # If M is the cross product of the cheap matrix alone.
+    block: int = USUAL_BLOCK  # As `Factor.block` says.
 
     def apply(self, y: Array) -> Array:
         return self.solve(y[None])[0]
@@ -45,7 +46,9 @@ def jacobi(diagonal: Array) -> Preconditioner:
 
 
 def from_factor(factor: Factor) -> Preconditioner:
-    return Preconditioner("cholesky", factor.method, factor.solve, factor.matrix, owned=[factor])
+    result = Preconditioner("cholesky", factor.method, factor.solve, factor.matrix, owned=[factor])
+    result.block = factor.block(factor.need)
+    return result
 
 
 def from_options(layout: Layout, matrix: Mat, options: dict[str, object]) -> Preconditioner:

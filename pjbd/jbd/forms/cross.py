@@ -25,7 +25,7 @@ class Cross(Lanczos):
 
     @classmethod
     def sizes(cls, situation: Situation, want: int, room: int, fixed: bool) -> tuple[int, int]:
-        return blocked_sizes(situation, want, room, fixed)
+        return blocked_sizes(situation, want, room, fixed, situation.projector.block)
 
     def cross_error(self) -> float:
         return self.projector.drift()

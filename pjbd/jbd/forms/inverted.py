@@ -5,6 +5,7 @@ c₀ is the cosine of the shift.
 
 import numpy as np
 
+from pjbd.inner.factors.factor import USUAL_BLOCK
 from pjbd.jbd.forms.form import Materials, Situation
 from pjbd.jbd.forms.lanczos import Lanczos, blocked_sizes
 from pjbd.parallel.runtime import Array
@@ -27,7 +28,7 @@ class Inverted(Lanczos):
     def sizes(cls, situation: Situation, want: int, room: int, fixed: bool) -> tuple[int, int]:
         # At an end, a block is slower to close in on a cluster.
         blocked = situation.interior or situation.hints
-        return blocked_sizes(situation, want, room, fixed) if blocked else (room, 1)
+        return blocked_sizes(situation, want, room, fixed, USUAL_BLOCK) if blocked else (room, 1)
 
     def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
         return self._shifted.solve(self.gram(Z), error, self._exact) / (1 - self._square), None

@@ -19,9 +19,8 @@ from pjbd.parallel.runtime import Array
 
 # A coupling this far below the Ritz values may be a breakdown, after which they are exact.
 NEAR_BREAKDOWN = 1e-9
-# Vectors in a block: a factor serves these in the time of two and three, and so many values
-# repay each vector of a larger one.
-BLOCK, LARGE_BLOCK, VALUES_A_VECTOR = 4, 16, 9
+# Vectors in a block for many values, at most, and the values that repay each of them.
+LARGE_BLOCK, VALUES_A_VECTOR = 16, 9
 # Steps between two restarts, at least, which limits the block in a small basis.
 LEAST_CYCLE = 5
 # Random vectors beside a caller's own bring in the values that follow, which a warm start lacks
@@ -29,11 +28,13 @@ LEAST_CYCLE = 5
 BESIDE_HINTS, HINTED_BLOCK = 4, 9
 
 
-def blocked_sizes(situation: Situation, want: int, room: int, fixed: bool) -> tuple[int, int]:
-    """Those of the basis and of a block."""
+def blocked_sizes(
+    situation: Situation, want: int, room: int, fixed: bool, usual: int
+) -> tuple[int, int]:
+    """Those of the basis and of a block, which is the `usual` one for a few values."""
     if situation.many_infinite:
         return room, 1  # A block would bring back as many null vectors of L.
-    largest = max(BLOCK, min(want if situation.copies else want // VALUES_A_VECTOR, LARGE_BLOCK))
+    largest = max(usual, min(want if situation.copies else want // VALUES_A_VECTOR, LARGE_BLOCK))
     if situation.hints:
         largest = max(largest, min(situation.hints + BESIDE_HINTS, HINTED_BLOCK))
         room = room if fixed else max(room, want + LEAST_CYCLE * largest)
