@@ -55,7 +55,29 @@ def test_a_nearby_pair_takes_fewer_steps(options, phases):
         M.data *= 1 + 1e-4 * rng.standard_normal(M.nnz)
     cold = pjbd.gsvd(*pair, **options)
     assert np.isclose(cold.sigma[:, None], dense_gsvd(*pair).sigma, 1e-8, 0).any(axis=1).all()
-    assert assert_lists(cold.sigma, *pair, **options, start=earlier).steps <= 0.75 * cold.steps
+    assert assert_lists(cold.sigma, *pair, **options, start=earlier).steps <= 0.7 * cold.steps
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("phases", [False, True])
+def test_the_search_after_a_warm_start_is_short_and_finds_what_the_hints_lack(phases):
+    # Six copies are more than the random vectors beside wrong hints can bring in.
+    values = np.r_[np.full(6, 3.0), np.linspace(2.5, 2, 6), np.linspace(1, 0.1, 288)]
+    mixing = sp.diags([2.0, -1.0], [0, 1], (300, 300)).tocsr()
+    pair = (sp.diags(values) @ mixing).tocsr(), mixing
+    pair = with_phases(*pair) if phases else pair
+    assert_lists(values[:6], *pair, k=6, start=pjbd.gsvd(*pair, target=2.2, k=6))
+    cold = assert_lists(values[:7], *pair, k=7)
+    assert assert_lists(values[:7], *pair, k=7, start=cold).steps <= 0.7 * cold.steps
+
+
+@pytest.mark.parallel
+def test_a_warm_start_resumes_from_its_search(shared_tmp):
+    earlier = pjbd.gsvd(A, L)
+    steps = pjbd.gsvd(A, L, start=earlier).steps
+    with pytest.raises(pjbd.NotConverged):
+        pjbd.gsvd(A, L, start=earlier, out=shared_tmp, max_steps=steps - 1, checkpoint_every=1e-9)
+    assert_lists(SIGMA[:5], A, L, out=shared_tmp, resume=True)
 
 
 @pytest.mark.parallel

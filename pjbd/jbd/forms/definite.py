@@ -5,6 +5,9 @@ from a random residual, either meet a direction of negative curvature or converg
 meet one, they cannot shrink the residual's weight on an eigenvector with a negative eigenvalue:
 so a small residual shows that the random weight was small, or that there is none. This holds for
 any definite preconditioner, and takes no inner solve and no basis.
+
+A block of random residuals is iterated as one long vector, so that one polynomial serves them
+all. A small residual then shows that all their weights were small, which is far less likely.
 """
 
 import numpy as np
@@ -16,6 +19,10 @@ from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
 
+# After a warm start, the screen would take half of the steps. A factor serves two vectors in the
+# time of one, and each then has to shrink by only half as many digits.
+WARM_BLOCK = 2
+
 
 class Definite(Form):
     name = "definite"
@@ -24,11 +31,15 @@ class Definite(Form):
     def __init__(self, materials: Materials) -> None:
         super().__init__(materials)
         self._normal, self._square = self.projector.normal(materials.exact), materials.cutoff**2
-        self._detected = False
+        self._block, self._detected = 1, False
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:
         return situation.goal is Goal.SCREEN and situation.loose_solves_do
+
+    @classmethod
+    def warm_search_block(cls, situation: Situation) -> int:
+        return WARM_BLOCK if situation.projector.selector.kind == "cholesky" else 1
 
     def search_start(self, cosine: float, streams: Streams) -> Array:
         """Aᵀg, whose weight on a vector y is ‖Ay‖ N(0, 1)."""
@@ -43,17 +54,21 @@ class Definite(Form):
         return False
 
     def start(self, locked: Array, vectors: Array, room: int) -> float:
+        self._block = len(vectors)
         self._lock(locked)
-        r = vectors[0]
-        self._begin(r - total(self.projector.comm, along(r, locked)) @ self._images)
+        self._begin(vectors - total(self.projector.comm, along(vectors, locked)) @ self._images)
         self._first = abs(self._cg.rho)
         return self._first**0.5 / self.projector.calibration.smallest
 
     def _begin(self, residual: Array) -> None:
         def precondition(r: Array) -> Array:
-            return self.projector.precondition_block(r[None])[0]
+            return self.projector.precondition_block(self._rows(r)).ravel()
 
-        self._cg = ConjugateGradients(self.projector.comm, self._apply, precondition, residual)
+        comm = self.projector.comm
+        self._cg = ConjugateGradients(comm, self._apply, precondition, residual.ravel())
+
+    def _rows(self, long: Array) -> Array:
+        return long.reshape(self._block, self.pencil.A.local_cols)
 
     def _lock(self, locked: Array) -> None:
         """A term for each locked vector gives it the curvature of a zero value."""
@@ -64,13 +79,14 @@ class Definite(Form):
         self._images, self._locked = np.linalg.inv(gram).conj() @ images, locked
 
     def _apply(self, p: Array) -> tuple[Array, float]:
-        upper, image = (part[0] for part in self._normal.both(p[None]))
+        upper, image = self._normal.both(P := self._rows(p))
         image *= self._square
         image -= upper
-        summed = total(self.projector.comm, np.append(along(p, self._images), local_dot(image, p)))
-        lifted = self._lifts @ summed[:-1]
+        local = along(P, self._images)
+        summed = total(self.projector.comm, np.append(local, local_dot(image.ravel(), p)))
+        lifted = summed[:-1].reshape(local.shape) @ self._lifts.T
         image += lifted @ self._images
-        return image, summed[-1].real + local_dot(lifted, summed[:-1])
+        return image.ravel(), summed[-1].real + local_dot(lifted.ravel(), summed[:-1])
 
     def expand(self, error: float, focus: int) -> None:
         # Rounding can leave the preconditioner indefinite. Nothing is shown then, and a search
@@ -83,13 +99,14 @@ class Definite(Form):
         return Ritz(np.empty(0), np.empty(0), np.empty((1, 0)), shrunk, self._detected)
 
     def vectors(self, chosen: Array) -> Array:
-        """The direction of negative curvature, if one was met."""
-        return self._cg.direction[None][: int(self._detected and self._cg.rho > 0)]
+        """The directions whose curvatures have a negative sum, if such were met."""
+        return self._rows(self._cg.direction)[: self._block * (self._detected and self._cg.rho > 0)]
 
     def restart(self, keep: Array) -> None:
         raise AssertionError("there is no basis to fill")
 
     def snapshot(self) -> Snapshot:
+        """Only of a single vector: a block ends soon, and is begun anew after a resume."""
         state = np.vstack([self._cg.residual, self._cg.direction, self._locked])
         sizes = np.array([self._first, self._cg.rho])
         return Snapshot({}, {"definite_sizes": sizes}, {"definite_vectors": ("n", state)})

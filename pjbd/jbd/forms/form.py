@@ -149,6 +149,11 @@ class Form(ABC):
         """Those of the basis and of the first block, for finding so many values."""
         return room, 1
 
+    @classmethod
+    def warm_search_block(cls, situation: Situation) -> int:
+        """The independent random vectors of the search that follows a warm start."""
+        return 1
+
     def step_cost(self, want: int, block: int) -> float:
         """In inner iterations, for as much as a step of Lanczos' method gains."""
         return float(block**0.5)

@@ -70,7 +70,9 @@ def pack_plan(plan: Plan, tally: Tally) -> Snapshot:
 
 
 def pack(plan: Plan, run: Run, sweeper: Sweeper) -> Snapshot:
-    found, proof = run.found, run.proof
+    found, proof, sweep = run.found, run.proof, sweeper.sweep
+    if sweep and sweep.goal is Goal.SCREEN and sweep.block > 1:
+        sweep = None  # It is short, and a resumed run begins another.
     before = pack_plan(plan, replace(run.tally, earlier_iterations=sweeper.iterations))
     values = before.values | {
         "gamma": run.gamma.scale.built or None,
@@ -78,9 +80,9 @@ def pack(plan: Plan, run: Run, sweeper: Sweeper) -> Snapshot:
         "definite": run.shifted.definite,
         "proof": vars(proof) | {"enclosures": [_stored(each) for each in proof.enclosures]},
         "strategy": _stored(run.strategy, "trailing", "detected"),
-        "sweep": sweeper.sweep and _stored(sweeper.sweep),
+        "sweep": sweep and _stored(sweep),
     }
-    basis = sweeper.form.snapshot() if sweeper.sweep else Snapshot({}, {}, {})
+    basis = sweeper.form.snapshot() if sweep else Snapshot({}, {}, {})
     rows: tuple[Space, Space] = run.region.oriented("m", "p")
     spaces: dict[Space, Space] = {"n": "n", "m": rows[0], "p": rows[1]}
     vectors = {name: (spaces[space], block) for name, (space, block) in basis.vectors.items()}

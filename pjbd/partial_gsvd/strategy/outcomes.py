@@ -48,12 +48,12 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         raise Stop(Cause.STALLED, f"the shifted process has not converged in {sweep.steps} steps")
     wanted = form.vectors(verdict.wanted)
     if verdict.action is Action.CONVERGED:
-        _lock(run, wanted)
         if not sweep.centre:
             after = verdict.trailing
             strategy.trailing = Trailing(
-                verdict.c[after], verdict.residual[after], form.vectors(after)
+                verdict.c[after], verdict.residual[after], form.vectors(after), strategy.hinted
             )
+        _lock(run, wanted)
         hidden = _lock_infinite(run, form.vectors(verdict.infinite))
         if not (form.stable or sweep.centre):
             _drop_lifted_zeros(run)

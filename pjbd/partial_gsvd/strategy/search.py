@@ -11,7 +11,7 @@ import numpy as np
 from pjbd.parallel.precision import TINY
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.error_bounds import USABLE, Measures, second_order
-from pjbd.partial_gsvd.sweep.records import Screen
+from pjbd.partial_gsvd.sweep.records import SETTLED, Screen
 
 # Shares of the gap below the cutoff: for each inner error, for their sum, and for deflation.
 STEP_SHARE, SUM_SHARE, DEFLATION_SHARE = 0.02, 0.06, 0.1
@@ -32,6 +32,7 @@ class Trailing:
     c: Array
     residual: Array
     vectors: Array
+    warm: bool = False  # That sweep began from the caller's vectors.
 
 
 def search_cutoff(found: Measures, places: int, tol: float, stalls: int) -> float | None:
@@ -64,10 +65,14 @@ def plan_screen(cutoff: float, trailing: Trailing, tol: float) -> Screen | None:
     # A trailing value beyond the cutoff is a missed one itself, and must not be deflated.
     if not len(c) or c[0] >= cutoff:
         return None
+    # From good hints, a sweep ends before it has met the next value, and its gap is not real.
+    if trailing.warm and residual[0] > SETTLED * c[0]:
+        return None
     gaps = np.minimum(cutoff - c, 1 - cutoff)
     shifts = np.cumsum(residual**2 / np.maximum(cutoff - c, TINY))
     count = int(np.cumprod(shifts[:-1] <= DEFLATION_SHARE * gaps[1:]).sum())
     gap, shift = float(gaps[count]), float(shifts[count - 1]) if count else 0.0
     if gap <= LEAST_GAP * tol * cutoff:
         return None
-    return Screen(cutoff - shift - SUM_SHARE * gap, STEP_SHARE * gap, trailing.vectors[:count])
+    deflated = trailing.vectors[:count]
+    return Screen(cutoff - shift - SUM_SHARE * gap, STEP_SHARE * gap, deflated, trailing.warm)

@@ -9,6 +9,8 @@ from pjbd.parallel.runtime import Array
 
 # Entries of the convergence history; beyond this, every other one is dropped.
 HISTORY = 400
+# A Ritz value whose residual is below this share of it stands for a true value.
+SETTLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Screen:
     cutoff: float
     inner: float  # The error allowed in a projection.
     deflated: Array  # Unconverged Ritz vectors that are locked for it.
+    warm: bool = False  # They come from a sweep that began from the caller's vectors.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pjbd.parallel.precision import TINY
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.strategy.gamma import better_scale
 from pjbd.partial_gsvd.strategy.shifts import first_shift
-from pjbd.partial_gsvd.sweep.records import Moves, Sweep
+from pjbd.partial_gsvd.sweep.records import SETTLED, Moves, Sweep
 
 # Shares of the tolerance for the Ritz residual and for the inner errors.
 OUTER_SHARE, INNER_SHARE = 0.7, 0.2
@@ -27,8 +27,6 @@ NOISE_MARGIN, FINEST_RESOLUTION, COARSEST_RESOLUTION = 30, 1e-9, 3e-3
 IN_TRANSIT = 0.1
 # The loosest inner error, relative to the wanted cosines.
 LOOSEST_PROJECTION = 1e-3
-# A Ritz value whose residual is below this share of it stands for a true value.
-SETTLED = 0.1
 # Ritz vectors after the wanted ones that are handed on to the search.
 TRAILING = 10
 # Copies of c = 1 that a restart keeps. Dropping one also damps the next.

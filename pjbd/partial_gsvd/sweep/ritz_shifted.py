@@ -9,9 +9,8 @@ from pjbd.jbd.forms.form import Goal, Ritz
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.strategy.shifts import closer_shift
-from pjbd.partial_gsvd.sweep.records import Moves, Sweep
+from pjbd.partial_gsvd.sweep.records import SETTLED, Moves, Sweep
 from pjbd.partial_gsvd.sweep.ritz import (
-    SETTLED,
     TRAILING,
     Action,
     Verdict,

@@ -53,6 +53,8 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
     room, block = options.basis_size or default_basis_size(max(run.region.k, request.want)), 1
     if finding:
         room, block = form.sizes(situation, request.want, room, bool(options.basis_size))
+    elif screen and screen.warm:
+        block = form.warm_search_block(situation)
 
     # Deflating a trailing vector moves an infinite value off c = 1, like the precision of L.
     sine = gamma / pencil.balanced * pencil.L.zero_share * pencil.L.coarse

@@ -75,7 +75,9 @@ class Sweeper:
         )
         if not size:
             raise Stop(Cause.UNDECIDED, NO_START)
-        sweep.growth = [float(np.log(max(c * RISK / size, TINY))) for c in sweep.cutoffs]
+        # The weights of so many independent vectors are all below this with a chance below RISK.
+        weight = RISK ** (1 / sweep.block)
+        sweep.growth = [float(np.log(max(c * weight / size, TINY))) for c in sweep.cutoffs]
         sweep.rounding = self.form.rounding(locked)
         sweep.trivial_error = max(sweep.trivial_error, self.form.cross_error() / NOISE_MARGIN)
         self.sweep = sweep
@@ -102,7 +104,8 @@ class Sweeper:
     def _start_vectors(self, sweep: Sweep) -> Array:
         """A search needs weights that are known. To find values, any will do."""
         if sweep.goal is not Goal.FIND:
-            return self.form.search_start(min(sweep.cutoffs), self.run.next_stream)
+            cosine, streams = min(sweep.cutoffs), self.run.next_stream
+            return np.vstack([self.form.search_start(cosine, streams) for _ in range(sweep.block)])
         given = [self.rough[i :: sweep.block].sum(axis=0) for i in range(sweep.block)]
         if (missing := sweep.block - len(self.rough)) > 0:
             given[-missing:] = self.form.random_starts(missing, self.run.next_stream)

@@ -73,7 +73,7 @@ def lacks_package(case: Case) -> bool:
     return has_elements and find_spec("skfem") is None
 
 
-def _built(case: Case) -> tuple[Any, Any]:
+def built(case: Case) -> tuple[Any, Any]:
     if case.seed is None:
         return BUILDERS[case.pair](*case.shape)
     A, L = BUILDERS[case.pair](*case.shape, seed=case.seed)
@@ -93,7 +93,7 @@ def prepare(case: Case, cache: Path) -> None:
     if case.pair not in BUILDERS or all(path.exists() for path in files):
         return
     cache.mkdir(parents=True, exist_ok=True)
-    for path, matrix in zip(files, _built(case), strict=True):
+    for path, matrix in zip(files, built(case), strict=True):
         draft = path.with_suffix(".part.npz")
         sp.save_npz(draft, matrix.tocsr().sorted_indices(), compressed=False)
         draft.replace(path)
