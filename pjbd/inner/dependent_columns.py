@@ -8,6 +8,7 @@ so the answer is a proposal, which the caller has to check through A and L.
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.linalg.lapack import get_lapack_funcs
 from scipy.sparse.linalg import splu
@@ -17,7 +18,8 @@ from pjbd.inner.factors import DenseCholesky, Need
 from pjbd.inner.factors.factor import ENTRY_BYTES
 from pjbd.inner.factors.scipy_lu import LARGEST_FACTOR
 from pjbd.inner.normal_matrix import NormalMatrix
-from pjbd.parallel.agree import on_root
+from pjbd.inner.projector import Projector
+from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.cross_product import Combination
@@ -68,6 +70,37 @@ def dependent_columns(normal: NormalMatrix, need: Need, gamma: float, scales: Ar
     )
     level = small[np.argmax(np.diff(np.log(small)))] if len(small) > 1 else 0.0
     return (pivots <= level)[slice(*layout.col_range)]
+
+
+def dense_least_norm(
+    normal: NormalMatrix, reduced: Projector, X: Array, kept: Array
+) -> Array | None:
+    """Collective. The shortest vectors with the images of the rows of X, from the dense CᵀC.
+
+    `reduced` has a factor for the kept columns, and X is zero elsewhere. If those columns times W
+    give the others, the rows of [I W] span the complement of the null space. None if they are too
+    far from orthogonal.
+    """
+    upper, lower = (part.M for part in normal.parts)
+    comm, chosen = upper.comm, gather_rows(upper.comm, kept)
+    own = np.arange(*upper.col_range)[kept]
+    dropped = np.flatnonzero(~chosen)
+    gram = upper.dense_gram + reduced.gamma**2 * lower.dense_gram
+    above = own < dropped[:, None]  # Only the upper triangle holds entries.
+    coupling = np.where(above, gram[np.ix_(own, dropped)].T, gram[np.ix_(dropped, own)].conj())
+    W, given = (gather_rows(comm, Y.T) for Y in (reduced.precondition_block(coupling), X[:, kept]))
+
+    def shorten() -> Array | None:
+        factor, failed = get_lapack_funcs("potrf", (W,))(W @ W.conj().T + np.eye(len(W)))
+        if failed:
+            return None
+        whole = np.empty((len(chosen), len(X)), X.dtype)
+        whole[chosen] = la.cho_solve((factor, False), given, check_finite=False)
+        whole[~chosen] = W.conj().T @ whole[chosen]
+        return whole
+
+    whole = on_root(comm, shorten)
+    return None if whole is None else np.ascontiguousarray(whole[slice(*upper.col_range)].T)
 
 
 def _dense_pivots(gram: Array) -> Array:

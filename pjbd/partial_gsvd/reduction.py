@@ -10,20 +10,21 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.dependent_columns import cheapest_way, dependent_columns
+from pjbd.inner.dependent_columns import cheapest_way, dense_least_norm, dependent_columns
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import least_norm, start_projector
 from pjbd.parallel.agree import gather_rows, row_norms, total
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.control import Cause, Control, Relay, Snapshot, Stop
+from pjbd.parallel.control import Cause, Control, Relay, Snapshot, Space, Stop
 from pjbd.parallel.layout import note_numbers
 from pjbd.parallel.precision import copy_precision
-from pjbd.parallel.runtime import MPI, Array, Mat
+from pjbd.parallel.runtime import MPI, Array
 from pjbd.parallel.scalars import along
 from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.pencil.balance import power_of_two
 from pjbd.pencil.normal import normal_products
+from pjbd.pencil.operands import Operand, operand_of
 from pjbd.pencil.pencil import Pencil
 
 # Finding one null vector costs at least so many products with C, and so many seconds.
@@ -54,6 +55,9 @@ class Reduction:
     def __init__(self, projector: Projector, swapped: bool) -> None:
         self._projector, self._pencil, self._swapped = projector, projector.pencil, swapped
         self._tried = False
+        self._reduced: list[Operand] = []
+        self._copies = ExitStack()
+        self._pencil.adopt(self)
 
     def watch(self) -> None:
         """From now on, a set-up of the projector may raise Reducible; so may this."""
@@ -66,7 +70,8 @@ class Reduction:
         """Raise Reducible if that costs less than finding so many null vectors one by one."""
         pencil, selector = self._pencil, self._projector.selector
         # Columns that depend on others only to the precision of the data would change the values.
-        if self._tried or pencil.coarse or not (way := cheapest_way(selector.normal)):
+        inexact = pencil.A.inexact or pencil.L.inexact
+        if self._tried or inexact or not (way := cheapest_way(selector.normal)):
             return
         each = VECTOR_SECONDS + VECTOR_PRODUCTS * selector.normal.costs(cross=False).product
         pays = dimension > FEW and dimension * each > way[0]
@@ -79,80 +84,119 @@ class Reduction:
         kept = ~dependent_columns(selector.normal, way[1], gamma, pencil.column_norms(gamma))
         if pencil.comm.allreduce(int((~kept).sum())) and self._spans(kept):
             raise Reducible(kept)
+        self.destroy()
 
     def _spans(self, kept: Array) -> bool:
         """Whether the kept columns give random combinations of the others, down to rounding."""
         whole, scales = self._pencil, self._pencil.column_norms(self._pencil.balanced)
+
+        def cancels(z: Array) -> bool:
+            for _ in range(PASSES):
+                z[kept] -= self._solution(projector, z, kept)
+                # The form zᵀKz of a cross product hides a weak column among many; Kz does not.
+                if all(
+                    M.counts_as_zero(z, scales) and (M.has_rows or M.null_defect(z) <= 1)
+                    for M in (whole.A, whole.L)
+                ):
+                    return True
+            return False
+
         with ExitStack() as scope:
             try:
                 projector = self._factored(kept, scope)
-                for check in range(CHECKS):
-                    z = whole.A.random_right(2, check) * ~kept / scales
-                    for _ in range(PASSES):
-                        b = projector.C.stack(whole.A.apply(z), projector.gamma * whole.L.apply(z))
-                        z[kept] -= projector.solve(b, projector.tau_for(PASS_ERROR))
-                    if not all(M.counts_as_zero(z, scales) for M in (whole.A, whole.L)):
-                        return False
+                draws = (whole.A.random_right(2, check) for check in range(CHECKS))
+                return all(cancels(g * ~kept / scales) for g in draws)
             except Stop as stop:
                 if stop.cause is Cause.INTERRUPTED:
                     raise
                 return False
-        return True
+
+    def _solution(self, projector: Projector, z: Array, kept: Array) -> Array:
+        """The combination of the kept columns whose images are nearest to those of z."""
+        A, L, gamma = self._pencil.A, self._pencil.L, projector.gamma
+        if not self._pencil.has_rows:
+            gradient = normal_products(A, L, gamma).gram(z[None])[:, kept]
+            return projector.solve_normal(gradient, PASS_ERROR)[0]
+        b = projector.C.stack(A.apply(z), gamma * L.apply(z))
+        return projector.solve(b, projector.tau_for(PASS_ERROR))
 
     def _factored(self, kept: Array, scope: ExitStack) -> Projector:
         """For the kept columns, with a factor at the balanced γ."""
-        pencil = Pencil(*self._pair(kept, scope))
+        pencil = Pencil(*self._operands(kept))
         whole = all(M.explicit for M in (pencil.A, pencil.L))
         projector = Projector(pencil, "cholesky" if whole else "auto", self._projector.control)
         scope.enter_context(destroying(projector, pencil.comm))
         start_projector(projector, power_of_two(self._pencil.balanced), fixed=False)
         return projector
 
+    def _fit(self, projector: Projector, Z: Array, X: Array, kept: Array) -> Array:
+        """Add to the kept entries of Z what gives it the images of X, and return that."""
+        gram = normal_products(self._pencil.A, self._pencil.L, projector.gamma).gram
+        change = projector.solve_normal(np.ascontiguousarray(gram(X - Z)[:, kept]), PASS_ERROR)
+        Z[:, kept] += change
+        return change
+
     def _shortest(self, X: Array, kept: Array) -> Array:
         """The rows of X without their parts in the null space."""
-        whole, comm = self._pencil, self._pencil.comm
+        whole, comm, normal = self._pencil, self._pencil.comm, self._projector.selector.normal
+        if not len(X):
+            return X
+        if (way := cheapest_way(normal)) and way[1].fill is None:
+            with ExitStack() as scope:
+                projector = self._factored(kept, scope)
+                if (Y := dense_least_norm(normal, projector, X, kept)) is not None:
+                    # What it takes to restore the images shows what the cross products have lost.
+                    lost = row_norms(comm, self._fit(projector, Y, X, kept))
+                    if np.all(lost <= PASS_ERROR * row_norms(comm, Y)):
+                        return Y
         lengths = whole.column_norms(whole.balanced)[whole.null.used]
         longest = comm.allreduce(lengths.max(initial=0), MPI.MAX)
         alike = longest < ALIKE * comm.allreduce(lengths.min(initial=np.inf), MPI.MIN)
         dropped = gather_rows(comm, np.arange(*whole.A.col_range)[~kept])
-        size = BASIS_BYTES * len(dropped) * whole.A.cols / comm.size
+        fits = normal.memory.fits(BASIS_BYTES * len(dropped) * whole.A.cols / comm.size)
         whole.null.give_up_basis()
-        fits = len(X) and self._projector.selector.normal.memory.fits(size)
-        if (alike and len(dropped) > len(X)) or not fits:
-            return least_norm(self._projector, X)
-        # A basis takes a solve for each null vector, in place of an iteration for each x. With
-        # columns of unequal length, no iteration finds the least norm.
         with ExitStack() as scope:
+            if (alike and len(dropped) > len(X)) or not fits:
+                Y = least_norm(self._projector, X)
+                if not whole.has_rows:  # That iteration gets only half of the digits.
+                    self._fit(self._factored(kept, scope), Y, X, kept)
+                return Y
+            # A basis takes a solve for each null vector, in place of an iteration for each x.
+            # With columns of unequal length, no iteration finds the least norm.
             projector = self._factored(kept, scope)
-
-            def fit(Z: Array, images_of: Array) -> None:
-                """Add to the kept entries of Z what gives it the images of these vectors."""
-                gamma, error = projector.gamma, images_of - Z
-                gradients = normal_products(whole.A, whole.L, gamma).gram(error)[:, kept]
-                Z[:, kept] += projector.solve_normal(np.ascontiguousarray(gradients), PASS_ERROR)
-
             N = (dropped[:, None] == np.arange(*whole.A.col_range)).astype(whole.dtype)
             for block in np.array_split(N, len(N) // BLOCK + 1):
                 projector.control.poll()
-                fit(block, np.zeros_like(block))
+                self._fit(projector, block, np.zeros_like(block), kept)
             R, Y = comm.bcast(triangle(comm, [N.T])), np.array(X)
             for _ in range(PASSES):
                 Y -= la.cho_solve((R, False), total(comm, along(Y, N)).T).T @ N
-                fit(Y, X)
+                self._fit(projector, Y, X, kept)
         return Y
 
-    def _pair(self, kept: Array, scope: ExitStack) -> list[Mat]:
-        pair = []
-        for M in (self._pencil.A, self._pencil.L):
-            pair.append(mat := scope.enter_context(destroying(M.with_columns(kept), M.comm)))
+    def _operands(self, kept: Array) -> list[Operand]:
+        """Those with only these columns, made once. They last as long as the whole pencil."""
+        for M in () if self._reduced else (self._pencil.A, self._pencil.L):
+            mat = self._copies.enter_context(destroying(M.with_columns(kept), M.comm))
             copy_precision(M.mat, mat)
-            note_numbers(mat, M.row_numbers(), M.col_numbers()[kept])
-        return pair
+            rows = M.row_numbers() if M.has_rows else M.row_numbers()[kept]
+            note_numbers(mat, rows, M.col_numbers()[kept])
+            part = operand_of(mat, M.name, M.rank_tol, M.dtype)
+            self._reduced.append(self._copies.enter_context(destroying(part, M.comm)))
+            if "dense_gram" in vars(M):
+                chosen = gather_rows(M.comm, kept)
+                part.dense_gram = M.dense_gram[np.ix_(chosen, chosen)]
+        return self._reduced
 
-    def reduced(self, kept: Array, scope: ExitStack) -> list[Mat]:
-        """The user's A and L with only these columns. They last as long as the scope."""
+    def reduced(self, kept: Array) -> list[Operand]:
+        """The user's A and L with only these columns."""
         self._projector.selector.release()
-        return self._pair(kept, scope)[:: -1 if self._swapped else 1]
+        return self._operands(kept)[:: -1 if self._swapped else 1]
+
+    def destroy(self) -> None:
+        """Give up the copies with fewer columns."""
+        self._reduced = []
+        self._copies.close()
 
     def restored(
         self, listing: Listing, kept: Array, tol: float, quick: bool
@@ -165,36 +209,45 @@ class Reduction:
             stop = reason
         A, L = (pencil.L, pencil.A) if self._swapped else (pencil.A, pencil.L)
         c, s, finite = listing.c, listing.s, listing.c * listing.s > 0
-        gradients = s[:, None] * A.apply_t_block(listing.u) - c[:, None] * L.apply_t_block(
-            listing.v
+        # The left vectors of a cross product are held as multiples of x.
+        u, v = (
+            left if M.has_rows else x / np.where(size > 0, size, np.inf)[:, None]
+            for M, left, size in ((A, listing.u, c), (L, listing.v, s))
         )
+        gradients = s[:, None] * A.apply_t_block(u) - c[:, None] * L.apply_t_block(v)
         sizes = np.where(finite, s * A.norm + c * L.norm, 1.0)
         residual = np.where(finite, row_norms(A.comm, gradients) / sizes, listing.residual)
         converged = listing.converged & ~(finite & (residual > tol))
-        return replace(listing, x=x, residual=residual, converged=converged), stop
+        return replace(listing, x=x, u=u, v=v, residual=residual, converged=converged), stop
 
 
-def narrowed(saved: Snapshot) -> tuple[Snapshot, Array]:
+def shortened_spaces(A: Operand, L: Operand) -> set[Space]:
+    """Those whose vectors have an entry for each column."""
+    sides: dict[Space, bool] = {"n": False, "m": A.has_rows, "p": L.has_rows}
+    return {space for space, has_rows in sides.items() if not has_rows}
+
+
+def narrowed(saved: Snapshot, spaces: set[Space]) -> tuple[Snapshot, Array]:
     """The checkpoint of a reduced pair as its solver had it, and the mask of the kept columns."""
     kept = saved.vectors[KEPT][1][0].real > 0
     vectors = {
-        name: (space, np.ascontiguousarray(block[:, kept]) if space == "n" else block)
+        name: (space, np.ascontiguousarray(block[:, kept]) if space in spaces else block)
         for name, (space, block) in saved.vectors.items()
     }
     return replace(saved, vectors=vectors), kept
 
 
-def widening(control: Control, kept: Array) -> Control:
+def widening(control: Control, kept: Array, spaces: set[Space]) -> Control:
     """Checkpoints get vectors of the user's length, so that they resume on any ranks."""
 
     def outward(state: Snapshot) -> Snapshot:
         vectors = {
-            name: (space, _widened(block, kept) if space == "n" else block)
+            name: (space, _widened(block, kept) if space in spaces else block)
             for name, (space, block) in state.vectors.items()
         }
         return replace(state, vectors=vectors | {KEPT: ("n", kept[None].astype(float))})
 
-    return Relay(control, lambda saved: narrowed(saved)[0], outward)
+    return Relay(control, lambda saved: narrowed(saved, spaces)[0], outward)
 
 
 def _widened(block: Array, kept: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from pjbd.parallel.control import Cause, Control, Snapshot, Stop
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
-from pjbd.parallel.runtime import Array, Mat, comm_of
+from pjbd.parallel.runtime import Array, Mat
 from pjbd.partial_gsvd.checkpoint.migrations import migrated
 from pjbd.partial_gsvd.checkpoint.stored import load_plan, pack_plan, progress_in
 from pjbd.partial_gsvd.division import may_divide
@@ -25,7 +25,7 @@ from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
-from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, widening
+from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, shortened_spaces, widening
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
@@ -87,13 +87,14 @@ def _solve_whole(
     saved = control.restore()
     with ExitStack() as scope:
         solvers = Solvers(A, L, options, control, scope, parts)
-        saved, kept = narrowed(saved) if saved and KEPT in saved.vectors else (saved, None)
-        if kept is None:
+        if saved and KEPT in saved.vectors:
+            saved, kept = narrowed(saved, shortened_spaces(*solvers.operands))
+        else:
             try:
                 return _solve(solvers, saved and migrated(saved, options), start)
             except Reducible as reducible:
                 saved, kept = None, reducible.kept
-        return _solve_reduced(solvers, saved, kept, scope)
+        return _solve_reduced(solvers, saved, kept)
 
 
 def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None) -> _Finished:
@@ -115,16 +116,15 @@ def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None)
     )
 
 
-def _solve_reduced(
-    whole: Solvers, saved: Snapshot | None, kept: Array, scope: ExitStack
-) -> _Finished:
+def _solve_reduced(whole: Solvers, saved: Snapshot | None, kept: Array) -> _Finished:
     if saved:
         whole.take(End())
     options, reduction = whole.options, whole.reduction
     with ExitStack() as inner:
-        A, L = reduction.reduced(kept, scope)
-        solvers = Solvers(A, L, options, widening(whole.control, kept), inner, whole.parts)
-        solvers.dropped = comm_of(A).allreduce(int((~kept).sum()))
+        A, L = reduction.reduced(kept)
+        control = widening(whole.control, kept, shortened_spaces(A, L))
+        solvers = Solvers(A, L, options, control, inner, whole.parts)
+        solvers.dropped = A.comm.allreduce(int((~kept).sum()))
         done = _solve(solvers, saved)
     listing, stop = reduction.restored(done.listing, kept, options.tol, done.interrupted)
     if stop and stop.cause is Cause.INTERRUPTED:

@@ -16,6 +16,7 @@ from pjbd.partial_gsvd.parts import Parts
 from pjbd.partial_gsvd.reduction import Reduction
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Region
+from pjbd.pencil.operands import Operand
 from pjbd.pencil.pencil import Pencil
 
 
@@ -23,14 +24,21 @@ class Solvers:
     """Slices share theirs; a run from an end has its own."""
 
     def __init__(
-        self, A: Mat, L: Mat, options: GsvdOptions, control: Control, scope: ExitStack, parts: Parts
+        self,
+        A: Mat | Operand,
+        L: Mat | Operand,
+        options: GsvdOptions,
+        control: Control,
+        scope: ExitStack,
+        parts: Parts,
     ) -> None:
-        self.pair, self.options, self.control, self.parts = (A, L), options, control, parts
+        self.options, self.control, self.parts = options, control, parts
         self.dropped = 0  # Columns of the user's pair that this one lacks.
         self._reducible = True
         # Every region has the same operands, so that the pair is surveyed once.
         surveyed = Pencil(A, L, options.rank_tol)
         self.operands = scope.enter_context(destroying(surveyed, surveyed.comm)).A, surveyed.L
+        self.pair = surveyed.A.mat, surveyed.L.mat
         if not surveyed.has_rows and (option := _needing_rows(options)):
             raise InputError(f"{option} needs A and L themselves, and not their cross products")
         self._scope = scope.enter_context(ExitStack())

@@ -14,6 +14,7 @@ import scipy.linalg as la
 
 from pjbd.errors import InputError
 from pjbd.parallel.agree import dot, gather_rows, norm, shared_errors, total
+from pjbd.parallel.assembly import from_local_rows, local_entries
 from pjbd.parallel.control import Control
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import (
@@ -62,6 +63,24 @@ class Gram(Operand):
 
     def copied(self, copy: Callable[[Mat], Mat]) -> Mat:
         mark_gram(mat := copy(self.mat))
+        return mat
+
+    def with_columns(self, kept: Array) -> Mat:
+        """K loses the same rows, so left vectors become shorter too."""
+        local = int(kept.sum())
+        shape = (self.comm.allreduce(local),) * 2
+
+        def apply(x: Array) -> Array:
+            whole = np.zeros(self.local_cols, self.dtype)
+            whole[kept] = x
+            return self._product(whole)[kept]
+
+        if self.explicit:
+            rows = local_entries(self.mat, self.dtype)[:, gather_rows(self.comm, kept)][kept]
+            mat = from_local_rows(rows, shape, self.comm, local)
+        else:
+            mat = shell(apply, apply, (local, local), shape, self.comm, self.dtype)
+        mark_gram(mat)
         return mat
 
     def _survey(self) -> tuple[Array, Array]:
