@@ -42,7 +42,7 @@ class Costs:
     """For a pair of this size, on so many ranks."""
 
     columns: int
-    rows: int  # Those of A and L together.
+    rows: int  # Those of A and L together; a given cross product has none.
     ranks: int
     product_work: float  # A product with C and one with its transpose, on one core.
     normal_work: float  # A product with CᵀC, through the cross products if they may be used.
@@ -104,7 +104,7 @@ def costs_of(parts: tuple[CrossProduct, CrossProduct], cross: bool) -> Costs:
     formed = direct
     if cross and all(part.M.explicit for part in parts):
         formed = [PER_SPARSE_ENTRY * part.entries + PER_VECTOR_ENTRY * n for part in parts]
-    rows, ranks = sum(part.M.rows for part in parts), parts[0].M.comm.size
+    rows, ranks = sum(part.M.rows * part.M.has_rows for part in parts), parts[0].M.comm.size
     return Costs(n, rows, ranks, sum(direct), sum(map(min, formed, direct)))
 
 

@@ -28,8 +28,10 @@ def start_projector(
     if not projector.pencil.dimension:
         raise InputError("A and L are both zero")
     # Far from balance, one matrix is lost in what counts as zero of the other.
-    if not projector.pencil.null.known and projector.pencil.coarse:
-        _settle(projector, power_of_two(projector.pencil.balanced), need_kappa)
+    # Exact cross products are rarely singular, so for them that is worth a try at `gamma` first.
+    if not (pencil := projector.pencil).null.known and pencil.coarse:
+        at_balance = pencil.inexact or pencil.null.present or not need_kappa
+        _settle(projector, power_of_two(pencil.balanced) if at_balance else gamma, need_kappa)
     if projector.pencil.null.implicit and not fixed:
         gamma = power_of_two(projector.pencil.balanced)
     if not (projector.calibration.complete and projector.gamma == gamma):

@@ -70,8 +70,7 @@ class Reduction:
         """Raise Reducible if that costs less than finding so many null vectors one by one."""
         pencil, selector = self._pencil, self._projector.selector
         # Columns that depend on others only to the precision of the data would change the values.
-        inexact = pencil.A.inexact or pencil.L.inexact
-        if self._tried or inexact or not (way := cheapest_way(selector.normal)):
+        if self._tried or pencil.inexact or not (way := cheapest_way(selector.normal)):
             return
         each = VECTOR_SECONDS + VECTOR_PRODUCTS * selector.normal.costs(cross=False).product
         pays = dimension > FEW and dimension * each > way[0]

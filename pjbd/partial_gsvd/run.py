@@ -29,7 +29,7 @@ SMALL_ENTRIES = 200_000
 def allows_shifts(projector: Projector, options: GsvdOptions) -> bool:
     """Only the recurrence copes with noisy products, and with an implicit or inexact null space."""
     pencil, null = projector.pencil, projector.pencil.null
-    inexact = null.present and (pencil.A.inexact or pencil.L.inexact)
+    inexact = null.present and pencil.inexact
     plain = pencil.noise == EPS and not (null.implicit or inexact)
     return plain and not (options.as_printed or projector.always_lsqr)
 

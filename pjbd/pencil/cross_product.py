@@ -50,7 +50,10 @@ class CrossProduct:
     def matrix(self) -> Mat:
         if self._matrix is None and not self.M.has_rows:
             M = self.M
-            self._matrix = from_local_rows(M.sparse_rows(), M.shape, M.comm, M.local_cols)
+            if M.sparse:
+                self._matrix = M.mat.duplicate(copy=True)
+            else:
+                self._matrix = from_local_rows(M.sparse_rows(), M.shape, M.comm, M.local_cols)
         if self._matrix is None:
             M, source = self.M, self.M.mat
             if not self.wholly_sparse:

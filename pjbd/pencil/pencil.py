@@ -70,6 +70,15 @@ class Pencil:
         """More counts as zero than what the products lose to rounding."""
         return self.A.coarse or self.L.coarse
 
+    @property
+    def inexact(self) -> bool:
+        """That is for the precision of the data, and not only for their being cross products."""
+        return self.A.inexact or self.L.inexact
+
+    def shows_null_space(self, gamma: float) -> bool:
+        """Far from balance, one matrix is lost in what counts as zero of a cross product."""
+        return self.has_rows or near(gamma, self.balanced)
+
     def cross_products(self, control: Control, assemble: bool) -> tuple[CrossProduct, CrossProduct]:
         """AᵀA and LᵀL. With `assemble`, an operator's entries are recovered for them if cheap."""
 

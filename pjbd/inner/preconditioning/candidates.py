@@ -80,7 +80,8 @@ class Candidates:
         self.scales, used = pencil.column_norms(gamma), pencil.null.used
         # In M, what counts as zero sets a null vector apart within a step or two.
         # It also keeps M⁻¹ from magnifying what is left of an inexact one.
-        needed = pencil.coarse and (pencil.null.present or not pencil.null.known)
+        sought = not pencil.null.known and pencil.shows_null_space(gamma)
+        needed = pencil.coarse and (pencil.null.present or sought)
         floor = np.hypot(pencil.A.zero_level, gamma * pencil.L.zero_level) * needed
         self._grounded = pencil.has_rows or pencil.null.present
         floor *= 1 if pencil.has_rows or not pencil.null.present else GIVEN_FLOOR

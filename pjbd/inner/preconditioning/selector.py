@@ -231,6 +231,8 @@ class Selector:
             try:
                 return self._measured(lsqr, limit)
             except Singular as failure:
+                if not (null.known or pencil.shows_null_space(self._C.gamma)):
+                    raise
                 x = self._polished(lsqr, left := failure.vector)
                 if null.known or not pencil.is_common(x, self._C.gamma):
                     raise

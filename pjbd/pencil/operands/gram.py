@@ -24,7 +24,7 @@ from pjbd.parallel.precision import (
     noted_precision,
 )
 from pjbd.parallel.runtime import MPI, Array, Mat
-from pjbd.parallel.scalars import REAL, hermitian, squared
+from pjbd.parallel.scalars import REAL, as_reals, hermitian, squared
 from pjbd.parallel.shell import shell
 from pjbd.pencil.operands.dense import Dense
 from pjbd.pencil.operands.matrix_free import WRONG_TRANSPOSE, MatrixFree
@@ -90,12 +90,12 @@ class Gram(Operand):
                 "like the columns of the pair"
             )
         self._owned.append(plain := Operator(self.mat, self.dtype))
-        self._product = plain.apply
+        self._product, self._block_product = plain.apply, plain.apply_block
         kind = next((each for each in (Dense, Sparse) if each.accepts(self.mat)), None)
         K: Operand
         if kind:
             self._owned.append(K := kind(self.mat, self.name, dtype=self.dtype))
-            diagonal = K.sparse_rows().diagonal(self.row_range[0]).real
+            diagonal = local_entries(self.mat, self.dtype).diagonal(self.row_range[0]).real.copy()
             self._check_diagonal(diagonal, K.column_norms)
             limit = max(ASYMMETRY, ASYMMETRY_ROUNDINGS * K.data_eps)
             self._check_symmetry(diagonal**0.5, limit)
@@ -185,7 +185,11 @@ class Gram(Operand):
         return np.array(block, self.dtype)
 
     def apply_t_block(self, block: Array) -> Array:
-        return np.array([self.apply_t(y) for y in block], self.dtype).reshape(block.shape)
+        images = self._block_product(block)
+        squares = total(self.comm, np.einsum("ij,ij->i", as_reals(block), as_reals(images)))
+        for i in np.flatnonzero(squares < 0):
+            self._check_sign(squares[i], block[i])
+        return images
 
     apply_gram_block = apply_t_block
 
