@@ -69,8 +69,11 @@ class NormalMatrix:
         """Corrected by a package's symbolic factorization, if that could change a choice."""
         costs = replace(self.costs(cross=False), ranks=1)
         seconds = costs.sparse_factor(fill, distributed=False).setup
+        # The analysis has to form the matrix, and finds no fewer entries than that has.
+        forming = costs.forming(sum(part.sparse_flops for part in self.parts[lumped:]))
         if not (
-            QUICK_SECONDS < seconds < OVERESTIMATE * LONG_RUN * costs.product
+            max(QUICK_SECONDS, forming) < seconds < OVERESTIMATE * LONG_RUN * costs.product
+            and fill.matrix_entries < fill.entries
             and self.formable(lumped)
         ):
             return fill
