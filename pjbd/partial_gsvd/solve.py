@@ -25,7 +25,7 @@ from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
-from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, shortened_spaces, widening
+from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, shortened_spaces
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
@@ -117,14 +117,9 @@ def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None)
 
 
 def _solve_reduced(whole: Solvers, saved: Snapshot | None, kept: Array) -> _Finished:
-    if saved:
-        whole.take(End())
     options, reduction = whole.options, whole.reduction
     with ExitStack() as inner:
-        A, L = reduction.reduced(kept)
-        control = widening(whole.control, kept, shortened_spaces(A, L))
-        solvers = Solvers(A, L, options, control, inner, whole.parts)
-        solvers.dropped = A.comm.allreduce(int((~kept).sum()))
+        solvers = whole.reduced(kept, inner)
         done = _solve(solvers, saved)
     listing, stop = reduction.restored(done.listing, kept, options.tol, done.interrupted)
     if stop and stop.cause is Cause.INTERRUPTED:

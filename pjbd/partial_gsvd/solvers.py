@@ -10,10 +10,10 @@ from pjbd.inner.shifted import Shifted
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control
 from pjbd.parallel.environment.petsc_features import user_options
-from pjbd.parallel.runtime import Mat
+from pjbd.parallel.runtime import Array, Mat
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.parts import Parts
-from pjbd.partial_gsvd.reduction import Reduction
+from pjbd.partial_gsvd.reduction import Reduction, shortened_spaces, widening
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Region
 from pjbd.pencil.operands import Operand
@@ -21,7 +21,10 @@ from pjbd.pencil.pencil import Pencil
 
 
 class Solvers:
-    """Slices share theirs; a run from an end has its own."""
+    """Slices share theirs; a run from an end has its own.
+
+    The pair lacks so many `dropped` columns of the user's. Unless `may_reduce`, it keeps the rest.
+    """
 
     def __init__(
         self,
@@ -31,10 +34,11 @@ class Solvers:
         control: Control,
         scope: ExitStack,
         parts: Parts,
+        dropped: int = 0,
+        may_reduce: bool = True,
     ) -> None:
         self.options, self.control, self.parts = options, control, parts
-        self.dropped = 0  # Columns of the user's pair that this one lacks.
-        self._reducible = True
+        self._dropped, self._may_reduce = dropped, may_reduce
         # Every region has the same operands, so that the pair is surveyed once.
         surveyed = Pencil(A, L, options.rank_tol)
         self.operands = scope.enter_context(destroying(surveyed, surveyed.comm)).A, surveyed.L
@@ -45,25 +49,39 @@ class Solvers:
         # Whether they are swapped; and whether they are for the interior, or None if unused.
         self._serves: tuple[bool, bool | None] | None = None
 
-    def take(
-        self, region: Region, keep: bool = False, reducible: bool = False
-    ) -> tuple[Scale, Shifted]:
-        """If `keep`, they are only looked at. If `reducible`, their set-up may raise that."""
+    def take(self, region: Region, keep: bool = False) -> tuple[Scale, Shifted]:
+        """If `keep`, they are only looked at."""
         shared, options = region.interior and self._serves == (False, True), self.options
         if not (shared or self._serves == (region.swapped, None)):
             self._scope.close()
-            pencil = Pencil(*region.oriented(*self.operands), costly=options.costly)
-            pencil.null.dropped = self.dropped
+            pair = region.oriented(*self.operands)
+            pencil = Pencil(*pair, costly=options.costly, dropped=self._dropped)
             projector = Projector(pencil, options.precond, self.control, self.parts.back_ends)
             self._scope.enter_context(destroying(projector, projector.comm))
             projector.always_lsqr |= options.as_printed
-            self.reduction = Reduction(projector, region.swapped)
+            self._reduction = Reduction(projector, region.swapped)
             scale = Scale(projector, options.fixed_scale is not None)
             self._made = scale, pencil.adopt(Shifted(projector))
         self._serves = region.swapped, None if keep else region.interior
-        if reducible and self._reducible and not self.dropped:
-            self.reduction.watch()
         return self._made
+
+    def watch_for_dependent_columns(self) -> None:
+        """Those last taken may raise Reducible, now or in their set-up, if the pair allows it."""
+        if self._may_reduce:
+            self._reduction.watch()
+
+    @property
+    def reduction(self) -> Reduction:
+        """The way from this pair to one with fewer columns, and back."""
+        self.latest()
+        return self._reduction
+
+    def reduced(self, kept: Array, scope: ExitStack) -> "Solvers":
+        """Those for the pair with only these columns."""
+        A, L = self.reduction.reduced(kept)
+        control = widening(self.control, kept, shortened_spaces(A, L))
+        dropped = A.comm.allreduce(int((~kept).sum()))
+        return Solvers(A, L, self.options, control, scope, self.parts, dropped, may_reduce=False)
 
     def latest(self) -> tuple[Projector, bool]:
         """The last region's projector, or a new one; and whether its pair is swapped."""
@@ -77,12 +95,11 @@ class Solvers:
         self._serves = None
 
     def for_share(
-        self, pair: tuple[Mat, Mat], control: Control, scope: ExitStack, reducible: bool
+        self, pair: tuple[Mat, Mat], control: Control, scope: ExitStack, may_reduce: bool
     ) -> "Solvers":
         """Those for this pair, or for a copy of it on a group of the ranks."""
-        solvers = Solvers(*pair, self.options, control, scope, self.parts)
-        solvers.dropped, solvers._reducible = self.dropped, reducible and self._reducible
-        return solvers
+        may_reduce = may_reduce and self._may_reduce
+        return Solvers(*pair, self.options, control, scope, self.parts, self._dropped, may_reduce)
 
 
 def _needing_rows(options: GsvdOptions) -> str:

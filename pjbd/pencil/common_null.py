@@ -23,7 +23,7 @@ MOST_VECTORS, MOST_ENTRIES = 16, 400_000
 class CommonNull:
     """Methods are collective. `rank` is that of [A; L], or an upper bound if `implicit`."""
 
-    def __init__(self, A: Operand, L: Operand) -> None:
+    def __init__(self, A: Operand, L: Operand, dropped: int = 0) -> None:
         self.comm, self._cols = A.comm, A.cols
         # Columns that are zero in both matrices take no part: every z is zero there.
         self.used: Array = (A.column_norms > A.zero_level) | (L.column_norms > L.zero_level)
@@ -37,7 +37,7 @@ class CommonNull:
         self._basis, self._metric = np.empty((0, A.local_cols), A.dtype), np.ones(A.local_cols)
         self._least = max(int(counts[0]) - self._most_rank, 0)
         self.implicit = self._least > self._room  # It is too large for a basis to be held.
-        self.dropped = 0  # Dependent columns that were taken out of the user's pair beforehand.
+        self.dropped = dropped  # Dependent columns that were taken out of the user's pair.
         self.known = False  # It has been looked for, and nothing more is added.
 
     @property

@@ -20,7 +20,8 @@ class Pencil:
     """Of two Mats, or of the operands of another pencil. Methods are collective.
 
     `costly` is the operand whose products are to be saved, if there is one. The argument names it;
-    with "auto" it is an operator, and of two the user's A.
+    with "auto" it is an operator, and of two the user's A. So many dependent columns of the user's
+    pair were `dropped` beforehand.
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class Pencil:
         L: Mat | Operand,
         rank_tol: float | None = None,
         costly: str = "neither",
+        dropped: int = 0,
     ) -> None:
         self._owned: list[Any] = []
         self.dtype = A.dtype if isinstance(A, Operand) else scalar_type(A, L)
@@ -39,7 +41,7 @@ class Pencil:
                 else self.adopt(operand_of(M, name, rank_tol, self.dtype))
                 for M, name in ((A, "A"), (L, "L"))
             )
-            self.null = CommonNull(self.A, self.L)
+            self.null = CommonNull(self.A, self.L, dropped)
         except (InputError, Stop):
             self.destroy()
             raise

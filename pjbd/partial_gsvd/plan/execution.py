@@ -45,8 +45,10 @@ def _solve_first(
     start: Array | None,
     on_begun: Callable[[], None],
 ) -> bool:
+    scale, shifted = solvers.take(plan.queue[0])
     # Starting over with fewer columns is allowed while that loses no step.
-    scale, shifted = solvers.take(plan.queue[0], reducible=not tally.steps)
+    if not tally.steps:
+        solvers.watch_for_dependent_columns()
     driver, counted = Driver(scale, shifted, plan, solvers.parts, tally), plan.counted
     outcome, selector = driver.solve(saved, start, on_begun), scale.projector.selector
     tally.retries += len(driver.run.strategy.retries)

@@ -57,7 +57,9 @@ class Shares:
         for own in range(2):
             control = InTurn(self._whole, states, list(map(_progress_of, states)), own)
             with ExitStack() as scope:
-                solvers = self._solvers.for_share(self._solvers.pair, control, scope, False)
+                solvers = self._solvers.for_share(
+                    self._solvers.pair, control, scope, may_reduce=False
+                )
                 states[own], cause = self._solve_share(own, solvers, states[own], start)
             if cause:
                 break
@@ -65,7 +67,7 @@ class Shares:
 
     def _side_by_side(self, states: States, start: Array | None) -> Ended:
         """None ends if a group finds dependent columns, which all ranks must drop together."""
-        whole, reducible = self._solvers, not (self._tally.steps or any(states))
+        whole, may_reduce = self._solvers, not (self._tally.steps or any(states))
         with ExitStack() as scope:
             halves = Halves(*whole.operands, scope)
             A, L = (M.copied(halves.copy) for M in whole.operands)
@@ -78,7 +80,7 @@ class Shares:
             state, cause, error = None, None, ""
             try:
                 with ExitStack() as inner, suppress(Reducible):
-                    solvers = whole.for_share((A, L), control, inner, reducible)
+                    solvers = whole.for_share((A, L), control, inner, may_reduce)
                     state, cause = self._solve_share(halves.own, solvers, saved, start)
             except InputError as failure:
                 error = str(failure)
