@@ -5,6 +5,7 @@ columns of length 1, it is rounding for a dependent one. That shows only distanc
 so the answer is a proposal, which the caller has to check through A and L.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,13 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from pjbd.inner.costs import Costs
+from pjbd.inner.costs import PER_DENSE_ENTRY, Costs
 from pjbd.inner.factors import DenseCholesky, Need
 from pjbd.inner.factors.factor import ENTRY_BYTES
 from pjbd.inner.factors.scipy_lu import LARGEST_FACTOR
 from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.inner.projector import Projector
+from pjbd.inner.woodbury import dense_rows_of
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.runtime import Array
@@ -28,6 +30,9 @@ from pjbd.pencil.cross_product import Combination
 SHIFT = 1e-14
 # Such a pivot grows with the coefficients of the dependence, but is taken to stay below this.
 LARGEST_PIVOT = 1e-6
+# If a column is only nearly dependent, the widest gap among the pivots may lie above its own. So
+# many gaps are proposed, each at the price of a factorization.
+PROPOSALS = 3
 # SuperLU takes so many times as long as CHOLMOD.
 LU_OVER_CHOLESKY = 3
 
@@ -38,17 +43,22 @@ def cheapest_way(normal: NormalMatrix) -> tuple[float, Need] | None:
     ways, dense = [], normal.need(None)
     if normal.fitting(dense) and DenseCholesky.applies(dense):
         ways.append((costs.dense_factor().setup + normal.dense_reading(costs), dense))
-    if normal.formable(lumped=False) and not any(part.dense_count for part in normal.parts):
-        fill = normal.fill(lumped=False)
-        if fill.entries <= LARGEST_FACTOR and normal.memory.fits(2 * ENTRY_BYTES * fill.entries):
-            seconds = LU_OVER_CHOLESKY * costs.sparse_factor(fill, distributed=False).setup
+    if normal.formable(lumped=False):
+        fill, dense_rows = normal.fill(lumped=False), sum(part.dense_count for part in normal.parts)
+        entries = fill.entries + dense_rows * costs.columns
+        if entries <= LARGEST_FACTOR and normal.memory.fits(2 * ENTRY_BYTES * entries):
+            cost = costs.sparse_factor(fill, distributed=False)
+            seconds = LU_OVER_CHOLESKY * (cost.setup + dense_rows * cost.solve)
+            seconds += PER_DENSE_ENTRY * dense_rows**2 * costs.columns  # Their pivoted QR.
             seconds += costs.forming(sum(part.sparse_flops for part in normal.parts))
             ways.append((seconds, normal.need(fill)))
     return min(ways, key=lambda way: way[0], default=None)
 
 
-def dependent_columns(normal: NormalMatrix, need: Need, gamma: float, scales: Array) -> Array:
-    """Collective. This rank's part of the mask. `scales` holds the column norms of C."""
+def dependent_columns(
+    normal: NormalMatrix, need: Need, gamma: float, scales: Array
+) -> Iterator[Array]:
+    """Collective. This rank's parts of ever smaller masks. `scales` holds the column norms of C."""
     layout, (upper, lower) = need.layout, normal.parts
     # A column that is zero gets a pivot of 1, and stays.
     diagonal = np.where(upper.M.column_norms + lower.M.column_norms > 0, SHIFT, 1.0) * scales**2
@@ -62,14 +72,21 @@ def dependent_columns(normal: NormalMatrix, need: Need, gamma: float, scales: Ar
         blocks = layout.comm.gather(local_rows(mat, layout.dtype))
         mat.destroy()
         D = sp.diags(weights)
-        pivots = on_root(layout.comm, lambda: _sparse_pivots((D @ sp.vstack(blocks) @ D).tocsc()))
+        parts = layout.comm.gather(dense_rows_of(matrix.terms).rows.T)
+        pivots = on_root(
+            layout.comm,
+            lambda: _sparse_pivots((D @ sp.vstack(blocks) @ D).tocsc(), D @ np.vstack(parts)),
+        )
     # The widest gap parts the two kinds.
     small = np.append(
         np.sort(pivots[pivots < LARGEST_PIVOT]),
         pivots.min(where=pivots >= LARGEST_PIVOT, initial=1),
     )
-    level = small[np.argmax(np.diff(np.log(small)))] if len(small) > 1 else 0.0
-    return (pivots <= level)[slice(*layout.col_range)]
+    for _ in range(PROPOSALS):
+        if small[0] == small[-1]:
+            return
+        small = small[: np.argmax(np.diff(np.log(small))) + 1]
+        yield (pivots <= small[-1])[slice(*layout.col_range)]
 
 
 def dense_least_norm(
@@ -111,9 +128,19 @@ def _dense_pivots(gram: Array) -> Array:
     return pivots
 
 
-def _sparse_pivots(gram: Any) -> Array:
+def _sparse_pivots(gram: Any, dense: Array) -> Array:
+    """`gram` lacks the dense rows of C, whose conjugates are the columns of `dense`."""
     try:
         lu = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
         return np.ones(gram.shape[0])
-    return np.maximum(abs(lu.U.diagonal()), SHIFT)[lu.perm_c]
+    U = lu.U
+    pivots = np.maximum(abs(U.diagonal()), SHIFT)
+    small = np.flatnonzero(pivots < LARGEST_PIVOT)
+    if dense.size and len(small):
+        # Each small pivot belongs to a null vector of the sparse rows. Forward substitution gives
+        # its image under the dense rows, each of which can make one more column independent.
+        images = U[small] @ lu.solve(dense)[np.argsort(lu.perm_c)]
+        R, order = la.qr(images.T, mode="r", pivoting=True, check_finite=False)
+        pivots[small[order[: min(R.shape)]]] += abs(R.diagonal()) ** 2
+    return pivots[lu.perm_c]

@@ -13,17 +13,17 @@ import scipy.linalg as la
 from pjbd.inner.dependent_columns import cheapest_way, dense_least_norm, dependent_columns
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import least_norm, start_projector
-from pjbd.parallel.agree import gather_rows, row_norms, total
+from pjbd.parallel.agree import gather_rows, norm, row_norms, total
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Relay, Snapshot, Space, Stop
 from pjbd.parallel.layout import note_numbers
 from pjbd.parallel.precision import copy_precision
-from pjbd.parallel.runtime import MPI, Array
+from pjbd.parallel.runtime import MPI, Array, Comm
 from pjbd.parallel.scalars import along
 from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.pencil.balance import power_of_two
-from pjbd.pencil.normal import normal_products
+from pjbd.pencil.normal import Product, normal_products
 from pjbd.pencil.operands import Operand, operand_of
 from pjbd.pencil.pencil import Pencil
 
@@ -35,7 +35,7 @@ FEW = 8
 WIDE = 10
 # Columns whose lengths are within this factor leave the least norm within reach of LSQR.
 ALIKE = 100
-# Bytes for an entry of a basis of the null space, and its vectors that are computed together.
+# Bytes for an entry of a basis, and those of its vectors that are computed together.
 BASIS_BYTES, BLOCK = 32, 64
 # Random combinations of the dropped columns that are checked; solves for each, and their error.
 CHECKS, PASSES, PASS_ERROR = 2, 3, 1e-8
@@ -61,14 +61,20 @@ class Reduction:
 
     def watch(self) -> None:
         """From now on, a set-up of the projector may raise Reducible; so may this."""
-        if self._projector.selector.may_factor:
-            self._projector.selector.on_null_space = self._consider
+        selector = self._projector.selector
+        # A preconditioner that the caller has built does not fit fewer columns.
+        if selector.may_factor or (isinstance(selector.request, str) and not self._pencil.has_rows):
+            selector.on_null_space = self._consider
             if self._pencil.null.implicit and not self._pencil.null.known:
                 self._consider(WIDE)
 
     def _consider(self, dimension: float) -> None:
         """Raise Reducible if that costs less than finding so many null vectors one by one."""
         pencil, selector = self._pencil, self._projector.selector
+        # Without rows there is no recurrence, which alone bears with an implicit null space.
+        needed = pencil.null.implicit and (dimension != WIDE or not pencil.has_rows)
+        if not (needed or selector.may_factor):
+            return
         # Columns that depend on others only to the precision of the data would change the values.
         if self._tried or pencil.inexact or not (way := cheapest_way(selector.normal)):
             return
@@ -76,14 +82,14 @@ class Reduction:
         pays = dimension > FEW and dimension * each > way[0]
         # After a dense factorization has failed, this costs less than the QR that would follow.
         hinted = not dimension and way[1].fill is None
-        if not (pays or hinted or (pencil.null.implicit and dimension != WIDE)):
+        if not (pays or hinted or needed):
             return
         self._tried, gamma = True, power_of_two(pencil.balanced)
         self._projector.control.describe("looking for dependent columns")
-        kept = ~dependent_columns(selector.normal, way[1], gamma, pencil.column_norms(gamma))
-        if pencil.comm.allreduce(int((~kept).sum())) and self._spans(kept):
-            raise Reducible(kept)
-        self.destroy()
+        for mask in dependent_columns(selector.normal, way[1], gamma, pencil.column_norms(gamma)):
+            if self._spans(~mask):
+                raise Reducible(~mask)
+            self.destroy()
 
     def _spans(self, kept: Array) -> bool:
         """Whether the kept columns give random combinations of the others, down to rounding."""
@@ -92,11 +98,7 @@ class Reduction:
         def cancels(z: Array) -> bool:
             for _ in range(PASSES):
                 z[kept] -= self._solution(projector, z, kept)
-                # The form zᵀKz of a cross product hides a weak column among many; Kz does not.
-                if all(
-                    M.counts_as_zero(z, scales) and (M.has_rows or M.null_defect(z) <= 1)
-                    for M in (whole.A, whole.L)
-                ):
+                if self._is_null(z, projector.gamma):
                     return True
             return False
 
@@ -110,6 +112,23 @@ class Reduction:
                     raise
                 return False
 
+    def _is_null(self, z: Array, gamma: float) -> bool:
+        whole, comm, pair = self._pencil, self._pencil.comm, (self._pencil.A, self._pencil.L)
+        scales = whole.column_norms(gamma)
+        if whole.has_rows:
+            return all(M.counts_as_zero(z, scales) for M in pair)
+        # A solve shares the rounding of a cross product out to both matrices.
+        share = max(M.zero_share for M in pair)
+        if any(
+            M.length(M.apply(z)) > share * norm(comm, M.column_norms * z)
+            or M.faint_rows_see(z, scales)
+            for M in pair
+        ):
+            return False
+        # The form zᵀKz hides a weak column among many; Kz does not.
+        gradient = normal_products(*pair, gamma).gram(z[None])[0]
+        return norm(comm, gradient / scales) <= share**2 * norm(comm, scales * z)
+
     def _solution(self, projector: Projector, z: Array, kept: Array) -> Array:
         """The combination of the kept columns whose images are nearest to those of z."""
         A, L, gamma = self._pencil.A, self._pencil.L, projector.gamma
@@ -121,7 +140,8 @@ class Reduction:
 
     def _factored(self, kept: Array, scope: ExitStack) -> Projector:
         """For the kept columns, with a factor at the balanced γ."""
-        pencil = Pencil(*self._operands(kept))
+        A, L = self._operands(kept)
+        pencil = Pencil(A, L)
         whole = all(M.explicit for M in (pencil.A, pencil.L))
         projector = Projector(pencil, "cholesky" if whole else "auto", self._projector.control)
         scope.enter_context(destroying(projector, pencil.comm))
@@ -151,27 +171,61 @@ class Reduction:
         lengths = whole.column_norms(whole.balanced)[whole.null.used]
         longest = comm.allreduce(lengths.max(initial=0), MPI.MAX)
         alike = longest < ALIKE * comm.allreduce(lengths.min(initial=np.inf), MPI.MIN)
-        dropped = gather_rows(comm, np.arange(*whole.A.col_range)[~kept])
-        fits = normal.memory.fits(BASIS_BYTES * len(dropped) * whole.A.cols / comm.size)
+        rank, dropped = total(comm, np.array([(kept & whole.null.used).sum(), (~kept).sum()]))
+        dense_rows = sum(part.dense_count for part in normal.parts)
+
+        def basis_pays(size: int) -> bool:
+            """It takes a solve for each of its vectors, in place of an iteration for each x.
+
+            The set-up of that iteration takes one for each dense row. With columns of unequal
+            length, no iteration finds the least norm.
+            """
+            fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
+            return fits and (size <= len(X) + dense_rows or not alike)
+
         whole.null.give_up_basis()
         with ExitStack() as scope:
-            if (alike and len(dropped) > len(X)) or not fits:
-                Y = least_norm(self._projector, X)
-                if not whole.has_rows:  # That iteration gets only half of the digits.
-                    self._fit(self._factored(kept, scope), Y, X, kept)
-                return Y
-            # A basis takes a solve for each null vector, in place of an iteration for each x.
-            # With columns of unequal length, no iteration finds the least norm.
-            projector = self._factored(kept, scope)
-            N = (dropped[:, None] == np.arange(*whole.A.col_range)).astype(whole.dtype)
-            for block in np.array_split(N, len(N) // BLOCK + 1):
-                projector.control.poll()
-                self._fit(projector, block, np.zeros_like(block), kept)
-            R, Y = comm.bcast(triangle(comm, [N.T])), np.array(X)
-            for _ in range(PASSES):
-                Y -= la.cho_solve((R, False), total(comm, along(Y, N)).T).T @ N
-                self._fit(projector, Y, X, kept)
+            if basis_pays(min(rank, dropped)):
+                projector = self._factored(kept, scope)
+                if rank < dropped and not projector.pencil.null.present:
+                    return self._in_row_space(projector, X, kept)
+                if basis_pays(dropped):
+                    return self._beside_null_space(projector, X, kept)
+            Y = least_norm(self._projector, X)
+            if not whole.has_rows:  # That iteration gets only half of the digits.
+                self._fit(self._factored(kept, scope), Y, X, kept)
         return Y
+
+    def _beside_null_space(self, projector: Projector, X: Array, kept: Array) -> Array:
+        """By a basis with a null vector for each dropped column."""
+        N = self._unit_vectors(~kept)
+        for block in np.array_split(N, len(N) // BLOCK + 1):
+            projector.control.poll()
+            self._fit(projector, block, np.zeros_like(block), kept)
+        project, Y = _projection(projector.comm, N), np.array(X)
+        for _ in range(PASSES):
+            Y -= project(Y)
+            self._fit(projector, Y, X, kept)
+        return Y
+
+    def _in_row_space(self, projector: Projector, X: Array, kept: Array) -> Array:
+        """By the basis of the row space of C that is the identity on the kept columns."""
+        gram = normal_products(self._pencil.A, self._pencil.L, projector.gamma).gram
+        B = self._unit_vectors(kept & self._pencil.null.used)
+        for block in np.array_split(B, len(B) // BLOCK + 1):
+            projector.control.poll()
+            solved = projector.solve_normal(np.ascontiguousarray(block[:, kept]), PASS_ERROR)
+            block[:] = gram(_widened(solved, kept))
+        project, Y, change = _projection(projector.comm, B), np.zeros_like(X), X
+        for _ in range(PASSES):
+            Y += project(change)
+            change = _widened(self._fit(projector, np.array(Y), X, kept), kept)
+        return Y + change
+
+    def _unit_vectors(self, mask: Array) -> Array:
+        own = np.arange(*self._pencil.A.col_range)
+        chosen = gather_rows(self._pencil.comm, own[mask])
+        return (chosen[:, None] == own).astype(self._pencil.dtype)
 
     def _operands(self, kept: Array) -> list[Operand]:
         """Those with only these columns, made once. They last as long as the whole pencil."""
@@ -253,3 +307,9 @@ def _widened(block: Array, kept: Array) -> Array:
     whole = np.zeros((len(block), len(kept)), block.dtype)
     whole[:, kept] = block
     return whole
+
+
+def _projection(comm: Comm, basis: Array) -> Product:
+    """Collective. The orthogonal one onto the span of these rows."""
+    R = comm.bcast(triangle(comm, [basis.T]))
+    return lambda Y: la.cho_solve((R, False), total(comm, along(Y, basis)).T).T @ basis

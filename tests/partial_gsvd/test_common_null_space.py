@@ -12,6 +12,7 @@ from support.gsvd_checks import assert_right, noted, solve_mats
 from support.pairs.oracle import dense_gsvd
 from support.pairs.random_pairs import method_of, run_case
 from support.pairs.user_pairs import case_of, incidence, scatter
+from support.parts import SPARSE, using
 
 import pjbd
 from pjbd.parallel.control import Control
@@ -105,6 +106,77 @@ def test_a_reduced_pair_resumes(shared_tmp):
     assert result.steps <= pjbd.gsvd(A, L, which="smallest").steps + 2
 
 
+def crossed(A, L, sides="AL"):
+    return [pjbd.Gram(M.conj().T @ M) if side in sides else M for side, M in (("A", A), ("L", L))]
+
+
+def assert_shortest(result, A, L, sigma):
+    """Each x is what least squares gives for its own image."""
+    np.testing.assert_allclose(result.sigma, sigma, rtol=1e-8)
+    for M, size in ((A, result.c), (L, result.s)):
+        np.testing.assert_allclose(la.norm(M @ result.x, axis=0), size, rtol=1e-8)
+    shortest = la.lstsq(sp.csr_matrix(L).toarray(), L @ result.x, cond=1e-13)[0]
+    assert la.norm(result.x - shortest) < 1e-7 * la.norm(shortest)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sides", "precond"),
+    [
+        ("dense", "AL", "auto"),
+        ("complex", "AL", "auto"),
+        ("complex", "A", "auto"),
+        ("sparse", "L", "auto"),
+        ("sparse", "AL", "jacobi"),
+    ],
+)
+def test_cross_products_with_too_many_null_vectors_to_hold(kind, sides, precond, monkeypatch):
+    monkeypatch.setattr("pjbd.pencil.common_null.MOST_ENTRIES", 0)
+    A, L, sigma = redundant(kind, False, 40, 200)
+    result = pjbd.gsvd(*crossed(A, L, sides), k=3, precond=precond)
+    assert_shortest(result, A, L, sigma[:3])
+    assert noted(result, "dimension 200.")
+
+
+@pytest.mark.parametrize(("kind", "sides"), [("sparse", "AL"), ("complex", "L")])
+def test_reduced_cross_products_resume(kind, sides, shared_tmp):
+    A, L, sigma = redundant(kind, False, 60, 200)
+    with pytest.raises(pjbd.NotConverged, match="limit"):
+        pjbd.gsvd(*crossed(A, L, sides), k=2, out=shared_tmp, max_steps=10)
+    result = pjbd.gsvd(*crossed(A, L, sides), k=2, out=shared_tmp, resume=True)
+    assert_shortest(result, A, L, sigma[:2])
+
+
+@pytest.mark.parametrize("kind", ["sparse", "complex"])
+def test_few_independent_columns_of_unequal_length_give_the_least_norm(kind):
+    A, L, sigma = redundant(kind, True, 40, 200)
+    with using(back_ends=SPARSE):
+        assert_shortest(pjbd.gsvd(A, L, k=3), A, L, sigma[:3])
+
+
+@pytest.mark.parametrize("sides", ["", "AL"])
+def test_a_weak_column_stays_while_the_dependent_ones_go(sides):
+    A, L, sigma = redundant("sparse", False, 60, 200)
+    weak = sp.csr_matrix(([1e-4], ([0], [100])), (1, 260))
+    A, L = sp.vstack([A, 5 * weak]), sp.vstack([L, weak])
+    result = pjbd.gsvd(*crossed(A, L, sides), k=2, tol=1e-4)
+    np.testing.assert_allclose(result.sigma, [5, 2], rtol=1e-4)
+    np.testing.assert_allclose(la.norm(L @ result.x, axis=0), result.s, rtol=1e-4)
+    assert noted(result, "dimension 199.")
+
+
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_dependent_columns_beside_dense_rows_take_a_sparse_factor(phase):
+    """Only the dense rows keep a constant out of the common null space."""
+    n, extra = 300, 100
+    A = normal(3, n) * phase ** np.arange(n)
+    D = sp.diags([1.0, -1], [0, 1], (n - 1, n))
+    X = sp.hstack([sp.eye(n), sp.diags([1, phase / 2], [0, -1], (n, extra))]).tocsr()
+    with using(back_ends=SPARSE):
+        result = pjbd.gsvd(sp.csr_matrix(A @ X), D @ X, k=2)
+    np.testing.assert_allclose(result.sigma, dense_gsvd(A, D).sigma[:2], rtol=1e-8)
+    assert noted(result, "dimension 100.")
+
+
 @pytest.mark.parametrize("wrap", [sp.csr_matrix, aslinearoperator])
 def test_more_features_than_samples(wrap):
     classes = np.arange(40) % 4
@@ -113,7 +185,7 @@ def test_more_features_than_samples(wrap):
     result = pjbd.gsvd(wrap(between), wrap(within), k=3)
     assert not len(result.sigma)
     assert noted(result, "only nonzero values are infinite: include_trivial=True")
-    assert noted(result, "dimension at least 4956")
+    assert noted(result, "dimension 4961 " if wrap is sp.csr_matrix else "dimension at least 4956")
 
     result = pjbd.gsvd(wrap(between), wrap(within), k=3, include_trivial=True)
     rows = la.orth(np.vstack([between, within]).T, 1e-10)

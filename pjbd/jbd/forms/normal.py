@@ -22,8 +22,9 @@ class NormalEquations(Lanczos):
         super().__init__(materials)
         if self.pencil.null.implicit:
             raise InputError(
-                "the cross products have a common null space that is too large to hold: remove "
-                "the dependent rows and columns, or give the factors A and L"
+                "the cross products have a common null space that is too large to hold, and whose "
+                "dependent columns could not be dropped. That takes entries in double precision, "
+                "no --rank-tol, and room for a factor. Remove them, or give the factors A and L"
             )
 
     @classmethod

@@ -178,7 +178,7 @@ class Gram(Operand):
                 f"the cross product given for {self.name} is not positive semidefinite: on some "
                 f"vector its quadratic form is {-(share**2):.1e} of its norm"
                 + f". If that is rounding, give --rank-tol {10 * share:.0e}"
-                * (share**2 < ASYMMETRY)
+                * bool(share**2 < ASYMMETRY)
             )
 
     def apply_block(self, block: Array) -> Array:
