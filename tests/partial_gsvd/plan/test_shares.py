@@ -98,7 +98,9 @@ def test_an_error_in_one_group_reaches_all_ranks(comm):
     class Refusing(PetscOwn):
         @classmethod
         def applies(cls, need):
-            if (comm.size == 1 or 2 * comm.rank >= comm.size) and hasattr(need.layout, "rows"):
+            # Before the ranks are divided, an error on some of them would leave the others waiting.
+            apart = hasattr(need.layout, "rows") and need.layout.comm.size < comm.size
+            if comm.size == 1 or (apart and 2 * comm.rank >= comm.size):
                 raise pjbd.InputError("refused in the last group")
             return False
 
