@@ -19,8 +19,8 @@ from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
 
-# After a warm start, the screen would take half of the steps. A factor serves two vectors in the
-# time of one, and each then has to shrink by only half as many digits.
+# After a warm start, the screen would take half of the steps. Two vectors share the reading of a
+# factor, and each then has to shrink by only half as many digits.
 WARM_BLOCK = 2
 
 

@@ -24,7 +24,8 @@ class NormalEquations(Lanczos):
             raise InputError(
                 "the cross products have a common null space that is too large to hold, and whose "
                 "dependent columns could not be dropped. That takes entries in double precision, "
-                "no --rank-tol, and room for a factor. Remove them, or give the factors A and L"
+                "room for a factor, and neither --rank-tol nor a preconditioner of your own. "
+                "Remove them, or give the factors A and L"
             )
 
     @classmethod
