@@ -106,6 +106,12 @@ def test_a_reduced_pair_resumes(shared_tmp):
     assert result.steps <= pjbd.gsvd(A, L, which="smallest").steps + 2
 
 
+@pytest.fixture
+def no_room(monkeypatch):
+    """A small pair then holds as few null vectors as a large one does."""
+    monkeypatch.setattr("pjbd.pencil.common_null.MOST_ENTRIES", 0)
+
+
 def crossed(A, L, sides="AL"):
     return [pjbd.Gram(M.conj().T @ M) if side in sides else M for side, M in (("A", A), ("L", L))]
 
@@ -129,8 +135,7 @@ def assert_shortest(result, A, L, sigma):
         ("sparse", "AL", "jacobi"),
     ],
 )
-def test_cross_products_with_too_many_null_vectors_to_hold(kind, sides, precond, monkeypatch):
-    monkeypatch.setattr("pjbd.pencil.common_null.MOST_ENTRIES", 0)
+def test_cross_products_with_too_many_null_vectors_to_hold(kind, sides, precond, no_room):
     A, L, sigma = redundant(kind, False, 40, 200)
     result = pjbd.gsvd(*crossed(A, L, sides), k=3, precond=precond)
     assert_shortest(result, A, L, sigma[:3])
@@ -138,7 +143,7 @@ def test_cross_products_with_too_many_null_vectors_to_hold(kind, sides, precond,
 
 
 @pytest.mark.parametrize(("kind", "sides"), [("sparse", "AL"), ("complex", "L")])
-def test_reduced_cross_products_resume(kind, sides, shared_tmp):
+def test_reduced_cross_products_resume(kind, sides, shared_tmp, no_room):
     A, L, sigma = redundant(kind, False, 60, 200)
     with pytest.raises(pjbd.NotConverged, match="limit"):
         pjbd.gsvd(*crossed(A, L, sides), k=2, out=shared_tmp, max_steps=10)
@@ -154,7 +159,7 @@ def test_few_independent_columns_of_unequal_length_give_the_least_norm(kind):
 
 
 @pytest.mark.parametrize("sides", ["", "AL"])
-def test_a_weak_column_stays_while_the_dependent_ones_go(sides):
+def test_a_weak_column_stays_while_the_dependent_ones_go(sides, no_room):
     A, L, sigma = redundant("sparse", False, 60, 200)
     weak = sp.csr_matrix(([1e-4], ([0], [100])), (1, 260))
     A, L = sp.vstack([A, 5 * weak]), sp.vstack([L, weak])
@@ -165,7 +170,7 @@ def test_a_weak_column_stays_while_the_dependent_ones_go(sides):
 
 
 @pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
-def test_dependent_columns_beside_dense_rows_take_a_sparse_factor(phase):
+def test_dependent_columns_beside_dense_rows_take_a_sparse_factor(phase, no_room):
     """Only the dense rows keep a constant out of the common null space."""
     n, extra = 300, 100
     A = normal(3, n) * phase ** np.arange(n)
