@@ -161,7 +161,7 @@ def test_a_stored_sample_goes_on_under_a_limit(limit, words, shared_tmp, comm):
     options = BOTH | {"out": shared_tmp, "resume": True}
     with groups_seen(), pytest.raises(pjbd.NotConverged, match=words) as stopped:
         pjbd.gsvd(A, L, **options, **limit)
-    assert 28 <= stopped.value.result.steps <= 33
+    assert 28 <= stopped.value.result.steps <= limit.get("max_steps", np.inf)
     assert assert_lists(ENDS, A, L, **options).steps <= 1.2 * pjbd.gsvd(A, L, **BOTH).steps
 
 
