@@ -5,7 +5,8 @@ from functools import cached_property
 
 from pjbd.inner.projector import Projector
 from pjbd.parallel.runtime import Array
-from pjbd.tikhonov.options import TikhonovOptions
+from pjbd.tikhonov.l2.complement import Complement
+from pjbd.tikhonov.options import DEFAULT, TikhonovOptions
 from pjbd.tikhonov.real_problem import Parts
 
 
@@ -54,6 +55,8 @@ class Problem:
         self.A, self.L = self.pencil.A, self.pencil.L
         self.measured, self.rows = measured, int(self.comm.allreduce(int(measured.sum())))
         self.budget = Budget()
+        # These rules compare values of λ by x itself, and not by Ax and Lx alone.
+        self.complement = Complement(projector, options.chosen_rule in (DEFAULT, "gcv"))
 
     @cached_property
     def small(self) -> bool:

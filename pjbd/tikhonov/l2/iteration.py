@@ -24,7 +24,7 @@ class Iteration:
         refiner, problem = refiners.current, refiners.problem
         assert isinstance(refiner, ProcessRefiner)
         self.refiners, self.process, self.goal = refiners, refiner.process, rhs.goal
-        self.space = Subspace(problem.pencil, rhs.b, refiners.capacity)
+        self.space = Subspace(problem.complement, rhs.b, refiners.capacity)
         self.tau = refiner.scaling.tau(UNCORRECTED_SHARE * problem.options.tolerance)
         self.norms: list[tuple[float, float]] = []
         self.ended, self._failure = False, ""

@@ -67,11 +67,11 @@ class ProjectedSolver(Solver):
         self._whole &= not (saved and "space_1" in saved.vectors)
         self._traced = isinstance(rule, Rule) and rule.needs_trace
         probed = self._traced and not self._whole
-        self._capacity = refiners.capacity // (1 + probed)
-        self.space = Subspace(self.pencil, rhs.b, self._capacity, rhs.gradient)
+        self._capacity, complement = refiners.capacity // (1 + probed), self.problem.complement
+        self.space = Subspace(complement, rhs.b, self._capacity, rhs.gradient)
         self.spaces, self._verified = [self.space], (0.0, np.zeros_like(rhs.prior))
         if probed:
-            self.spaces.append(Subspace(self.pencil, trace.probe(self.problem), self._capacity))
+            self.spaces.append(Subspace(complement, trace.probe(self.problem), self._capacity))
         for i, space in enumerate(self.spaces):
             if saved:
                 space.load(saved.vectors[f"space_{i}"][1])

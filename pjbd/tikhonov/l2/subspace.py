@@ -8,18 +8,15 @@ from scipy.linalg import qr, solve_triangular
 
 from pjbd.jbd.basis import Block
 from pjbd.parallel.agree import norm, on_root, total
-from pjbd.parallel.gram_schmidt import orthogonalize
+from pjbd.parallel.gram_schmidt import PASSES, REPEAT, orthogonal_part, orthogonalize
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Comm
 from pjbd.pencil.operands import Operand
-from pjbd.pencil.pencil import Pencil
+from pjbd.tikhonov.l2.complement import Complement
 from pjbd.tikhonov.l2.spectrum import Modes, Spectrum
 
 # Below this share of the largest, a singular value of the projected A is rounding.
 LEAST_SQUARES_CUTOFF = 1e-15
-
-# A direction on which C is within this factor of what counts as zero is taken to be null.
-NULL_MARGIN = 1e3
 
 
 class _Factorization:
@@ -84,17 +81,15 @@ class Subspace:
     """
 
     def __init__(
-        self, pencil: Pencil, b: Array, capacity: int, pulled: Array | None = None
+        self, complement: Complement, b: Array, capacity: int, pulled: Array | None = None
     ) -> None:
+        self._complement, pencil = complement, complement.pencil
         self.A, self.L, self.comm, self.b = pencil.A, pencil.L, pencil.comm, b
         self._pulled_b = pulled  # Aᵀb, if the caller has it.
         # V is orthonormal after this scaling, so that small columns keep their digits.
         self._weights = pencil.column_norms(pencil.balanced)
         self._balanced, self._capacity = pencil.balanced, min(capacity, pencil.dimension)
         self._null = pencil.null
-        self._worst = 1 / max(
-            NULL_MARGIN ** (1 / M.rounding_power) * M.zero_share for M in (self.A, self.L)
-        )
         self.clear()
 
     def clear(self) -> None:
@@ -107,7 +102,7 @@ class Subspace:
         )
         self._upper.append(self.b.copy())
         self._pulled = Block(self.A.local_cols)  # AᵀQ for the Q of [b, AV], as far as needed.
-        self._metric = np.empty((0, 0))  # VᵀV
+        self._metric = np.empty((0, 0))  # VᵀV, without the common null space.
         self._whole: tuple[Spectrum, Array] | None = None
 
     @property
@@ -124,19 +119,34 @@ class Subspace:
             self.add(vector / self._weights)
 
     def add(self, z: Array) -> None:
-        if self.size < self._capacity and self._right.append(z * self._weights, False):
+        if self.size < self._capacity and self._right.append(self._scaled(z), False):
             v = self.stored[-1] / self._weights
             self._upper.append(self.A.apply(v))
             self._lower.append(self.L.apply(v))
-            if self._null.present and self.condition(self._balanced) > self._worst:
+            if self._null.present and self.condition(self._balanced) > self._complement.worst:
                 # The vector was rounding beside the others, and lies in the common null space.
                 for factorization in (self._right, self._upper, self._lower):
                     factorization.pop()
                 return
             self._metric = np.pad(self._metric, (0, 1))
-            products = total(self.comm, self.stored @ (v / self._weights))
+            short = self._complement.shortest(v) if self._null.present else v
+            products = total(self.comm, self.stored @ (short / self._weights))
             self._metric[-1] = self._metric[:, -1] = products
             self._whole = None
+
+    def _scaled(self, z: Array) -> Array:
+        """z in the scaling of the basis. Beside a common null space, only what is new in it."""
+        w = z * self._weights
+        if not self._null.present:
+            return w
+        for _ in range(PASSES + 1):
+            before = norm(self.comm, w)
+            projected = self._complement.project(w / self._weights) * self._weights
+            w = orthogonal_part(self.comm, self.stored, projected)
+            # Without cancellation, what the projection has left in the null space stays rounding.
+            if norm(self.comm, w) >= REPEAT * before:
+                return w
+        return np.zeros_like(w)
 
     def combine(self, y: Array) -> Array:
         """Vy, for one y or for each row."""

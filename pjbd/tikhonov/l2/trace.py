@@ -32,11 +32,23 @@ def exact_trace(problem: Problem) -> Trace:
 
     def values() -> tuple[Array, Array]:
         used = upper.any(axis=0) | lower.any(axis=0)
+        if problem.pencil.null.present:
+            used = _independent(problem, np.vstack([upper, gamma * lower]))
         top, bottom, _ = orthonormal_blocks(upper[:, used], gamma * lower[:, used])
         c, s = (la.svdvals(block) for block in (top, bottom))
         return c, np.pad(s, (0, np.count_nonzero(used) - len(s)))[::-1] / gamma
 
     return from_values(*on_root(problem.comm, values), problem.rows)
+
+
+def _independent(problem: Problem, C: Array) -> Array:
+    """Not collective. A mask of columns that span C's range. Any other would add a false value."""
+    pencil, lengths = problem.pencil, la.norm(C, axis=0)
+    R, order = la.qr(C / np.where(lengths > 0, lengths, 1), mode="r", pivoting=True)
+    rank = pencil.dimension
+    if pencil.null.implicit:
+        rank = min(rank, int(np.count_nonzero(abs(R.diagonal()) * problem.complement.worst > 1)))
+    return np.isin(np.arange(len(order)), order[:rank])
 
 
 def from_values(c: Array, s: Array, rows: int) -> Trace:

@@ -47,7 +47,7 @@ def test_each_estimate_bounds_the_error(comm, name, limits, form):
         refiners, rhs = Refiners(problem), RightHandSide(problem.A, local, None, options)
         refiners.start(rhs, None)
         assert type(refiners.current).__name__ == name
-        space, problem.budget.cap = Subspace(inner.pencil, rhs.b, 40), 100
+        space, problem.budget.cap = Subspace(problem.complement, rhs.b, 40), 100
         for enough in (1e-2, 1e-4, 1e-6, 1e-9, 1e-9, 1e-9):
             x, estimate = refiners.current.refine(space, 0.5, enough=enough)
             assert la.norm(gather_rows(comm, x) - exact) <= estimate

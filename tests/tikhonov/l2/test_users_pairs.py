@@ -47,15 +47,26 @@ def test_integrating_a_gradient(wrap, options):
     assert any("common null space of dimension 1." in note for note in result.notes)
 
 
-def test_a_common_null_vector_does_not_enter_the_space(comm):
-    if comm.size > 1:
-        pytest.skip("b does not fit this A, and rounding decides between two stable values of λ")
+def test_a_common_null_vector_does_not_enter_the_space():
     A, L, b, _ = noisy_equation("gravity", 300, level=1e-3)
     A = A - A.mean(axis=1, keepdims=True)
     # The same problem on a basis of the vectors whose mean is zero.
     basis = la.null_space(np.ones((1, 300)))
     expected = pjbd.regularize(A @ basis, L @ basis, b).lambda_
-    assert pjbd.regularize(A, L, b).lambda_ == pytest.approx(expected, rel=1e-2)
+    assert pjbd.regularize(A, L, b).lambda_ == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("n", [40, 700], ids=["listed", "too large to list"])
+def test_a_common_null_space_changes_neither_gcv_nor_the_drift(n):
+    A, L, b, _ = noisy_equation("gravity", 14, level=1e-3)
+    basis = la.qr(normal(n, 14) * np.geomspace(1, 10, n)[:, None], mode="economic")[0]
+    dense, result = Dense(A, L, b), pjbd.regularize(A @ basis.T, L @ basis.T, b)
+    near = np.searchsorted(result.curve["lambda"], result.lambda_)
+    for i in (near - 20, near, near + 20):
+        lam, gcv, drift = (result.curve[name][i] for name in ("lambda", "gcv", "drift"))
+        assert gcv == pytest.approx(dense.gcv(lam), rel=1e-4)
+        change = dense.x(lam * np.exp(1e-4)) - dense.x(lam * np.exp(-1e-4))
+        assert drift == pytest.approx(la.norm(change) / 2e-4, rel=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"lambda_": 30.0}, {"precond": "none", "lambda_": 3.0}, {}])
