@@ -12,7 +12,7 @@ import numpy as np
 from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.rules.grid import FLAT, SAME_LAMBDA, local_minima, log_grid, minimize, refined
 from pjbd.tikhonov.rules.quasi_optimality import instability
-from pjbd.tikhonov.rules.rule import Choice, LinearCurve, Rule, Span
+from pjbd.tikhonov.rules.rule import Choice, Coverage, LinearCurve, Rule, Span
 
 # Fitting one more component of pure noise changes GCV by a share of about (2 − χ²) / m.
 CHANCE = 20.0
@@ -31,6 +31,9 @@ CLEARLY = 1.5
 INTERPOLATING = 0.1
 # What is then taken for noise must be a small share of the misfit at an infinite λ.
 MOST_NOISE = 0.03
+# Each value below λ leaves more than this in the trace. With less there is none, and x is within
+# that share of the one that interpolates b.
+LAST_VALUE = 0.5
 # This multiple of the largest λ stands for infinity.
 INFINITE = 1e6
 
@@ -80,6 +83,15 @@ class CrossValidation(Rule):
     def choose(self, curve: LinearCurve, span: Span) -> Choice:
         # One degree of freedom changes the function by about 1/m.
         return minimize(partial(gcv_function, curve), span, FLAT / curve.rows)
+
+    def open_sides(
+        self, curve: LinearCurve, choice: Choice, traced: Span, coverage: Coverage
+    ) -> list[int]:
+        """A range that is costly to trace ends where it has passed all values of the pair."""
+        sides = super().open_sides(curve, choice, traced, coverage)
+        left = FLAT if choice.edge < 0 else LAST_VALUE
+        passed = coverage.margin < np.inf and curve.trace(traced.low) < left
+        return [side for side in sides if side > 0 or not passed]
 
     def table(self, curve: LinearCurve, span: Span) -> dict[str, Array]:
         table = super().table(curve, span)
