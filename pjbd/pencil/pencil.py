@@ -21,7 +21,8 @@ class Pencil:
 
     `costly` is the operand whose products are to be saved, if there is one. The argument names it;
     with "auto" it is an operator, and of two the user's A. So many dependent columns of the user's
-    pair were `dropped` beforehand.
+    pair were `dropped` beforehand. If `rough`, an operator's column norms stay so until
+    `finish_survey`.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Pencil:
         rank_tol: float | None = None,
         costly: str = "neither",
         dropped: int = 0,
+        rough: bool = False,
     ) -> None:
         self._owned: list[Any] = []
         self.dtype = A.dtype if isinstance(A, Operand) else scalar_type(A, L)
@@ -41,6 +43,8 @@ class Pencil:
                 else self.adopt(operand_of(M, name, rank_tol, self.dtype))
                 for M, name in ((A, "A"), (L, "L"))
             )
+            if not rough:
+                self.finish_survey()
             self.null = CommonNull(self.A, self.L, dropped)
         except (InputError, Stop):
             self.destroy()
@@ -51,6 +55,10 @@ class Pencil:
         self.costly = next(
             (M for M in named if costly == M.name or (costly == "auto" and not M.explicit)), None
         )
+
+    def finish_survey(self) -> None:
+        if self.A.finish_survey() | self.L.finish_survey():
+            self.balanced = balance(self.A, self.L)
 
     @property
     def dimension(self) -> int:

@@ -55,7 +55,9 @@ def solve(
         if data.weights is not None:
             A = scope.enter_context(destroying(weighted(A, data.weights), comm))
             columns, measured = columns * data.weights, data.weights > 0
-        projector = Projector(Pencil(A, L), real.precond, control=control)
+        # One Krylov space needs only rough column norms; the other refiners finish the survey.
+        rough = options.quadratic and len(columns) == 1
+        projector = Projector(Pencil(A, L, rough=rough), real.precond, control=control)
         scope.enter_context(destroying(projector, comm))
         # The curves divide by norms that may vanish; the rules pass over such points.
         scope.enter_context(np.errstate(all="ignore"))

@@ -135,8 +135,34 @@ def boundary(refine: int) -> Case:
     return aslinearoperator(edges) @ _solves(G.T @ G), sp.identity(side**2, format="csr"), x
 
 
+def tracer(refine: int) -> Case:
+    """The history of a release, from 300 samples of the concentration downstream."""
+    t = (np.arange(600 * refine**2) + 0.5) / (600 * refine**2)
+    lag = np.subtract.outer(np.linspace(0.1, 1.6, 300), t).clip(1e-9)
+    A = np.exp(-((0.3 - lag) ** 2) / (0.08 * lag)) / lag**1.5
+    x = np.exp(-200 * (t - 0.3) ** 2) + 0.5 * np.exp(-50 * (t - 0.65) ** 2)
+    return aslinearoperator(A), _differences(len(t)).tocsr(), x
+
+
+def plate(refine: int) -> Case:
+    """The load on a plate, from its deflection at 200 sensors, with L = I."""
+    side = 40 * refine
+    G, _, x = _square(side)
+    A = aslinearoperator(_sensors(side, 200)) @ _solves(G.T @ G) ** 2
+    return A, sp.identity(side**2, format="csr"), x
+
+
+def antennas(refine: int) -> Case:
+    """A sky, from its Fourier transform at 80 scattered frequencies."""
+    G, z, x = _square(40 * refine)
+    frequencies = np.random.default_rng(6).normal(0, 10, (80, 2))
+    phases = frequencies @ np.array([z.real, z.imag])
+    return aslinearoperator(np.vstack([np.cos(phases), np.sin(phases)])), G, x
+
+
 CASES: dict[str, Callable[[int], Case]] = {
-    case.__name__: case for case in (laplace, plume, cooling, magnetic, boundary)
+    case.__name__: case
+    for case in (laplace, plume, cooling, magnetic, boundary, tracer, plate, antennas)
 }
 
 

@@ -34,6 +34,7 @@ def test_an_operand_describes_its_matrix(kind, phase, comm):
         mark_gram(pair.A, kind is Gram)
         operand = operand_of(pair.A, "A", dtype=scalar_type(pair.A))
         with destroying(operand, comm):
+            operand.finish_survey()
             assert type(operand) is kind and operand.rank_bound == 8 and product_work(operand) > 0
             norms, gram = gather_rows(comm, operand.column_norms), M.conj().T @ M
             np.testing.assert_allclose(

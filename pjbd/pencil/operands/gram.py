@@ -106,6 +106,7 @@ class Gram(Operand):
             )
             self._owned.append(both)
             self._owned.append(K := MatrixFree(both, self.name, dtype=self.dtype))
+            K.finish_survey()
             diagonal = self._estimated_diagonal(K.column_norms)
         self._K, self.explicit, self.sparse = K, K.explicit, K.sparse
         self.eps, self.data_eps = (

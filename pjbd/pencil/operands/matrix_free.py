@@ -1,7 +1,6 @@
 """An operand that is known only through its products."""
 
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pjbd.parallel.operator import BLOCK
 from pjbd.parallel.precision import EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array, Mat, PETSc
 from pjbd.parallel.scalars import REAL, squared
-from pjbd.pencil.operands.operand import Operand, ProductWork
+from pjbd.pencil.operands.operand import FEW_PROBES, Operand, ProductWork
 from pjbd.pencil.operands.recovery import recovered, recovery_products
 
 # Random products that estimate the column norms, to about 20 %.
@@ -26,6 +25,11 @@ PASSES = 10
 
 
 class MatrixFree(Operand):
+    """Its survey starts with a few products, which give the column norms to a small factor.
+
+    They are enough to show a transpose that is right to rounding. Any other gets the full survey.
+    """
+
     _recovered: list[Mat | None] | None = None  # The outcome, once that has been tried.
 
     @classmethod
@@ -33,29 +37,47 @@ class MatrixFree(Operand):
         return True
 
     def _survey(self) -> tuple[Array, Array]:
-        def back(streams: range) -> tuple[Array, Array]:
-            Y = np.array([self.random_left(0, stream) for stream in streams])
-            try:
-                return Y, self.apply_t_block(Y)
-            except (PETSc.Error, NotImplementedError):
-                raise InputError(f"{self.name} has no product with its transpose") from None
-
         x = self.random_right(0, 1)
-        image, first = self.apply(x), back(range(2, 3))
-        with shared_errors(self.comm):
-            if not (np.isfinite(image).all() and np.isfinite(first[1]).all()):
-                raise InputError(f"a product with {self.name} gives NaN or infinity")
-        self._check_size(np.concatenate([image, first[1][0]]))
+        image = self.apply(x)
+        self._sample: tuple[Array, Array] | None = x, image  # Until the survey is finished.
+        self._probes, self._squares, self._mismatch = 0, np.zeros(self.local_cols), 0.0
+        self._probe(1)  # A faulty operator is refused before it is asked for more.
+        if self._probe(FEW_PROBES) > self._sum_noise:
+            self.finish_survey()
+        return np.where(image != 0, self.cols, 0), self._squares / self._probes
+
+    @property
+    def _sum_noise(self) -> float:
+        """Below this, a mismatch may be no more than the rounding of the two sums."""
+        return float(NEGLIGIBLE + EPS * (self.rows + self.cols) ** 0.5)
+
+    def _probe(self, count: int) -> float:
+        """Bring the transposed products up to `count`. Returns their relative error."""
+        assert self._sample is not None
+        x, image = self._sample
+        Y = np.array([self.random_left(0, 2 + number) for number in range(self._probes, count)])
+        try:
+            columns = self.apply_t_block(Y)
+        except (PETSc.Error, NotImplementedError):
+            raise InputError(f"{self.name} has no product with its transpose") from None
+        if not self._probes:
+            with shared_errors(self.comm):
+                if not (np.isfinite(image).all() and np.isfinite(columns).all()):
+                    raise InputError(f"a product with {self.name} gives NaN or infinity")
+            self._check_size(np.concatenate([image, columns[0]]))
         # For random x and y, yᵀ(Mx) − (Mᵀy)ᵀx has the size of the error's Frobenius norm.
-        squares, mismatch = np.zeros(self.local_cols), 0.0
-        for y, column in chain(
-            zip(*first, strict=True), zip(*back(range(3, PROBES + 2)), strict=True)
-        ):
+        for y, column in zip(Y, columns, strict=True):
             forth, backwards = total(self.comm, np.array([np.vdot(y, image), np.vdot(column, x)]))
-            mismatch += float(abs(forth - backwards)) ** 2 / PROBES
-            squares += squared(column) / PROBES
-        size = max(norm(self.comm, image), norm(self.comm, squares**0.5))
-        noise = mismatch**0.5 / size if size else 0.0
+            self._mismatch += float(abs(forth - backwards)) ** 2
+            self._squares += squared(column)
+        self._probes = count
+        size = max(norm(self.comm, image), norm(self.comm, (self._squares / count) ** 0.5))
+        return (self._mismatch / count) ** 0.5 / size if size else 0.0
+
+    def finish_survey(self) -> bool:
+        if self._sample is None:
+            return False
+        noise, self._sample = self._probe(PROBES), None
         if noise > WRONG_TRANSPOSE:
             raise InputError(
                 f"the transpose of {self.name} does not match it: yᵀ({self.name}x) and "
@@ -63,10 +85,12 @@ class MatrixFree(Operand):
                 + ". For complex entries, it must be the conjugate transpose"
                 * (self.dtype != REAL)
             )
-        # Below this, the mismatch may be no more than the rounding of the two sums.
-        if noise > NEGLIGIBLE + EPS * (self.rows + self.cols) ** 0.5:
+        if noise > self._sum_noise:
             self.eps = 2 * noise
-        return np.where(image != 0, self.cols, 0), squares
+        self.column_norms = np.sqrt(self._squares / PROBES)
+        for derived in ("rounding_level", "zero_level"):
+            vars(self).pop(derived, None)
+        return True
 
     @property
     def _least_norm_gain(self) -> float:

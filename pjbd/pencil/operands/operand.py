@@ -86,6 +86,10 @@ class Operand(Operator):
     def _survey(self) -> tuple[Array, Array]:
         """Check the matrix. Returns bounds on the lengths of its rows, and its squared columns."""
 
+    def finish_survey(self) -> bool:
+        """Measure the column norms in full. Returns whether they had been rough."""
+        return False
+
     @property
     @abstractmethod
     def work(self) -> ProductWork: ...

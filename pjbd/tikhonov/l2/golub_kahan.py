@@ -42,7 +42,8 @@ class GolubKahan(Refiner):
     def __init__(self, problem: Problem, inner: Projector, null: Array, rhs: RightHandSide) -> None:
         self.problem, self.comm, self.L = problem, problem.comm, problem.L
         self._inner, self._null = inner, null
-        self._frobenius = norm(self.comm, problem.A.column_norms)
+        # A few random products may all but miss the largest singular vector, which b does not.
+        self._frobenius = max(norm(self.comm, problem.A.column_norms), rhs.fitted)
         z = self.L.random_right(0)
         for _ in range(INVERSE_ITERATIONS):
             z = self._solve(z / (norm(self.comm, z) or 1))[0]

@@ -72,9 +72,17 @@ class ProjectedSolver(Solver):
         self.spaces, self._verified = [self.space], (0.0, np.zeros_like(rhs.prior))
         if probed:
             self.spaces.append(Subspace(complement, trace.probe(self.problem), self._capacity))
+        if saved:
+            self._load(saved)
+
+    def _load(self, saved: Snapshot) -> None:
+        if "weights" in saved.vectors:
+            (weights,) = saved.vectors["weights"][1]
+        else:  # Older checkpoints are scaled by the column norms of the full survey.
+            self.pencil.finish_survey()
+            weights = self.pencil.column_norms(self.pencil.balanced)
         for i, space in enumerate(self.spaces):
-            if saved:
-                space.load(saved.vectors[f"space_{i}"][1])
+            space.load(saved.vectors[f"space_{i}"][1], weights)
 
     @property
     def _economical(self) -> bool:
@@ -259,4 +267,5 @@ class ProjectedSolver(Solver):
         vectors: dict[str, Any] = {
             f"space_{i}": ("n", space.stored) for i, space in enumerate(self.spaces)
         }
+        vectors["weights"] = "n", self.space.weights[None]
         return Snapshot(self.refiners.stored(), {}, vectors)

@@ -65,6 +65,7 @@ class Refiners:
             self.move(values["gamma"])
 
     def _start_iterations(self, gamma: float | None) -> None:
+        self.problem.pencil.finish_survey()
         if self.trial:
             self._current = GradientRefiner(self.problem, self.trial)
             self.move(gamma or self.current.gamma)
@@ -72,6 +73,7 @@ class Refiners:
             self._start_process(gamma, try_plain=False)
 
     def _start_process(self, gamma: float | None, try_plain: bool) -> None:
+        self.problem.pencil.finish_survey()
         scaling = Scaling(self.problem)
         scaling.start(gamma, try_plain)
         self._current = ProcessRefiner(scaling)

@@ -87,7 +87,7 @@ class Subspace:
         self.A, self.L, self.comm, self.b = pencil.A, pencil.L, pencil.comm, b
         self._pulled_b = pulled  # Aᵀb, if the caller has it.
         # V is orthonormal after this scaling, so that small columns keep their digits.
-        self._weights = pencil.column_norms(pencil.balanced)
+        self.weights = pencil.column_norms(pencil.balanced)
         self._balanced, self._capacity = pencil.balanced, min(capacity, pencil.dimension)
         self._null = pencil.null
         self.clear()
@@ -98,7 +98,7 @@ class Subspace:
         self._lower = (
             _Factorization(self.comm, self.L.local_rows, self._capacity)
             if self.L.has_rows
-            else _Root(self.L, lambda: self.stored / self._weights)
+            else _Root(self.L, lambda: self.stored / self.weights)
         )
         self._upper.append(self.b.copy())
         self._pulled = Block(self.A.local_cols)  # AᵀQ for the Q of [b, AV], as far as needed.
@@ -114,13 +114,14 @@ class Subspace:
         """What `load` takes."""
         return self._right.Q.vectors
 
-    def load(self, stored: Array) -> None:
+    def load(self, stored: Array, weights: Array) -> None:
+        """`weights` are those of the space that was stored."""
         for vector in stored:
-            self.add(vector / self._weights)
+            self.add(vector / weights)
 
     def add(self, z: Array) -> None:
         if self.size < self._capacity and self._right.append(self._scaled(z), False):
-            v = self.stored[-1] / self._weights
+            v = self.stored[-1] / self.weights
             self._upper.append(self.A.apply(v))
             self._lower.append(self.L.apply(v))
             if self._null.present and self.condition(self._balanced) > self._complement.worst:
@@ -130,18 +131,18 @@ class Subspace:
                 return
             self._metric = np.pad(self._metric, (0, 1))
             short = self._complement.shortest(v) if self._null.present else v
-            products = total(self.comm, self.stored @ (short / self._weights))
+            products = total(self.comm, self.stored @ (short / self.weights))
             self._metric[-1] = self._metric[:, -1] = products
             self._whole = None
 
     def _scaled(self, z: Array) -> Array:
         """z in the scaling of the basis. Beside a common null space, only what is new in it."""
-        w = z * self._weights
+        w = z * self.weights
         if not self._null.present:
             return w
         for _ in range(PASSES + 1):
             before = norm(self.comm, w)
-            projected = self._complement.project(w / self._weights) * self._weights
+            projected = self._complement.project(w / self.weights) * self.weights
             w = orthogonal_part(self.comm, self.stored, projected)
             # Without cancellation, what the projection has left in the null space stays rounding.
             if norm(self.comm, w) >= REPEAT * before:
@@ -150,7 +151,7 @@ class Subspace:
 
     def combine(self, y: Array) -> Array:
         """Vy, for one y or for each row."""
-        return y @ self.stored / self._weights
+        return y @ self.stored / self.weights
 
     def _decompose(self, gamma: float) -> tuple[Spectrum, Array]:
         """Also the images of the modes, as combinations of Q."""
