@@ -115,6 +115,8 @@ class Search:
         self.rule = rule if isinstance(rule, Rule) else None
         self.choice = Choice(self.state.lam if isinstance(rule, Rule) else rule)
         self.ended = self.stalled = False
+        # The least error of x since the range last grew, and the choice that had it.
+        self._surest: tuple[float, Choice] | None = None
 
     def advance(self) -> None:
         """One round."""
@@ -124,6 +126,7 @@ class Search:
         elif side := self._choose():
             end, spacing = side > 0, solver.coverage(self.choice.lam).spacing
             state.changes, state.best, state.error, state.idle = [], np.inf, np.inf, 0
+            self._surest = None
             solver.widen(state, end, state.ends[end] * spacing**side)
         elif not self.choice.found and set(state.closed) - {None, Cause.ROUNDING}:
             self.ended = True  # An accurate x would be costly here, and of no use.
@@ -152,14 +155,18 @@ class Search:
         return next((side for side in sides if not state.closed[side > 0]), 0)
 
     def _refine(self) -> None:
-        state, solver, lam = self.state, self.solver, self.choice.lam
+        state, solver = self.state, self.solver
         change = max(self._change(), state.doubt)
-        if self._may_hold(change):
-            state.held, state.doubt, change = self.choice, 0.0, 0.0
+        if held := self._to_hold(change):
+            self.choice = state.held = held
+            state.lam, state.doubt, change = held.lam, 0.0, 0.0
             state.best, state.idle = np.inf, 0
+        lam = self.choice.lam
         state.error = solver.refine(state, self.choice, change <= solver.aim)
         if solver.busy:
             return
+        if not self._surest or state.error < self._surest[0]:
+            self._surest = state.error, self.choice
         if state.ends:
             state.ends = [min(state.ends[0], lam), max(state.ends[1], lam)]
         if (worst := max(state.error, change)) <= solver.aim:
@@ -182,13 +189,23 @@ class Search:
         careful = self.rule.optimizes and self.solver.coverage(choice.lam).margin
         return lag * (max(state.changes) if careful else moved)
 
-    def _may_hold(self, change: float) -> bool:
-        """A choice that wavers between two candidates is held too: either will do."""
+    def _to_hold(self, change: float) -> Choice | None:
+        """The final choice, if there is one.
+
+        Of those that waver, it is the one whose x was most accurate. The latest may lie where a
+        restarted subspace has lost the curve.
+        """
         state = self.state
         if not self.rule or state.held or not state.changes[1:]:
-            return False
+            return None
         leeway = self.rule.leeway(self.choice, self.solver.coverage(self.choice.lam))
-        return bool(leeway) and (change <= leeway or state.idle >= IDLE_ROUNDS - 1)
+        if not leeway:
+            return None
+        if change <= leeway:
+            return self.choice
+        if state.idle < IDLE_ROUNDS - 1:
+            return None
+        return self._surest[1] if self._surest else self.choice
 
     def describe(self) -> tuple[float, str]:
         """A rough share of the work done, and a line for the progress display."""
