@@ -65,7 +65,10 @@ def rival(curve: LinearCurve, gcv: float, span: Span) -> tuple[float, bool] | No
         stable = stable[misfit[stable] < MOST_NOISE * curve.misfit(INFINITE * span.high)]
     if not stable.size:
         return None
-    chosen = best = stable[values[stable].argmin()]
+    # A plain residual favours an x that has fitted the noise, so it is taken as in GCV. Where GCV
+    # itself favours that x, the drift decides alone.
+    scores = drift if interpolates else values / trace**2
+    chosen = best = stable[scores[stable].argmin()]
     # x is also stable in a gap between two singular values, though the next may carry signal.
     for smaller in (*stable[stable < best][::-1], at_gcv):
         if drift[smaller] > MOST_DRIFT * drift[best] or not called_for(smaller, chosen):

@@ -50,6 +50,12 @@ def test_the_default_is_near_the_best_under_every_noise():
     assert np.count_nonzero(ratios > FAILURE) <= 1
 
 
+def test_a_small_residual_does_not_excuse_a_large_drift():
+    # Of so few samples, a small λ fits nearly all the noise, and x is stable there too.
+    found = errors("gravity", "identity", 0.01, 32, 8, "correlated", ["default"])
+    assert (found["default"] / found["best"]).max() < 3
+
+
 @pytest.mark.parametrize(
     "family", ["peaks", "steps", "decays", "correlated noise", "inexact model"]
 )
