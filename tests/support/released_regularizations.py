@@ -31,6 +31,7 @@ def problem(name):
         "admm": {"penalty": "l1", "nonneg": True, "noise_norm": noise},
         "probe": {"rule": "gcv"},
         "krylov": {"A": aslinearoperator(A), "rule": "gcv"},
+        "weights": {"A": aslinearoperator(A), "rule": "gcv"},
         "bounded": {"nonneg": True},
         "pilot": {"rule": "iteration"},
         "columns": {"b": np.c_[b, b[::-1], -b], "noise_norm": noise, "precond": "cholesky"},

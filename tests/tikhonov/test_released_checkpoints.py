@@ -62,8 +62,9 @@ def test_a_search(resumed, name):
 
 
 @pytest.mark.parallel
-def test_a_krylov_space(resumed):
-    result, A, L, b = resumed("krylov")
+@pytest.mark.parametrize("name", ["krylov", "weights"])
+def test_a_krylov_space(resumed, name):
+    result, A, L, b = resumed(name)
     dense = Dense(A @ np.eye(24), L.toarray(), b)
     assert result.settings["method"] == "golub-kahan"
     assert result.lambda_ == pytest.approx(dense.least(dense.gcv, 1e-4, 10), rel=1e-3)

@@ -23,6 +23,7 @@ SAFETY = 0.7
 # The range of λ, on either side of the γ that balances A and L. Beyond it one is nearly rounding.
 WIDEST_RATIO = 1e10
 # Nor does the range grow to where C is worse conditioned than this, or than twice its last value.
+# A vector that both matrices nearly annihilate makes C that bad at every λ, and spoils no curve.
 WORST_CONDITION, CONDITION_GROWTH = 1e10, 2.0
 # Once Ax − b or Lx has cancelled to this share of its terms, the curves are made of rounding.
 CANCELLED = 1e-9

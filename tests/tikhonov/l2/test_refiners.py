@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support.dense_tikhonov import Dense, distance, noisy_equation
 from support.regularizing import LARGE, SMALL, regularize, round_by_round
 
@@ -83,8 +83,26 @@ def test_the_products_are_near_those_of_a_hybrid_method_on_any_mesh():
             < 1e-5
         )
         counts.append(ours.products)
-        assert ours.products <= theirs.products + 24
+        assert ours.products <= theirs.products + 12
     assert counts[1] <= counts[0] + 6
+
+
+@pytest.mark.parametrize("told", [{"noise_norm": NOISE}, {}], ids=str)
+def test_a_transpose_with_one_wrong_entry_is_refused(told):
+    wrong = A.copy()
+    wrong[40, 50] += 0.01 * la.norm(A)
+    with pytest.raises(pjbd.InputError, match="transpose of A does not match"):
+        pjbd.regularize(LinearOperator(A.shape, A.dot, wrong.T.dot, dtype=float), L, B, **told)
+
+
+def test_the_range_ends_soon_below_the_last_value():
+    rng, values = np.random.default_rng(2), np.geomspace(1, 0.01, 30)
+    wide = values[:, None] * la.orth(rng.standard_normal((200, 30))).T
+    b = values * rng.standard_normal(30) + 0.001 * rng.standard_normal(30)
+    result = pjbd.regularize(aslinearoperator(wide), "identity", b, rule="gcv")
+    dense = Dense(wide, np.eye(200), b)
+    assert result.curve["lambda"][0] > values[-1] / 30
+    assert result.lambda_ == pytest.approx(dense.least(dense.gcv, 1e-6, 1), rel=0.05)
 
 
 @pytest.mark.parametrize("told", [{"noise_norm": NOISE}, {"rule": "gcv"}], ids=str)
@@ -101,6 +119,15 @@ def test_a_krylov_space_resumes(shared_tmp):
     whole, (result, stops) = pjbd.regularize(**problem), round_by_round(shared_tmp, **problem)
     assert stops > 4 and result.settings["method"] == "golub-kahan"
     assert distance(result.x, whole.x) < 1e-4 and result.steps <= whole.steps + 2
+
+
+def test_a_space_that_was_handed_on_resumes(shared_tmp):
+    A, _, b, noise = noisy_equation("deriv2", 120, level=1e-3)
+    problem = {"A": aslinearoperator(A), "L": "identity", "b": b, "noise_norm": noise}
+    whole = regularize(limits := Limits(krylov_vectors=8), **problem)
+    result, _ = round_by_round(shared_tmp, limits, **problem)
+    assert "method" not in result.settings and result.steps <= whole.steps + 2
+    assert distance(result.x, Dense(A, np.eye(120), b).x(result.lambda_)) < 1e-5
 
 
 @pytest.mark.parametrize("rule", [None, "gcv"])

@@ -56,6 +56,20 @@ def test_a_common_null_vector_does_not_enter_the_space():
     assert pjbd.regularize(A, L, b).lambda_ == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_nearly_common_null_vector_does_not_close_the_range():
+    A, L = noisy_equation("shaw", 60)[0], difference(60, 1).toarray()
+    A = A - A.mean(axis=1, keepdims=True)
+    b = np.append(A @ np.sin(np.arange(60) / 9) + 0.01 * normal(60), 0)
+    # Only the last row sees the mean of x, so its weight changes C's condition and not GCV.
+    sound, faint = (np.vstack([A, np.full(60, weight)]) for weight in (1, 5e-12))
+    try:
+        result = pjbd.regularize(faint, L, b, rule="gcv", tol=1e-3)
+    except pjbd.NotConverged as error:  # Rounding decides that mean.
+        result = error.result
+    dense = Dense(sound, L, b)
+    assert result.lambda_ == pytest.approx(dense.least(dense.gcv, 1e-3, 10), rel=1e-2)
+
+
 @pytest.mark.parametrize("n", [40, 700], ids=["listed", "too large to list"])
 def test_a_common_null_space_changes_neither_gcv_nor_the_drift(n):
     A, L, b, _ = noisy_equation("gravity", 14, level=1e-3)
