@@ -11,8 +11,8 @@ from pjbd.tikhonov.rules.rule import Choice, Coverage, LinearCurve, Span
 # A stable x is a broad minimum, and is not placed more closely than this.
 STABLE_LEEWAY = 1e-3
 # The rest is for a solver that can afford only the first optimum. A few percent of λ are then not
-# worth a round, and the rule looks this far past the last λ that was traced.
-ECONOMICAL_LEEWAY, ECONOMICAL_REACH = 0.1, 1.3
+# worth a round.
+ECONOMICAL_LEEWAY = 0.1
 # A curve that is traced at fewer values of λ shows minima that are not there.
 LEAST_TRACED = 3
 # With so many degrees of freedom between the two choices, x does not move by fits and starts,
@@ -25,9 +25,6 @@ class Default(CrossValidation):
         gcv = super().choose(curve, span)
         other, better = rival(curve, gcv.lam, span) or (0.0, False)
         return Choice(other, overruled=gcv) if better else gcv
-
-    def reach(self, coverage: Coverage) -> float:
-        return 1.0 if coverage.margin else ECONOMICAL_REACH
 
     def leeway(self, choice: Choice, coverage: Coverage) -> float:
         return STABLE_LEEWAY * bool(choice.overruled) if coverage.margin else ECONOMICAL_LEEWAY
