@@ -56,6 +56,9 @@ class _Root:
     def append(self, v: Array) -> None:
         self._products, self._root = np.pad(self._products, (0, 1)), None
         column = total(self._M.comm, self._basis() @ self._M.dual(v))
+        # A length below its own rounding would contradict the products with the other vectors, and
+        # taking the root would then spoil those.
+        column[-1] = max(column[-1], EPS * norm(self._M.comm, self._M.column_norms * v) ** 2)
         self._products[-1] = self._products[:, -1] = column
 
     def pop(self) -> None:

@@ -36,6 +36,16 @@ def test_it_gives_what_its_factor_gives(options, order, costly):
     assert result.seminorm == pytest.approx(np.linalg.norm(L @ result.x), rel=1e-6)
 
 
+def test_the_rounding_of_its_null_vectors_does_not_stall_a_krylov_space():
+    for n in range(104, 132, 3):
+        t, L = np.linspace(0, 1, n), difference(n, 2)
+        A = np.exp(-200 * np.subtract.outer(t, t) ** 2)
+        b = A @ np.sin(3 * t) + 0.05 * np.random.RandomState(n).standard_normal(n)
+        result = pjbd.regularize(aslinearoperator(A), pjbd.Gram(L.T @ L), b, rule="gcv")
+        assert result.steps < 40
+        assert_minimizes(result.x, A, L, b, result.lambda_)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("form", [sp.csr_matrix, aslinearoperator])
 def test_a_hermitian_one_with_two_right_hand_sides(form):
