@@ -194,7 +194,8 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
 def _solve(
     pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
 ) -> GsvdResult:
-    with laid_out(pair, isinstance(options.precond, str)) as moved:
+    named = isinstance(options.precond, str)
+    with laid_out(pair, named, named and options.precond in ("auto", "cholesky")) as moved:
         hints = None if start is None else moved.inward("n", start).T
         result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
     result = moved.for_user(result, VECTORS)

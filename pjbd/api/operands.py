@@ -109,6 +109,8 @@ def caller_pair(A: Any, L: Any, comm: Comm, grams: str = "") -> Iterator[NamedPa
     """Collective. The pair of a library call, whose L may be a name such as "0.1*diff1"."""
     given = _gram_letters(isinstance(A, Gram), isinstance(L, Gram), grams)
     A, L = unwrapped(A), unwrapped(L)
+    if isinstance(A, (str, os.PathLike)):
+        raise InputError("A must be a matrix, not a name: pjbd.read_matrix reads one from a file")
     if not isinstance(L, str):
         with indexable_pair(A, L, comm) as pair:
             yield NamedPair(pair.A, pair.L, {}, grams=given)
@@ -136,7 +138,7 @@ def _gram_letters(upper: bool, lower: bool, allowed: str) -> str:
 
 
 @contextmanager
-def laid_out(pair: NamedPair, free_columns: bool) -> Iterator[Partition]:
+def laid_out(pair: NamedPair, free_columns: bool, may_factor: bool = False) -> Iterator[Partition]:
     """Collective. The pair as the solvers take it: partitioned, with cross products marked."""
     if pair.A == pair.L and len(pair.grams) == 1:
         raise InputError("one Mat cannot be both a matrix and a cross product: pass a copy")
@@ -145,7 +147,7 @@ def laid_out(pair: NamedPair, free_columns: bool) -> Iterator[Partition]:
         if rows != cols:
             raise InputError(f"the cross product given for {letter} is {rows} × {cols}, not square")
     with (
-        partitioned(pair.A, pair.L, free_columns, "".join(pair.grams)) as moved,
+        partitioned(pair.A, pair.L, free_columns, "".join(pair.grams), may_factor) as moved,
         ExitStack() as scope,
     ):
         for letter in pair.grams:

@@ -21,7 +21,9 @@ PER_SPARSE_ENTRY, PER_DENSE_ENTRY, PER_VECTOR_ENTRY = 2.5e-9, 6e-10, 5e-9  # In 
 PER_FLOP, PER_SPARSE_FLOP = 6e-11, 2e-8
 PER_FACTOR_ENTRY, PER_MULTIGRID_ENTRY = 1e-7, 3e-7  # In the set-up.
 PER_CYCLE_ENTRY = 1e-8
-PER_DISTRIBUTED_COLUMN = 5e-7  # The overhead of one solve in a distributed package.
+PER_DISTRIBUTED_COLUMN = 3e-7  # The overhead of one solve in a distributed package.
+# Such a package takes so many times as long as a serial one on one rank: to factor, and to solve.
+DISTRIBUTED_LOSS = (1.2, 2.0)
 # Gram-Schmidt reads the basis so often in a step.
 BASIS_PASSES = 2
 # Entries in a column of a triangle up to which multigrid's coarse levels stay thin; and the
@@ -61,11 +63,16 @@ class Costs:
         return PER_SPARSE_FLOP * flops / self.ranks
 
     def sparse_factor(self, fill: Fill, distributed: bool) -> Cost:
-        # Factorizations scale worse over the ranks than multigrid does.
-        speedup = self.ranks**0.5 if distributed else 1.0
         setup = PER_FLOP * fill.flops + PER_FACTOR_ENTRY * fill.entries
-        overhead = PER_DISTRIBUTED_COLUMN * self.columns * distributed
-        return Cost(setup / speedup, (PER_SPARSE_ENTRY * fill.entries + overhead) / speedup)
+        solve = PER_SPARSE_ENTRY * fill.entries
+        if not distributed:
+            return Cost(setup, solve)
+        # Factorizations scale worse over the ranks than multigrid does.
+        speedup, overhead = self.ranks**0.5, PER_DISTRIBUTED_COLUMN * self.columns
+        return Cost(
+            DISTRIBUTED_LOSS[0] * setup / speedup,
+            (DISTRIBUTED_LOSS[1] * solve + overhead) / speedup,
+        )
 
     def gathering(self) -> float:
         """A vector's way to rank 0 and back."""
@@ -80,7 +87,7 @@ class Costs:
     def multigrid(self, fill: Fill) -> Cost:
         # Coarse levels grow with the stencil, and are dense in a graph with no separators.
         stencil = max(fill.matrix_entries / self.columns / PLAIN_STENCIL, 1) ** 0.5
-        entries = max(fill.matrix_entries * stencil, DENSE_COARSE * fill.entries) / self.ranks
+        entries = max(fill.matrix_entries * stencil, DENSE_COARSE * fill.predicted) / self.ranks
         return Cost(PER_MULTIGRID_ENTRY * entries, PER_CYCLE_ENTRY * entries)
 
     def step(self, vectors: int) -> float:

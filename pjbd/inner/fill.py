@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pjbd.parallel.agree import total
-from pjbd.parallel.layout import random_entries
+from pjbd.parallel.balls import SEEDS, ball_sizes, dimension
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array
 
-# Enough hops and seeds to tell a plane from a volume from a graph with no separators.
-HOPS, SEEDS = 20, 4
+# Enough hops to tell the size of a separator from.
+HOPS = 20
 # On meshes, a factor has about so many entries and flops for its top separator's square and cube,
 # and so many entries for each of the matrix.
 SEPARATOR_ENTRIES, SEPARATOR_FLOPS, THIN_FILL = 8, 10, 4
@@ -19,7 +18,6 @@ SEPARATOR_ENTRIES, SEPARATOR_FLOPS, THIN_FILL = 8, 10, 4
 CLIPPED = 1.3
 # The factor of a solid mesh has fewer entries than this multiple of n^(4/3).
 SOLID_FILL = 30
-GOLDEN = 0.618034  # Steps of this share of n scatter the seeds evenly.
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,12 @@ class Fill:
     entries: float
     flops: float
     radius: float = 0.0  # The hops in which a few balls fill half of the graph.
+    excess: float = 1.0  # So many times more entries were predicted, before a correction.
+
+    @property
+    def predicted(self) -> float:
+        """The entries by the growth of balls, which says more of the graph than the true count."""
+        return self.excess * self.entries
 
     def widened(self) -> "Fill":
         """For a stencil of twice the reach, whose separators are twice as thick."""
@@ -37,11 +41,12 @@ class Fill:
 
     def beyond_meshes(self, n: int) -> bool:
         """Balls then grow through a few long edges, and tell little of the separators."""
-        return self.entries > SOLID_FILL * n ** (4 / 3)
+        return self.predicted > SOLID_FILL * n ** (4 / 3)
 
     def corrected(self, entries: float) -> "Fill":
         # The dense blocks take most of the work, which grows with their size to the power 3/2.
-        return replace(self, entries=entries, flops=self.flops * (entries / self.entries) ** 1.5)
+        flops = self.flops * (entries / self.entries) ** 1.5
+        return replace(self, entries=entries, flops=flops, excess=self.predicted / entries)
 
 
 def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: float) -> Fill:
@@ -50,24 +55,16 @@ def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: fl
     `product` applies the symmetric matrix, which has about `stored` entries in one triangle, to
     vectors laid out like the columns of `layout`.
     """
-    n = layout.cols
-    # Unequal weights keep the sums from cancelling.
-    weights = 2 + np.tanh(random_entries(layout.col_range, 0))
-    seeds = (n * GOLDEN * np.arange(1, SEEDS + 1)).astype(np.int64) % n
-    reached = np.isin(np.arange(*layout.col_range), seeds)
-    sizes = [float(SEEDS)]
-    while len(sizes) <= HOPS and sizes[-1] < n / 2:
-        reached |= product(weights * reached) != 0
-        sizes.append(float(total(layout.comm, np.array([np.count_nonzero(reached)]))[0]))
+    n, sizes = layout.cols, ball_sizes(layout, product, HOPS)
     width = np.diff(sizes).max(initial=0) / SEEDS
     radius = len(sizes) - 1.0
     if sizes[-1] >= n / 2:
         width *= CLIPPED
     else:
         # A ball of volume r^d has a surface of r^(d-1); extrapolate to half the graph.
-        dimension = np.log(sizes[-1] / sizes[HOPS // 2]) / np.log(2)
-        growth = (n / 2 * SEEDS / sizes[-1]) ** (1 - 1 / max(dimension, 1))
-        radius *= (n / 2 / sizes[-1]) ** (1 / max(dimension, 1))
+        d = max(dimension(sizes), 1)
+        growth = (n / 2 * SEEDS / sizes[-1]) ** (1 - 1 / d)
+        radius *= (n / 2 / sizes[-1]) ** (1 / d)
         # A cut through the middle is about half as large as that surface.
         width = min(width * growth / 2, n / 2)
     # Eliminating the nodes with one or two neighbours leaves little of a graph with few cycles.

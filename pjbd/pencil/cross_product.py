@@ -104,6 +104,17 @@ class CrossProduct:
         longest = self.M.comm.allreduce(float(self.M.column_norms.max(initial=0)), MPI.MAX)
         return max(self.matrix().norm(PETSc.NormType.INFINITY) / (2 * longest**2 or 1), 1.0)
 
+    @cached_property
+    def remote_share(self) -> float:
+        """That of the entries of `matrix()` that join two ranks; of M's own if it is not formed."""
+        if self.M.comm.size == 1 or not self.M.sparse:
+            return 0.0
+        mat = self.matrix() if self._sparse_product() else self.M.mat
+        own = mat.getDiagonalBlock()
+        local = self.M.comm.allreduce(own.getInfo()["nz_used"])
+        own.destroy()
+        return float(1 - local / (mat.getInfo()["nz_used"] or 1))
+
     def product(self) -> Product | None:
         """Products through the dense or the sparse form, if they are the cheaper ones."""
         M = self.M

@@ -139,6 +139,7 @@ def test_values_survive_a_full_disk(tmp_path):
         ({"L": "laplace"}, "'laplace' is not one of identity"),
         ({"L": "0*diff1"}, "finite nonzero factor"),
         ({"A": None, "L": "diff1"}, "takes its size from A"),
+        ({"A": "A.mtx", "L": "L.mtx"}, "pjbd.read_matrix reads one"),
         ({"L": L[:, 1:]}, "columns"),
         ({"k": 0}, "k must be"),
         ({"resume": True}, "^resume=True needs a directory: give out=DIR$"),

@@ -10,7 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support.pairs.grids import grid_pair, with_phases
 
-from pjbd.inner.costs import Memory, costs_of
+from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for
 from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
@@ -130,6 +130,13 @@ def test_the_costs_follow_the_products_and_the_ranks():
     assert replace(costly, ranks=4).product == pytest.approx(costly.product / 4, rel=1e-3)
     many, fill = replace(costs, ranks=16), Fill(1e6, 1e8, 1e11)
     assert many.sparse_factor(fill, True).setup < many.sparse_factor(fill, False).setup
+
+
+def test_a_small_factor_does_not_make_multigrid_cheap_on_a_graph_with_hubs():
+    costs, fill = Costs(30_000, 0, 1, 0.0, 0.0), Fill(8e4, 5e7, 1e11)
+    analysed = fill.corrected(8e5)
+    assert costs.multigrid(analysed).solve == pytest.approx(costs.multigrid(fill).solve)
+    assert costs.sparse_factor(analysed, False).solve < costs.multigrid(analysed).solve
 
 
 def test_a_thin_factor_is_kept_on_one_rank_and_a_large_one_is_spread(comm):

@@ -8,6 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from support.gsvd_checks import built_in, shared_pair
+from support.pairs.grids import grid_pair
 from support.pairs.random_pairs import difference
 from support.parts import OutOfMemory
 
@@ -201,6 +202,15 @@ def test_the_fill_is_predicted_to_a_small_factor(grid, comm):
         matrix.destroy()
     factor = sla.splu(sp.vstack(whole).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     assert factor.L.nnz / 4 < predicted < 4 * factor.L.nnz
+
+
+@pytest.mark.parallel
+def test_the_share_of_remote_entries_tells_a_shuffled_mesh(comm):
+    A, L, _ = grid_pair(60, 37)
+    order = np.random.default_rng(0).permutation(A.shape[1])
+    for columns, expected in ((np.sort(order), 0), (order, 0.8 * (1 - 1 / comm.size))):
+        with projector_of(A.tocsr()[:, columns], L.tocsr()[:, columns], "jacobi") as projector:
+            assert abs(projector.selector.normal.parts[1].remote_share - expected) < 0.03
 
 
 @pytest.mark.skipif(not petsc_features.has_package("mumps"), reason="only MUMPS foresees the fill")

@@ -20,6 +20,7 @@ from pjbd.parallel.runtime import MPI
 from pjbd.parallel.scalars import width
 
 GRID = (60, 37)
+SOLID = (37, 10, 7)  # On two ranks, gsvd leaves a plane mesh as it is.
 
 
 @pytest.fixture
@@ -49,8 +50,8 @@ def values_received(M):
     return layout.comm.allreduce(np.count_nonzero((used < first) | (used >= last)), MPI.MAX)
 
 
-def moved_spaces(A, L, comm):
-    with as_pair(A, L, comm) as pair, partitioned(pair.A, pair.L) as moved:
+def moved_spaces(A, L, comm, **how):
+    with as_pair(A, L, comm) as pair, partitioned(pair.A, pair.L, **how) as moved:
         return "".join(sorted(moved.moves))
 
 
@@ -104,6 +105,14 @@ def test_only_what_pays_is_moved(ranks):
     assert "n" not in moved_spaces(expander, sp.eye(n), ranks)
 
 
+@pytest.mark.parallel
+def test_two_ranks_leave_a_plane_mesh_to_its_factor(ranks):
+    A, L, values = mesh((150, 80))
+    assert moved_spaces(A, L, ranks, may_factor=True) == ("mnp" if ranks.size > 2 else "")
+    assert moved_spaces(*mesh(SOLID)[:2], ranks, may_factor=True) == "mnp"
+    assert_components(A, L, pjbd.gsvd(A, L, k=2), values[:2])
+
+
 @pytest.mark.parametrize("cut", [parts.cut, parts.by_bisection])
 @pytest.mark.parametrize("count", [2, 7])
 def test_a_small_graph_is_cut_into_equal_parts_with_short_borders(cut, count):
@@ -117,7 +126,7 @@ def test_a_small_graph_is_cut_into_equal_parts_with_short_borders(cut, count):
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", ["rjbd", "auto"])
 def test_the_vectors_are_those_of_one_rank(ranks, method):
-    A, L, values = mesh()
+    A, L, values = mesh(SOLID)
     result = pjbd.gsvd(A, L, k=3, tol=1e-12, method=method)
     assert_components(A, L, result, values[:3])
     alone = pjbd.gsvd(A, L, k=3, tol=1e-12, comm=MPI.COMM_SELF)
@@ -128,14 +137,14 @@ def test_the_vectors_are_those_of_one_rank(ranks, method):
 @pytest.mark.parallel
 def test_the_first_of_the_largest_entries_is_positive(ranks):
     # Each x has two entries, of opposite signs, which rounding cannot tell apart.
-    _, L, _ = mesh()
+    _, L, _ = mesh(SOLID)
     n = L.shape[1]
     pairs = np.random.default_rng(2).permutation(n)[:24].reshape(12, 2)
     A = sp.csr_matrix(
         (np.kron(np.arange(12.0, 0, -1), [1, -1]), pairs.ravel(), np.arange(0, 25, 2)), (12, n)
     )
     L = sp.vstack([sp.eye(n), L @ sp.diags(np.where(np.isin(np.arange(n), pairs), 1e-20, 1))])
-    assert "n" in moved_spaces(A, L, ranks)
+    assert "n" in moved_spaces(A, L, ranks, may_factor=True)
     result = pjbd.gsvd(A, L, k=12, tol=1e-13)
     assert np.array_equal(result.x.argmax(axis=0), pairs.min(axis=1))
 
@@ -143,7 +152,7 @@ def test_the_first_of_the_largest_entries_is_positive(ranks):
 @pytest.mark.parallel
 @pytest.mark.parametrize("real_l", [True, False])
 def test_a_complex_pair_in_the_callers_layout_with_an_idle_rank(ranks, real_l):
-    *pair, values = mesh()
+    *pair, values = mesh(SOLID)
     A, L = with_phases(*pair, real_l)
 
     def share(length):
@@ -155,7 +164,7 @@ def test_a_complex_pair_in_the_callers_layout_with_an_idle_rank(ranks, real_l):
         from_local_rows(M.tocsr()[share(M.shape[0])], M.shape, ranks, columns.stop - columns.start)
         for M in (A, L)
     ]
-    assert moved_spaces(*mats, ranks) == "mnp"
+    assert moved_spaces(*mats, ranks, may_factor=True) == "mnp"
     result = pjbd.gsvd(*mats, k=1)
     x, u, v = (vecs[0].array.view(complex).copy() for vecs in (result.x, result.u, result.v))
     assert result.u[0].getLocalSize() == width(np.dtype(complex)) * len(u) == mats[0].local_size[0]
@@ -186,7 +195,7 @@ def test_a_supplied_preconditioner_gets_the_users_order(ranks):
 
 @pytest.mark.parallel
 def test_messages_and_notes_have_the_users_numbers(ranks):
-    A, L, _ = mesh()
+    A, L, _ = mesh(SOLID)
     broken = A.tolil()
     broken[1500, 7] = np.nan
     with pytest.raises(pjbd.InputError, match="NaN at row 1501, column 8 "):
@@ -210,7 +219,7 @@ def cut_short(function, *arguments, **options):
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", ["rjbd", "auto"])
 def test_a_checkpoint_passes_between_all_ranks_and_one(ranks, shared_tmp, method):
-    A, L, values = mesh()
+    A, L, values = mesh(SOLID)
     options = {"k": 3, "method": method, "out": shared_tmp, "resume": True}
     cut_short(pjbd.gsvd, A, L, max_steps=3, **options)
     alone(ranks, lambda comm: cut_short(pjbd.gsvd, A, L, max_steps=6, comm=comm, **options).steps)
@@ -253,7 +262,7 @@ def test_rules_and_penalties_that_depend_on_the_order_agree_with_one_rank(ranks,
 @pytest.mark.parallel
 @pytest.mark.parametrize(("grams", "phases"), [("L", True), ("A", False), ("AL", False)])
 def test_a_cross_product_moves_its_rows_with_its_columns(ranks, grams, phases):
-    *pair, values = mesh()
+    *pair, values = mesh(SOLID)
     pair = with_phases(*pair) if phases else pair
     given = [M.conj().T @ M if letter in grams else M for M, letter in zip(pair, "AL", strict=True)]
     with as_pair(*given, ranks) as mats, partitioned(mats.A, mats.L, symmetric=grams) as moved:

@@ -42,6 +42,8 @@ MULTIGRID_SHIFT = 1e-13
 JACOBI_ITERATIONS, PLAIN_ITERATIONS, MULTIGRID_ITERATIONS, LUMPING_LOSS = 25, 30, 12, 12
 # Multigrid smooths less well across the borders between ranks, and takes so many times more.
 ACROSS_RANKS = 1.35
+# On a mesh that was left in no useful order, add this multiple of the share of remote entries.
+SCATTERED = 4
 # AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns, and
 # it has this many times the entries of LᵀL.
 LARGE_GAMMA, LUMPED_COLUMNS, WIDER = 10, 1000, 1.5
@@ -179,7 +181,7 @@ class Candidates:
         return self.normal.fill(lumped, roughly=not lumped and self.large_gamma)
 
     def _multigrid(self, lumped: bool) -> Candidate:
-        cost = self.costs.multigrid(self._fill(lumped))
+        cost = self.costs.multigrid(fill := self._fill(lumped))
         setup, iteration, loss = self._sparse_costs(lumped, HANDICAP + cost.setup, cost.solve)
         shift = DAMPING_SHIFTS[1][0] if self.null.implicit else MULTIGRID_SHIFT
 
@@ -189,7 +191,9 @@ class Candidates:
             return self._completed(multigrid(self.layout, matrix), lumped, dense)
 
         expected = MULTIGRID_ITERATIONS * self.normal.parts[1].sign_mixing ** 2 + loss
-        expected *= ACROSS_RANKS if self.costs.ranks > 1 else 1
+        if self.costs.ranks > 1:
+            mesh = not fill.beyond_meshes(self.layout.cols)
+            expected *= ACROSS_RANKS + SCATTERED * mesh * self.normal.parts[1].remote_share
         return Candidate(f"amg {lumped}", build, setup, iteration, expected)
 
     def _factors(self, lumped: bool) -> Iterator[Candidate]:

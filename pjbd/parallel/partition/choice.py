@@ -1,16 +1,21 @@
 """Whether to move a pair's rows, its columns too, or nothing. Everything here is collective."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.balls import ball_sizes, dimension
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.partition.clusters import column_graph, contracted, grow_clusters, straightened
 from pjbd.parallel.partition.parts import cut
 from pjbd.parallel.partition.route import Move
 from pjbd.parallel.partition.rows import Rows
-from pjbd.parallel.runtime import MPI, Array
+from pjbd.parallel.runtime import MPI, Array, Mat
 
 # A new layout takes about as long as a hundred products, so it must promise to lower their cost to
 # the first share. A partition that has been found already need only reach the second.
@@ -22,6 +27,30 @@ LEAST_CLUSTER = 8
 # Clusters, at most: in all, or for each rank if that is more. Their sizes vary, and so many of
 # them add up to parts that are equal within about a tenth.
 CLUSTERS, CLUSTERS_A_RANK = 16_384, 256
+# Up to so many columns, a factor of a plane mesh on one rank beats multigrid on two.
+PLANE_COLUMNS = 150_000
+# After so many hops, balls show at most this dimension in a plane mesh, and more in a solid one.
+PLANE_HOPS, PLANE_DIMENSION = 6, 2.1
+
+
+def suits_one_factor(A: Mat, L: Mat) -> bool:
+    """Whether this is a plane mesh of moderate size, on two ranks.
+
+    Its factor stays on one rank and needs so few products that no layout repays its making. With
+    more ranks, those products may cross a network, and the traffic is worth saving.
+    """
+    layout = Layout(A, scalar_type(A, L))
+    if layout.comm.size > 2 or layout.cols > PLANE_COLUMNS:
+        return False
+    # Entries that are not finite are refused later.
+    with ExitStack() as scope, np.errstate(all="ignore"):
+        pair = [
+            scope.enter_context(destroying(Operator(M, layout.dtype), layout.comm)) for M in (A, L)
+        ]
+        sizes = ball_sizes(
+            layout, lambda x: np.add(*(M.apply_t(M.apply(x)) for M in pair)), PLANE_HOPS
+        )
+    return sizes[-1] < layout.cols / 2 and dimension(sizes) <= PLANE_DIMENSION
 
 
 def best_layout(pair: list[Rows], free_columns: bool) -> tuple[list[Rows], Move | None]:

@@ -13,7 +13,7 @@ from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control, Relay, Snapshot, Space
 from pjbd.parallel.layout import Layout, note_numbers
 from pjbd.parallel.operator import scalar_type
-from pjbd.parallel.partition.choice import best_layout
+from pjbd.parallel.partition.choice import best_layout, suits_one_factor
 from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import REMOTE_COST, Rows
 from pjbd.parallel.precision import copy_precision
@@ -72,15 +72,22 @@ def _with_vectors(state: Snapshot, carry: Callable[[Space, Array], Array]) -> Sn
 
 @contextmanager
 def partitioned(
-    A: Mat, L: Mat, free_columns: bool = True, symmetric: str = ""
+    A: Mat, L: Mat, free_columns: bool = True, symmetric: str = "", may_factor: bool = False
 ) -> Iterator[Partition]:
     """Collective. The pair itself, or a copy in a better layout that lasts as long as the block.
 
     Only rows move unless `free_columns`, as when the caller has a preconditioner for the columns.
     The matrices whose letters are in `symmetric` keep their rows in the order of their columns.
+    `may_factor` says that a factor, if one suits the pair, would leave few products to be made.
     """
     with ExitStack() as scope:
-        yield _laid_out(A, L, free_columns, symmetric, scope)
+        stays = not _large_and_sparse(A, L) or (may_factor and suits_one_factor(A, L))
+        yield Partition(A, L) if stays else _laid_out(A, L, free_columns, symmetric, scope)
+
+
+def _large_and_sparse(A: Mat, L: Mat) -> bool:
+    sparse = all(has_entries(M) and not is_dense(M) for M in (A, L))
+    return comm_of(A).size > 1 and sparse and Layout(A).cols >= LEAST_COLUMNS
 
 
 def _laid_out(A: Mat, L: Mat, free_columns: bool, symmetric: str, scope: ExitStack) -> Partition:
@@ -104,11 +111,7 @@ def _laid_out(A: Mat, L: Mat, free_columns: bool, symmetric: str, scope: ExitSta
 
 
 def _movable(A: Mat, L: Mat, symmetric: str) -> list[Rows] | None:
-    comm = comm_of(A)
-    sparse = all(has_entries(M) and not is_dense(M) for M in (A, L))
-    if comm.size == 1 or not sparse or Layout(A).cols < LEAST_COLUMNS:
-        return None
-    dtype = scalar_type(A, L)
+    comm, dtype = comm_of(A), scalar_type(A, L)
     columns = Split(comm, Layout(A, dtype).local_cols)
     pair = [
         Rows(
