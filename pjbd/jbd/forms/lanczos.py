@@ -24,8 +24,8 @@ LARGE_BLOCK, VALUES_A_VECTOR = 16, 9
 # Steps between two restarts, at least, which limits the block in a small basis.
 LEAST_CYCLE = 5
 # Random vectors beside a caller's own bring in the values that follow, which a warm start lacks
-# and the search needs. A factor serves a block of so many in the time of two vectors.
-BESIDE_HINTS, HINTED_BLOCK = 4, 9
+# and the search needs. Beyond this multiple of the usual block, the saved steps cost more time.
+BESIDE_HINTS, HINTED_GROWTH = 2, 2
 
 
 def blocked_sizes(
@@ -36,7 +36,7 @@ def blocked_sizes(
         return room, 1  # A block would bring back as many null vectors of L.
     largest = max(usual, min(want if situation.copies else want // VALUES_A_VECTOR, LARGE_BLOCK))
     if situation.hints:
-        largest = max(largest, min(situation.hints + BESIDE_HINTS, HINTED_BLOCK))
+        largest = max(largest, min(situation.hints + BESIDE_HINTS, HINTED_GROWTH * usual))
         room = room if fixed else max(room, want + LEAST_CYCLE * largest)
     return room, max(1, min(largest, (room - want) // LEAST_CYCLE))
 
