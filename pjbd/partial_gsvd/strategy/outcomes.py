@@ -12,7 +12,7 @@ from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.certify.error_bounds import falling_short
+from pjbd.partial_gsvd.certify.error_bounds import NOISY, falling_short
 from pjbd.partial_gsvd.certify.null_spaces import Purified, purify
 from pjbd.partial_gsvd.certify.proof import Ground
 from pjbd.partial_gsvd.cosines import tangent
@@ -170,9 +170,11 @@ def certify(run: Run, hidden: Purified | None = None, stable: bool = True) -> Re
     if hidden:
         return _pursue(run, hidden)
 
-    failing = falling_short(found.measures(), k, tol)
+    failing = falling_short(measures := found.measures(), k, tol)
     tries = np.array([strategy.retries.count(place) for place in failing])
-    failing, tries = failing[tries < MOST_TRIES], tries[tries < MOST_TRIES]
+    # A value that is still mostly rounding after one more try gains nothing from tighter solves.
+    allowed = tries < np.where(measures.rounding[failing] < max(NOISY, tol), MOST_TRIES, 1)
+    failing, tries = failing[allowed], tries[allowed]
     if not len(failing):
         return None
     better = run.gamma.for_retry(found.sigma[failing[0]])
