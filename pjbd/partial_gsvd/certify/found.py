@@ -144,6 +144,10 @@ class Found:
         local = np.array([along(Y, M.dual(Y)) for M, Y, _ in self._sides()])
         return total(self.comm, local.conj())
 
+    def _skew(self) -> float:
+        """How far the rows of U, and those of V, are from orthonormal."""
+        return float(np.abs(self._grams() - np.eye(len(self))).max())
+
     def _combine(self, weights: Array) -> Array | None:
         """Combine the vectors, and their costly products too unless that adds to their rounding."""
         earlier, self.X, M = self.X, weights @ self.X, self.pencil.costly
@@ -226,11 +230,30 @@ class Found:
             moved = real[np.argsort(-self.sigma[real], kind="stable")]
             if last or off[sharper[moved]].max() < NEGLIGIBLE_SHARE * self._tol:
                 rounding[moved] += off * sharper[moved]
+                if self._skew() > self._tol:
+                    rounding[moved] = self._rotate(real, weights, moved) @ rounding[real]
                 break
             self.X[moved], self.error[moved] = weights @ self.X[real], np.nan
             self._measure()
             self.certify()
         return noise, sensitivity, rounding
+
+    def _rotate(self, chosen: Array, weights: Array, places: Array) -> Array:
+        """Combine refined vectors with their products, which measuring anew would spoil.
+
+        Refined one by one, they are no more orthogonal than they are accurate. Returns the share
+        that each new vector has of the errors of each old one.
+        """
+        shares = np.zeros(weights.shape)
+        for left, size in ((self.U, self.a), (self.V, self.l)):
+            mixing = weights * size[chosen]
+            left[places] = mixing @ left[chosen]
+            size[places] = row_norms(self.comm, left[places])
+            left[places] /= size[places, None]
+            shares = np.maximum(shares, np.abs(mixing) / size[places, None])
+        self.X[places], self._costly[places] = (weights @ Y[chosen] for Y in (self.X, self._costly))
+        self.error[places], self._gradient_norms[places] = shares @ self.error[chosen], np.nan
+        return shares
 
     def _ritz_pairs(self, chosen: Array) -> tuple[Array, Array]:
         """The weights that make Ritz vectors of the chosen ones, and their values, descending."""

@@ -40,6 +40,7 @@ def test_random_pairs_of_each_kind(kind, seed, comm):
         pytest.param("single-data", 3740, "auto", id="rounded zero and infinite values mixed"),
         pytest.param("common-null", 2388, "auto", id="no start vector is left"),
         pytest.param("inside", 762, "auto", id="close values two slices apart"),
+        pytest.param("complex", 1201359, "rjbd", id="refined vectors are not orthogonal"),
     ],
 )
 def test_rare_pairs_of_the_sweep(kind, seed, method):
