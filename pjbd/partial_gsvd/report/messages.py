@@ -83,7 +83,9 @@ def _beyond_precision(
     drops = 0 < after < len(sigma) and sigma[after - 1] > NOISE_GAP * sigma[after]
     # Where both matrices cancel, the columns are nearly dependent, and no smaller k mends that.
     left = 1 / run.found.cancellation().min(axis=0).max(initial=1)
-    if left < EPS / tol and rounding > tol / 2 and run.pencil.noise == EPS:
+    # Twice the precision may have removed the rounding term, and left the vectors as poor.
+    stuck = rounding > tol / 2 or (stop is None and worst > tol and run.options.tau == "auto")
+    if left < EPS / tol and stuck and run.pencil.noise == EPS:
         return (
             f"--tol {tol:g} is beyond double precision for these values, as the columns are nearly "
             f"dependent. Try --rank-tol {rank_tol_for(left, tol):g}, which leaves out the "
