@@ -37,6 +37,8 @@ WIDE = 10
 ALIKE = 100
 # Bytes for an entry of a basis, and those of its vectors that are computed together.
 BASIS_BYTES, BLOCK = 32, 64
+# The iteration that shortens one vector costs at least so many solves.
+SHORTENING_SOLVES = 10
 # Random combinations of the dropped columns that are checked; solves for each, and their error.
 CHECKS, PASSES, PASS_ERROR = 2, 3, 1e-8
 # The name of the mask of the kept columns in a checkpoint.
@@ -181,7 +183,7 @@ class Reduction:
             length, no iteration finds the least norm.
             """
             fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
-            return fits and (size <= len(X) + dense_rows or not alike)
+            return fits and (size <= SHORTENING_SOLVES * len(X) + dense_rows or not alike)
 
         whole.null.give_up_basis()
         with ExitStack() as scope:
