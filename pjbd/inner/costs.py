@@ -26,9 +26,10 @@ PER_DISTRIBUTED_COLUMN = 3e-7  # The overhead of one solve in a distributed pack
 DISTRIBUTED_LOSS = (1.2, 2.0)
 # Gram-Schmidt reads the basis so often in a step.
 BASIS_PASSES = 2
-# Entries in a column of a triangle up to which multigrid's coarse levels stay thin; and the
-# share of a factor's entries that they have at least.
-PLAIN_STENCIL, DENSE_COARSE = 7, 0.01
+# Entries in a column of a triangle up to which multigrid's coarse levels stay thin.
+PLAIN_STENCIL = 7
+# The share of a factor's entries that they have at least: on a mesh, and on any other graph.
+MESH_COARSE, DENSE_COARSE = 0.01, 0.03
 # So many bytes always fit, and asking costs more than a small solve.
 SURELY_FREE = 1e8
 
@@ -87,7 +88,8 @@ class Costs:
     def multigrid(self, fill: Fill) -> Cost:
         # Coarse levels grow with the stencil, and are dense in a graph with no separators.
         stencil = max(fill.matrix_entries / self.columns / PLAIN_STENCIL, 1) ** 0.5
-        entries = max(fill.matrix_entries * stencil, DENSE_COARSE * fill.predicted) / self.ranks
+        share = DENSE_COARSE if fill.beyond_meshes(self.columns) else MESH_COARSE
+        entries = max(fill.matrix_entries * stencil, share * fill.predicted) / self.ranks
         return Cost(PER_MULTIGRID_ENTRY * entries, PER_CYCLE_ENTRY * entries)
 
     def step(self, vectors: int) -> float:
