@@ -13,6 +13,7 @@ from pjbd.api.jobs.library_call import call
 from pjbd.api.jobs.task import Task
 from pjbd.api.operands import NamedPair, laid_out, split_factor
 from pjbd.api.start import start_vectors
+from pjbd.inner.preconditioning.selector import allows_factor
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
@@ -194,8 +195,8 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
 def _solve(
     pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
 ) -> GsvdResult:
-    named = isinstance(options.precond, str)
-    with laid_out(pair, named, named and options.precond in ("auto", "cholesky")) as moved:
+    precond = options.precond
+    with laid_out(pair, isinstance(precond, str), allows_factor(precond)) as moved:
         hints = None if start is None else moved.inward("n", start).T
         result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
     result = moved.for_user(result, VECTORS)

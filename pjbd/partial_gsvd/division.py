@@ -28,7 +28,7 @@ def may_divide(
     if not ranks or options.max_steps or not projector.selector.may_factor:
         return False
     copiable = all(M.explicit and M.sparse and M.entries < MOST_ON_A_RANK for M in (A, L))
-    if A.cols <= parts.undivided_columns or not copiable or A.inexact or L.inexact:
+    if A.cols <= parts.undivided_columns or not copiable or pencil.inexact:
         return False
     selector = projector.selector
     if not selector.normal.formable(lumped=False):

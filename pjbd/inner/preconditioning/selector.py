@@ -36,6 +36,11 @@ MUCH_BETTER = 3
 POLISHING_STEPS = 2
 
 
+def allows_factor(request: Any) -> bool:
+    """Whether this value of the option `precond` leaves room for factorizations."""
+    return isinstance(request, str) and request in ("auto", "cholesky")
+
+
 class _NullSpaceGrew(Exception):
     """The preconditioner was not built for the common null space that has been found."""
 
@@ -69,8 +74,8 @@ class Selector:
 
     @property
     def may_factor(self) -> bool:
-        """Not collective. Whether the user's choice leaves room for factorizations."""
-        return isinstance(self.request, str) and self.request in ("auto", "cholesky")
+        """Not collective."""
+        return allows_factor(self.request)
 
     def begin(self, C: Stacked, euclidean: bool) -> None:
         """Go over to another C, for which there is no preconditioner yet."""

@@ -124,8 +124,7 @@ class Found:
                 X -= total(self.comm, along(X, M.apply_gram_block(nulls))) @ nulls
         self._measure(self._costly[:measured] if measured else None)
         grams = self._grams()
-        orthogonal = np.abs(grams - np.eye(len(self))).max() < ORTHOGONAL
-        if np.isnan(self.error).all() and orthogonal and not costly:
+        if np.isnan(self.error).all() and _skew(grams) < ORTHOGONAL and not costly:
             return self.keep(self._order(self.sigma))
         mixing = on_root(self.comm, lambda: rayleigh_ritz(self.sigma, *grams))
         known = self._combine(mixing / self.l)
@@ -143,10 +142,6 @@ class Found:
         """The inner products of the rows of U, and those of V."""
         local = np.array([along(Y, M.dual(Y)) for M, Y, _ in self._sides()])
         return total(self.comm, local.conj())
-
-    def _skew(self) -> float:
-        """How far the rows of U, and those of V, are from orthonormal."""
-        return float(np.abs(self._grams() - np.eye(len(self))).max())
 
     def _combine(self, weights: Array) -> Array | None:
         """Combine the vectors, and their costly products too unless that adds to their rounding."""
@@ -224,13 +219,13 @@ class Found:
             rounding = self._refine(noise, sensitivity) if refine else sensitivity
             if not (sharper := rounding < sensitivity).any():
                 break
-            real = np.flatnonzero(sensitivity < NOISY)
-            weights, ritz = self._ritz_pairs(real)
+            real, grams = np.flatnonzero(sensitivity < NOISY), self._grams()
+            weights, ritz = self._ritz_pairs(real, grams)
             off = np.abs(np.sort(self.sigma[real])[::-1] / ritz - 1)
             moved = real[np.argsort(-self.sigma[real], kind="stable")]
             if last or off[sharper[moved]].max() < NEGLIGIBLE_SHARE * self._tol:
                 rounding[moved] += off * sharper[moved]
-                if self._skew() > self._tol:
+                if _skew(grams) > self._tol:
                     rounding[moved] = self._rotate(real, weights, moved) @ rounding[real]
                 break
             self.X[moved], self.error[moved] = weights @ self.X[real], np.nan
@@ -255,9 +250,9 @@ class Found:
         self.error[places], self._gradient_norms[places] = shares @ self.error[chosen], np.nan
         return shares
 
-    def _ritz_pairs(self, chosen: Array) -> tuple[Array, Array]:
+    def _ritz_pairs(self, chosen: Array, grams: Array) -> tuple[Array, Array]:
         """The weights that make Ritz vectors of the chosen ones, and their values, descending."""
-        sigma, grams = self.sigma[chosen], self._grams()[:, chosen[:, None], chosen]
+        sigma, grams = self.sigma[chosen], grams[:, chosen[:, None], chosen]
         mixing = on_root(self.comm, lambda: rayleigh_ritz(sigma, *grams))
         a, el = (
             row_norms(self.comm, Y)
@@ -368,6 +363,11 @@ class Found:
         self.infinite = np.vstack([self.infinite, (self.X / self.a[:, None])[sides[1]]])
         self.keep(np.flatnonzero(~(sides[0] | sides[1])))
         return int(sides[1].sum())
+
+
+def _skew(grams: Array) -> float:
+    """How far the vectors with these inner products are from orthonormal."""
+    return float(np.abs(grams - np.eye(grams.shape[-1])).max())
 
 
 def _chunks(indices: Array) -> list[Array]:
