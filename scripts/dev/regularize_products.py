@@ -2,7 +2,8 @@
 
 python scripts/dev/regularize_products.py [--refine 1 2 4] [NAME ...]
 
-The peer uses the discrepancy principle, and a factor of LᵀL. The noise is 1 %.
+The peer uses the discrepancy principle, and a factor of LᵀL. The noise is 1 %. The data are the
+same measurements on every mesh: more data would support a smaller λ, which takes more steps.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 from scipy.signal import fftconvolve
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
@@ -88,6 +90,15 @@ def _sensors(side: int, count: int) -> Any:
     return sp.identity(side**2, format="csr")[rows * side + columns]
 
 
+def _means(refine: int) -> Any:
+    """Over the cells of the first mesh, along one axis."""
+    return sp.kron(sp.identity(40), np.ones((1, refine)) / refine, "csr")
+
+
+def _pixels(refine: int) -> Any:
+    return aslinearoperator(sp.kron(_means(refine), _means(refine), "csr"))
+
+
 def _solves(matrix: Any) -> Any:
     lu = splu(matrix.tocsc())
     return LinearOperator(matrix.shape, lu.solve, lambda y: lu.solve(y, "T"), dtype=float)
@@ -111,7 +122,7 @@ def cooling(refine: int) -> Case:
     """The whole temperature after three implicit steps."""
     side = 40 * refine
     G, _, x = _square(side)
-    return _solves(sp.identity(side**2) + 0.002 * side**2 * G.T @ G) ** 3, G, x
+    return _pixels(refine) @ _solves(sp.identity(side**2) + 0.002 * side**2 * G.T @ G) ** 3, G, x
 
 
 def magnetic(refine: int) -> Case:
@@ -124,14 +135,16 @@ def magnetic(refine: int) -> Case:
     def field(x: Array) -> Array:
         return fftconvolve(x.reshape(side, side), kernel, "valid").ravel()
 
-    return LinearOperator((side**2,) * 2, field, field, dtype=float), (G.T @ G).tocsr(), x
+    A = _pixels(refine) @ LinearOperator((side**2,) * 2, field, field, dtype=float)
+    return A, (G.T @ G).tocsr(), x
 
 
 def boundary(refine: int) -> Case:
     """A potential, from its values along two edges, with L = I."""
     side = 40 * refine
-    G, z, x = _square(side)
-    edges = sp.identity(side**2, format="csr")[(z.real < 1 / side) | (z.imag < 1 / side)]
+    G, _, x = _square(side)
+    first, means = sp.eye(1, side), _means(refine)
+    edges = sp.vstack([sp.kron(first, means), sp.kron(means[1:], first)], "csr")
     return aslinearoperator(edges) @ _solves(G.T @ G), sp.identity(side**2, format="csr"), x
 
 
@@ -160,9 +173,20 @@ def antennas(refine: int) -> Case:
     return aslinearoperator(np.vstack([np.cos(phases), np.sin(phases)])), G, x
 
 
+def lens(refine: int) -> Case:
+    """A mild blur, seen in 40 × 40 pixels."""
+    side = 40 * refine
+    G, _, x = _square(side)
+
+    def blur(x: Array) -> Array:
+        return gaussian_filter(x.reshape(side, side), 1.2 * refine, mode="constant").ravel()
+
+    return _pixels(refine) @ LinearOperator((side**2,) * 2, blur, blur, dtype=float), G, x
+
+
 CASES: dict[str, Callable[[int], Case]] = {
     case.__name__: case
-    for case in (laplace, plume, cooling, magnetic, boundary, tracer, plate, antennas)
+    for case in (laplace, plume, cooling, magnetic, boundary, tracer, plate, antennas, lens)
 }
 
 

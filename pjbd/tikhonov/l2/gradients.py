@@ -1,4 +1,4 @@
-"""Refining by conjugate gradients, where [A; λL] needs no preconditioner.
+"""Refining by conjugate gradients, where [A; λL] needs no factor and no multigrid.
 
 This is LSQR's Krylov space, reached through A and L themselves. Nothing is stacked, so γ is
 simply λ, and the recurrence yields an error bound that is sharper than the residual's.
@@ -18,6 +18,7 @@ from pjbd.parallel.agree import dots, norm, on_root
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.layout import random_entries
 from pjbd.parallel.runtime import Array
+from pjbd.tikhonov.l2.polynomial import Polynomial
 from pjbd.tikhonov.l2.refiner import LAST_SOLVE_SHARE, RESIDUAL_ROUNDINGS, SHARE_LEFT, Refiner
 from pjbd.tikhonov.l2.scaling import PLAIN_BUDGET, plain_may_do
 from pjbd.tikhonov.l2.subspace import Subspace
@@ -33,6 +34,10 @@ RITZ_MARGIN = 0.85
 DELAY_A_KAPPA, LEAST_DELAY = 0.1, 3
 # Beyond this κ, only a few clusters of singular values let gradients converge at all.
 LONGEST_DELAY = 100
+# What A passes fades out at about this multiple of its typical roughness ‖Lz‖ / ‖z‖.
+CUTOFF_ROUGHNESS = 3.0
+# In the trial's budget, so many products with LᵀL count as one iteration, whose A is dearer.
+DEGREES_A_STEP = 10
 # On the way to a settled λ's solution, so that there is a state to save now and then.
 GAIN_A_STEP = 1e-2
 
@@ -48,8 +53,10 @@ class Descent:
     ) -> None:
         self.problem, self.comm, self.lam, self.start = problem, problem.comm, lam, start
         self.first = float(dots(self.comm, (upper, upper), (lower, lower)).sum())  # ‖r‖²
-        self.cg = ConjugateGradients(self.comm, self._normal, np.array, self.pull(upper, lower))
-        self.share = 1.0  # ‖Cᵀr‖² over the direction's squared norm.
+        self.polynomial = Polynomial(problem.A, problem.L, lam)
+        gradient = self.pull(upper, lower)
+        self.cg = ConjugateGradients(self.comm, self._normal, self.polynomial, gradient)
+        self.share = 1.0  # ‖Cᵀr‖² over the direction's squared norm, under the preconditioner.
         self.lengths: list[float] = []
         self.ratios: list[float] = []
         self.gains = [0.0]  # How far ‖r‖² has fallen, after each iteration.
@@ -89,46 +96,55 @@ class Descent:
         delay = int(np.clip(DELAY_A_KAPPA * kappa, LEAST_DELAY, LONGEST_DELAY))
         return self.gains[-1] - self.gains[-1 - delay] if len(self.lengths) >= delay else np.inf
 
-    def extreme_values(self) -> tuple[float, float]:
-        """Not collective. The least and the greatest singular value of C that it has met."""
+    def least_value(self) -> float:
+        """Not collective. The least singular value of the preconditioned C that it has met."""
         inverse, ratios = 1 / np.array(self.lengths), np.array(self.ratios[:-1])
         diagonal = inverse + np.append(0, ratios * inverse[:-1])
         beside = ratios**0.5 * inverse[:-1]
         values = eigvalsh_tridiagonal(diagonal, beside) if len(beside) else diagonal
-        return abs(values[0]) ** 0.5, values[-1] ** 0.5
+        return abs(values[0]) ** 0.5
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The extreme singular values of C at one γ, which bound those at any other."""
+    """The least singular value of the preconditioned C at one γ, which bounds that at any other."""
 
+    problem: Problem
     gamma: float
     smallest: float
-    largest: float
+    spread: float  # That of the polynomial at γ.
 
     def at(self, lam: float) -> tuple[float, float]:
-        return self.smallest * min(lam / self.gamma, 1), self.largest * max(lam / self.gamma, 1)
+        """Bounds on the least and the greatest. The first holds for C itself too."""
+        A = self.problem.A
+        polynomial, smallest = Polynomial(A, self.problem.L, lam), self.smallest
+        if polynomial.degree:
+            smallest = min(smallest / self.spread**0.5, A.norm)
+        return smallest * min(lam / self.gamma, 1), A.norm * polynomial.spread**0.5
 
 
 def plain_trial(problem: Problem) -> Trial | None:
-    """Collective. None if conjugate gradients need a preconditioner.
+    """Collective. None if conjugate gradients need a stronger preconditioner.
 
     It solves Cx = 0 from a random x. The error is x itself, so no direction goes unnoticed.
     """
     if not plain_may_do(problem):
         return None
     A, L, comm = problem.A, problem.L, problem.comm
-    gamma = A.norm / L.norm  # C is best conditioned about here.
+    # C is well conditioned where γL takes over as A fades out, on any mesh.
+    passed = A.random_gradient(0, 0)
+    roughness = L.length(L.apply(passed)) / norm(comm, passed)
+    gamma = A.norm / min(L.norm, CUTOFF_ROUGHNESS * roughness or L.norm)
     x = random_entries(A.col_numbers(), 0, 0) * (A.column_norms + L.column_norms > 0)
     descent = Descent(problem, gamma, x, -A.apply(x), -gamma * L.apply(x))
-    while len(descent.lengths) < PLAIN_BUDGET:
+    for _ in range(int(PLAIN_BUDGET / (1 + descent.polynomial.degree / DEGREES_A_STEP))):
         try:
             descent.iterate()
         except InnerFailure:
             break
         if norm(comm, descent.x) < UNMET_WEIGHT:
-            smallest, largest = on_root(comm, descent.extreme_values)
-            return Trial(gamma, RITZ_MARGIN**0.5 * smallest, largest)
+            smallest = RITZ_MARGIN**0.5 * on_root(comm, descent.least_value)
+            return Trial(problem, gamma, smallest, descent.polynomial.spread)
     return None
 
 
@@ -155,7 +171,7 @@ class GradientRefiner(Refiner):
         (smallest, largest), start = self._trial.at(lam), descent.x
         # What rounding hides in r and in Cᵀr.
         rounding = RESIDUAL_ROUNDINGS * self.projector.pencil.noise
-        hidden = rounding * (1 + largest / smallest * descent.first**0.5)
+        hidden = rounding * (1 + max(largest, lam * space.L.norm) / smallest * descent.first**0.5)
         self.energy = descent.energy(smallest)
         if self.energy + hidden > enough * smallest and self.budget.left > 0:
             gained, left = descent.gains[-1], SHARE_LEFT ** (1 + 2 * self.setbacks)

@@ -149,8 +149,6 @@ class ProjectedSolver(Solver):
                 refiner.refine(space, lam)
 
     def begin(self, state: State) -> None:
-        if self._economical and self.refiners.current.gamma > self.pencil.balanced:
-            self._move(state, self.pencil.balanced)  # Nearer to λ, as a rule.
         self._trace(gamma := self.refiners.current.gamma)
         if all(space.size for space in self.spaces):
             state.ends = [gamma, gamma]

@@ -1,10 +1,11 @@
-"""Solving without a preconditioner."""
+"""Solving by conjugate gradients, with no factor and no multigrid."""
 
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator, spsolve
+from scipy.fft import dct, idct
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 from support.dense_tikhonov import Dense, distance, noisy_equation
 from support.pairs.random_pairs import difference
 from support.regularizing import LARGE, regularize
@@ -19,8 +20,38 @@ A, L, B, _ = noisy_equation("gravity", 40)
 def test_the_estimate_bounds_the_error(lam, tol):
     result = regularize(LARGE, aslinearoperator(A), L, B, lambda_=lam, tol=tol)
     assert distance(result.x, Dense(A, L, B).x(lam)) <= result.error_estimate <= tol
-    if lam > 1e-3:
+    if 1e-3 < lam < 1:  # Beyond that, κ is that under a polynomial.
         assert result.settings["kappa"] >= 0.95 * np.linalg.cond(np.vstack([A, lam * L]))
+
+
+def blurred_on(n):
+    """The same blur, and the same 200 measurements, on any mesh. Also the exact x for a λ."""
+    passed, i = np.exp(-((np.arange(200) / 60) ** 2)), np.arange(200)
+    blur = LinearOperator(
+        (200, n),
+        lambda x: passed * dct(x.ravel(), norm="ortho")[:200],
+        lambda y: idct(passed * y.ravel(), n=n, norm="ortho"),
+        dtype=float,
+    )
+    b = passed / (1 + (i / 10) ** 2) + 0.02 * np.random.default_rng(0).standard_normal(200)
+
+    def exact(lam):
+        whole = passed**2 + (2 * lam * np.sin(np.pi * i / (2 * n))) ** 2
+        return idct(passed * b / whole, n=n, norm="ortho")
+
+    return blur, b, exact
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("options", [{}, {"noise_norm": 0.02 * 200**0.5}])
+def test_a_finer_mesh_takes_no_more_products(options):
+    counts = []
+    for n in (400, 6400):
+        blur, b, exact = blurred_on(n)
+        result = regularize(LARGE, blur, difference(n, 1), b, **options)
+        assert distance(result.x, exact(result.lambda_)) <= result.error_estimate <= 1e-5
+        counts.append(result.inner_iterations)
+    assert counts[1] <= 1.2 * counts[0]
 
 
 def test_a_direction_that_b_barely_reaches_is_not_missed():
