@@ -104,7 +104,7 @@ class Driver:
             self._demand_progress()
             if self._hints is not None and request.goal is Goal.FIND:
                 request = replace(request, start=best_hints(run, request, self._hints))
-                self._hints, run.strategy.hinted = None, True
+                self._hints, run.strategy.hinted, run.strategy.warm = None, True, True
             self.sweeper.begin(request)
         sweep, verdict = self.sweeper.converge(self._pause)
         return after_sweep(run, self.sweeper, sweep, verdict) or run.region.next_step(run)

@@ -49,7 +49,7 @@ def started(kind, projector, cutoff=0.0):
 def test_a_form_converges_across_a_restart_and_a_snapshot(kind, projector):
     form, materials = started(kind, projector)
     for step in range(60):
-        form.expand(1e-13, 0)
+        form.expand(1e-13, [0])
         ritz = form.ritz(np.empty(0))
         if form.size == 24:
             form.restart(np.arange(8))
@@ -71,7 +71,7 @@ def test_a_form_converges_across_a_restart_and_a_snapshot(kind, projector):
 def test_the_screen_detects_a_value_only_beyond_its_cutoff(share, projector):
     form, _ = started(Definite, projector, cosine(share * LARGEST, GAMMA))
     for _ in range(20):
-        form.expand(0.0, 0)
+        form.expand(0.0, [0])
     ritz = form.ritz(np.empty(0))
     assert ritz.detected is (share < 1) and (ritz.log_coupling < -14) is (share > 1)
 

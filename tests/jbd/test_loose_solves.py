@@ -30,7 +30,7 @@ def error_of_first_cosine(kind, tau):
         start = projector.random_vector(0, 1)[None]
         form.start(start[:0], start, STEPS + 1)
         for _ in range(STEPS):
-            form.expand(0.0, 0)
+            form.expand(0.0, [0])
         first = form.ritz(np.empty(0)).c[0]
         projector.destroy()
     return abs(first - cosine(LARGEST, GAMMA))

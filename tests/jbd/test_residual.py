@@ -17,7 +17,8 @@ pytestmark = pytest.mark.parallel
 
 
 @pytest.mark.parametrize("precond", ["jacobi", "cholesky"])
-def test_ritz_values_stay_those_of_their_vectors(precond):
+@pytest.mark.parametrize("width", [1, 3])
+def test_ritz_values_stay_those_of_their_vectors(precond, width):
     # Past convergence, an exact factor gives new vectors that lie mostly in the basis.
     n, gamma, room, steps_a_value = 300, 32.0, 30, 60
     A, L = sp.diags(np.linspace(1, 2, n)), sp.diags([1.0, -1.0], [0, 1], (n, n))
@@ -33,9 +34,9 @@ def test_ritz_values_stay_those_of_their_vectors(precond):
         form.start(start[:0], start, room)
         drift = 0.0
         for step in range(5 * steps_a_value):
-            form.expand(0.0, step // steps_a_value)
-            if form.size == room:
-                X = gather_rows(projector.comm, form.vectors(np.arange(room)).T)
+            form.expand(0.0, [step // steps_a_value + i for i in range(width)])
+            if form.size >= room:
+                X = gather_rows(projector.comm, form.vectors(np.arange(form.size)).T)
                 c = form.ritz(np.empty(0)).c
                 drift = max(drift, abs(la.norm(A @ X, axis=0) ** 2 - c**2).max())
                 form.restart(np.arange(room // 2))

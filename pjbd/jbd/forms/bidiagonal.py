@@ -66,7 +66,7 @@ class Bidiagonal(Form):
         size = self.process.start(vectors.sum(axis=0))
         return 0.0 if self.process.exhausted else max(size, TINY)
 
-    def expand(self, error: float, focus: int) -> None:
+    def expand(self, error: float, focus: list[int]) -> None:
         self.tau = self._given or self.projector.tau_for(error)
         self.process.step(self.tau)
         self.error = self.projector.error

@@ -38,8 +38,9 @@ class Definite(Form):
         return situation.goal is Goal.SCREEN and situation.loose_solves_do
 
     @classmethod
-    def warm_search_block(cls, situation: Situation) -> int:
-        return WARM_BLOCK if situation.projector.selector.kind == "cholesky" else 1
+    def search_block(cls, situation: Situation) -> int:
+        factored = situation.projector.selector.kind == "cholesky"
+        return WARM_BLOCK if situation.warm and factored else 1
 
     def search_start(self, cosine: float, streams: Streams) -> Array:
         """Aᵀg, whose weight on a vector y is ‖Ay‖ N(0, 1)."""
@@ -88,7 +89,7 @@ class Definite(Form):
         image += lifted @ self._images
         return image.ravel(), summed[-1].real + local_dot(lifted.ravel(), summed[:-1])
 
-    def expand(self, error: float, focus: int) -> None:
+    def expand(self, error: float, focus: list[int]) -> None:
         # Rounding can leave the preconditioner indefinite. Nothing is shown then, and a search
         # has to decide.
         self._detected = bool(self._cg.rho) and not (self._cg.rho > 0 and self._cg.step())

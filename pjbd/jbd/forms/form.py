@@ -52,6 +52,7 @@ class Situation:
     many_infinite: bool = False  # L has many null vectors that are not locked.
     copies: bool = False  # A count has shown that an earlier block missed copies of a value.
     hints: int = 0  # So many start vectors are near wanted ones, and should be kept apart.
+    warm: bool = False  # The solve began from the caller's vectors, so there is little to find.
 
     @property
     def exact(self) -> bool:
@@ -129,7 +130,9 @@ class Form(ABC):
     """A growing basis, orthogonal to some locked vectors. All but `ritz` are collective."""
 
     name: str  # In the report and in checkpoints.
-    focused = False  # Each step works on one Ritz value, and needs the verdict on the step before.
+    focused = (
+        False  # Each step works on a few Ritz values, and needs the verdict on the step before.
+    )
     stable = False  # It works with C itself, so that no other form is more accurate.
     # It saves products: each step is tested, and one sweep takes values of every size.
     frugal = False
@@ -150,8 +153,13 @@ class Form(ABC):
         return room, 1
 
     @classmethod
-    def warm_search_block(cls, situation: Situation) -> int:
-        """The independent random vectors of the search that follows a warm start."""
+    def width(cls, situation: Situation, want: int, room: int) -> int:
+        """The Ritz values that a step of a `focused` form works on."""
+        return 1
+
+    @classmethod
+    def search_block(cls, situation: Situation) -> int:
+        """The independent random vectors of a search."""
         return 1
 
     def step_cost(self, want: int, block: int) -> float:
@@ -197,8 +205,8 @@ class Form(ABC):
         """Begin from `vectors`, and return their norm beside `locked`: 0 if no space is left."""
 
     @abstractmethod
-    def expand(self, error: float, focus: int) -> None:
-        """One outer step, which may err by `error`, and may favour the Ritz value `focus`.
+    def expand(self, error: float, focus: list[int]) -> None:
+        """One outer step, which may err by `error`, and may favour the Ritz values in `focus`.
 
         Stop leaves the basis as it was.
         """

@@ -82,7 +82,7 @@ class GolubKahan(Form):
     def _append_fresh(self) -> bool:
         return self._append(self.projector.random_vector(self._seed, FRESH_STREAMS + self.size)) > 0
 
-    def expand(self, error: float, focus: int) -> None:
+    def expand(self, error: float, focus: list[int]) -> None:
         metric, size = self._metric, self.size
         if self._Z.size == self._locked + size and not self._append_fresh():
             raise Stop(Cause.STALLED, "the basis fills the space")

@@ -105,7 +105,7 @@ class Lanczos(Form):
         self._Z.extend(projector.pencil.null.remove(W[:count]))
         return h, R
 
-    def expand(self, error: float, focus: int) -> None:
+    def expand(self, error: float, focus: list[int]) -> None:
         size, first = self.size, self._locked + self.size
         W, images = self.apply(self._Z.vectors[first:], error)
         # Just after a restart, the newest block is coupled to all the kept vectors.

@@ -35,6 +35,7 @@ SHARES = "first.", "second."
 TYPES: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("window", "clears", "best"), tuple),
     **{"stability": Stability, "cut_short": Cause, "goal": Goal, "ground": Ground},
+    "focus": lambda focus: np.atleast_1d(focus).tolist(),  # It may have been stored as one index.
 }
 
 

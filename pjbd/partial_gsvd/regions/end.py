@@ -112,7 +112,7 @@ class End(Region):
         trailing = strategy.trailing if search.gamma == gamma else None
         if trailing and run.options.tau == "auto" and not (fast and stalls):
             # Across a gap, the cutoff needs no slack.
-            screen = plan_screen(cosine(strict, gamma), trailing, run.options.tol)
+            screen = plan_screen(cosine(strict, gamma), trailing, run.options.tol, strategy.warm)
             if screen:
                 return Request(Goal.SCREEN, gamma, want, cutoffs=(strict,), screen=screen)
         if (fast and stalls <= 1) or not len(run.found):

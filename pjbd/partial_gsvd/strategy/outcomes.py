@@ -51,7 +51,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         if not sweep.centre:
             after = verdict.trailing
             strategy.trailing = Trailing(
-                verdict.c[after], verdict.residual[after], form.vectors(after), strategy.hinted
+                verdict.c[after], verdict.residual[after], form.vectors(after)
             )
         _lock(run, wanted)
         hidden = _lock_infinite(run, form.vectors(verdict.infinite))

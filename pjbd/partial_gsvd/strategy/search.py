@@ -32,7 +32,6 @@ class Trailing:
     c: Array
     residual: Array
     vectors: Array
-    warm: bool = False  # That sweep began from the caller's vectors.
 
 
 def search_cutoff(found: Measures, places: int, tol: float, stalls: int) -> float | None:
@@ -55,7 +54,7 @@ def search_cutoff(found: Measures, places: int, tol: float, stalls: int) -> floa
     return float(np.min((sigma / blur)[needs_gap] * np.sqrt(1 - gaps), initial=cutoff))
 
 
-def plan_screen(cutoff: float, trailing: Trailing, tol: float) -> Screen | None:
+def plan_screen(cutoff: float, trailing: Trailing, tol: float, warm: bool) -> Screen | None:
     """A screen at the cosine `cutoff`, if the trailing Ritz values show a gap below it.
 
     Deflating an unconverged Ritz vector widens the gap, and can lower a missed value by its
@@ -66,7 +65,7 @@ def plan_screen(cutoff: float, trailing: Trailing, tol: float) -> Screen | None:
     if not len(c) or c[0] >= cutoff:
         return None
     # From good hints, a sweep ends before it has met the next value, and its gap is not real.
-    if trailing.warm and residual[0] > SETTLED * c[0]:
+    if warm and residual[0] > SETTLED * c[0]:
         return None
     gaps = np.minimum(cutoff - c, 1 - cutoff)
     shifts = np.cumsum(residual**2 / np.maximum(cutoff - c, TINY))
@@ -74,5 +73,4 @@ def plan_screen(cutoff: float, trailing: Trailing, tol: float) -> Screen | None:
     gap, shift = float(gaps[count]), float(shifts[count - 1]) if count else 0.0
     if gap <= LEAST_GAP * tol * cutoff:
         return None
-    deflated = trailing.vectors[:count]
-    return Screen(cutoff - shift - SUM_SHARE * gap, STEP_SHARE * gap, deflated, trailing.warm)
+    return Screen(cutoff - shift - SUM_SHARE * gap, STEP_SHARE * gap, trailing.vectors[:count])

@@ -27,7 +27,8 @@ class Strategy:
     retries: list[int] = field(default_factory=list)  # The places at which a check has failed.
     many_infinite: bool = False  # L has shown more null vectors than are worth locking.
     cut_short: Cause | None = None  # Why the list cannot be filled; what it has is still checked.
-    hinted: bool = False  # The sweep began from the caller's vectors, which may be to blame.
+    warm: bool = False  # The solve began from the caller's vectors,
+    hinted: bool = False  # and so did this sweep, so that they may be to blame.
     tied: bool = False  # A Ritz value that was not converged equals the last value.
     shift: float | None = None  # The σ at which sweeps are shifted.
     may_shift: bool = True  # A better one may yet be had.

@@ -18,7 +18,6 @@ class Screen:
     cutoff: float
     inner: float  # The error allowed in a projection.
     deflated: Array  # Unconverged Ritz vectors that are locked for it.
-    warm: bool = False  # They come from a sweep that began from the caller's vectors.
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Moves:
     highest: float = 1.0
     free_overshoot: bool = False  # The inner work does not grow with γ.
     shift_steps: float = inf  # The steps that cost as much as going on with a shift.
-    focused: bool = False  # The form works on one value at a time, and sees its copies together.
+    focused: bool = False  # The form works on few values at a time, and sees its copies together.
 
 
 @dataclass
@@ -111,5 +110,6 @@ class Sweep:
     ceiling: float = 1.0  # and only below this cosine.
     steps: int = 0
     extra: int = 0  # Basis vectors added to make room for spurious Ritz values.
-    focus: int = 0
+    width: int = 1  # The most Ritz values that a step works on,
+    focus: list[int] = field(default_factory=lambda: [0])  # and which those are.
     best: tuple[float, int] = (inf, 0)  # The fewest digits left to gain, and when that was.

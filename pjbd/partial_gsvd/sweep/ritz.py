@@ -61,7 +61,7 @@ class Verdict:
     factor: float = 1.0  # For RESCALE the new γ over the old, for SHIFT its margin beyond the top.
     infinite: Array = field(default_factory=lambda: np.empty(0, int))  # Converged, at c = 1.
     spurious: int = 0  # Ritz values at c = 1 or on their way there.
-    focus: int = 0  # The one to work on next.
+    focus: list[int] = field(default_factory=lambda: [0])  # Those to work on next, in order.
     digits_left: float = 0.0
 
 
@@ -139,12 +139,13 @@ def excess_of(c: Array, residual: Array, sweep: Sweep) -> Array:
     return residual / (OUTER_SHARE * sweep.tol * _weights(c))
 
 
-def focus_of(c: Array, residual: Array, waiting: Array) -> int:
-    """The first that waits, or its worst copy, whose error would keep leaking into the others."""
+def focus_of(c: Array, residual: Array, waiting: Array) -> list[int]:
+    """Those that wait. Of copies the worst leads, as its error would keep leaking into the rest."""
     if not len(waiting):
-        return 0
-    copies = waiting[np.abs(c[waiting] / c[waiting[0]] - 1) < TIED]
-    return int(copies[np.argmax(residual[copies])])
+        return [0]
+    copies = np.abs(c[waiting] / c[waiting[0]] - 1) < TIED
+    worst_first = np.argsort(-residual[waiting[copies]], kind="stable")
+    return [*waiting[copies][worst_first].tolist(), *waiting[~copies].tolist()]
 
 
 def progress_of(excess: Array, sweep: Sweep) -> float:

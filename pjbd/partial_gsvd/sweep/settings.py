@@ -46,15 +46,15 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
     situation = Situation(
         run.projector, request.goal, stability, run.fast, bool(shift), interior, many_infinite
     )
-    situation = replace(situation, copies=interior and len(run.found) > 0)
+    situation = replace(situation, copies=interior and len(run.found) > 0, warm=strategy.warm)
     if strategy.hinted and request.start is not None:
         situation = replace(situation, hints=len(request.start))
     form = next(each for each in run.parts.forms if each.applies(situation))
     room, block = options.basis_size or default_basis_size(max(run.region.k, request.want)), 1
     if finding:
         room, block = form.sizes(situation, request.want, room, bool(options.basis_size))
-    elif screen and screen.warm:
-        block = form.warm_search_block(situation)
+    elif request.goal is Goal.SCREEN:
+        block = form.search_block(situation)
 
     # Deflating a trailing vector moves an infinite value off c = 1, like the precision of L.
     sine = gamma / pencil.balanced * pencil.L.zero_share * pencil.L.coarse
@@ -83,6 +83,7 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
         clears=(edges[0], edges[1]),
         centre=shift and run.region.centre(shift) / gamma,
         ceiling=cosine(strategy.ceiling, gamma),
+        width=form.width(situation, request.want, room),
     )
 
 

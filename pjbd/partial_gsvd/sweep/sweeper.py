@@ -149,13 +149,12 @@ class Sweeper:
             if verdict.action is not Action.CONTINUE:
                 self.abandon()
                 return sweep, verdict
-            sweep.inner, sweep.focus = verdict.inner, verdict.focus
+            sweep.inner, sweep.focus = verdict.inner, verdict.focus[: sweep.width]
             if full:
                 form.restart(verdict.keep)
-                sweep.growth, sweep.focus = (
-                    verdict.growth,
-                    int(np.argmax(verdict.keep == sweep.focus)),
-                )
+                places = {old: new for new, old in enumerate(verdict.keep.tolist())}
+                sweep.focus = [places[i] for i in sweep.focus if i in places] or [0]
+                sweep.growth = verdict.growth
                 tally.restarts += 1
             if verdict.spurious:
                 sweep.extra = MOST_EXTRA

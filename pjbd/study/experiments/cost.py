@@ -80,7 +80,7 @@ def _residual(subject: Subject, projector: Projector, c: float, tau: float, text
 
     focus = 0
     for step in range(1, subject.steps + 1):
-        form.expand(0.0, focus)
+        form.expand(0.0, [focus])
         subject.listener.progress(Progress(step, projector.iterations, step / subject.steps, text))
         focus, reached = subject.small(nearest)
         yield reached

@@ -93,10 +93,16 @@ def test_the_search_leaves_less_than_the_tolerance_unseen():
 
 def test_a_screen_needs_a_gap_and_never_hides_a_missed_value():
     tiny = np.full(2, 1e-6)
-    assert 0.4 < plan_screen(0.5, Trailing(np.array([0.4, 0.3]), tiny, np.eye(2)), TOL).cutoff < 0.5
-    assert plan_screen(0.5, Trailing(np.array([0.51, 0.3]), tiny, np.eye(2)), TOL) is None
     assert (
-        plan_screen(0.5, Trailing(np.array([0.5 - 1e-9, 0.3]), np.full(2, 0.1), np.eye(2)), TOL)
+        0.4
+        < plan_screen(0.5, Trailing(np.array([0.4, 0.3]), tiny, np.eye(2)), TOL, False).cutoff
+        < 0.5
+    )
+    assert plan_screen(0.5, Trailing(np.array([0.51, 0.3]), tiny, np.eye(2)), TOL, False) is None
+    assert (
+        plan_screen(
+            0.5, Trailing(np.array([0.5 - 1e-9, 0.3]), np.full(2, 0.1), np.eye(2)), TOL, False
+        )
         is None
     )
 
