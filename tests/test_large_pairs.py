@@ -114,3 +114,8 @@ def test_the_judge_sees_spoiled_vectors(solved):
     assert "overlap of copies" in faults(problem, twice)[0]
     assert "common null space" in faults(problem, off_the_complement)[-1]
     assert "Ax = cu" in faults(problem, replace(result, u=-result.u))[0]
+
+
+def test_copies_at_the_end_of_a_targets_list_leave_room_for_the_search():
+    problem = draw(500169)
+    assert faults(problem, solve(problem)) == []

@@ -6,6 +6,7 @@ What they cannot do is handed to a run from the nearer end.
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import FINAL_CAUSES, Cause, Stop
 from pjbd.parallel.groups.halves import first_share
 from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.certify.error_bounds import USABLE
 from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
 from pjbd.partial_gsvd.division import may_divide
 from pjbd.partial_gsvd.regions import slices
@@ -169,14 +171,21 @@ class Target(Interior):
         margin = max(margin, _margin(run, low), _margin(run, high))
         # A value as far from the target as the last one must be counted, on whichever side it is.
         wider = low * (1 - 2 * margin), high * (1 + 2 * margin)
-        # A value this close to the last one need not be searched for.
-        slack = min(COPY_SHARE * self.sweep_tol(run.options) * last, distance)
+        slack = min(self._slack(run) * last, distance)
         return slices.clear_edges(*wider, run.found.sigma, margin), (low + slack, high - slack)
+
+    def _slack(self, run: Run) -> float:
+        """A value within this share of the last one need not be searched for."""
+        measures, tol = run.found.measures(clean=False), self.sweep_tol(run.options)
+        keys = self.rank_key(measures.sigma[: self.k])
+        last = keys >= keys[-1] - tol * measures.sigma[: self.k]
+        unused = run.options.tol - (measures.first_order + measures.rounding)[: self.k][last].max()
+        return min(COPY_SHARE * tol, USABLE * unused if unused > 0 else inf)
 
     def covered(self, run: Run) -> Range | None:
         # An empty range needs no proof, and serves values that are within the slack of the target.
-        sigma, slack = run.found.sigma[: self.k], COPY_SHARE * self.sweep_tol(run.options)
-        at_target = len(sigma) == self.k and bool(np.all(self.rank_key(sigma) <= slack * sigma))
+        sigma = run.found.sigma[: self.k]
+        at_target = len(sigma) == self.k and all(self.rank_key(sigma) <= self._slack(run) * sigma)
         return super().covered(run) or ((self.target, self.target) if at_target else None)
 
     def _suffices(self, covered: Range, searched: Range) -> bool:
