@@ -21,6 +21,7 @@ from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.gamma import Gamma
 from pjbd.partial_gsvd.strategy.hints import best_hints
 from pjbd.partial_gsvd.strategy.outcomes import after_sweep, certify
+from pjbd.partial_gsvd.strategy.requests import find
 from pjbd.partial_gsvd.strategy.strategy import MOST_SWEEPS, NO_PROGRESS, Strategy
 from pjbd.partial_gsvd.sweep.records import Request, Tally
 from pjbd.partial_gsvd.sweep.sweeper import Sweeper
@@ -133,10 +134,7 @@ class Driver:
         stored.load_run(saved, run, sweeper)
         self._needs_checkpoint = True
         if sweeper.sweep or len(sweeper.rough):
-            want = max(len(sweeper.rough), 1)
-            return partial(
-                self._sweep, Request(Goal.FIND, run.projector.gamma, want, sweeper.rough)
-            )
+            return partial(self._sweep, find(run, max(len(sweeper.rough), 1), sweeper.rough))
         if len(run.found):
             return lambda run: certify(run) or run.region.next_step(run)
         return run.region.begin

@@ -1,41 +1,37 @@
-"""The locked vectors, with their values and errors recomputed from A and L alone."""
+"""The locked vectors, with bounds on their errors that come from A and L alone."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from pjbd.inner.projector import Projector
-from pjbd.parallel.agree import dot, norm, on_root, row_norms, total
+from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, squared
 from pjbd.partial_gsvd.certify.error_bounds import ATTAINABLE, NOISY, UNKNOWN, USABLE, Measures
 from pjbd.partial_gsvd.certify.rayleigh_ritz import rayleigh_ritz
 from pjbd.partial_gsvd.certify.refinement import refined
-from pjbd.pencil.operands import Operand
+from pjbd.partial_gsvd.certify.rounding import (
+    FIXED_ROUNDINGS,
+    NEGLIGIBLE_SHARE,
+    SHARPENING_SHARE,
+    clean_left_vectors,
+    noise_of,
+    sensitivities,
+)
+from pjbd.partial_gsvd.certify.triplets import Triplets, chunks
 
 # A vector that takes in this much of an uncertified one is certified anew.
 MIXED = 1e-2
 # New vectors whose images are this orthogonal are left as they are.
 ORTHOGONAL = 1e-12
-# A combination of products may stand for a product if its terms are at most this much larger.
-CANCELLATION = 1.5
 # Up to this κ, one application of the preconditioner bounds a projection closely enough.
 SHARP_KAPPA = 1.5
-# The share of the tolerance that the solve for a sharper bound may add.
-SHARPENING_SHARE = 0.05
-# Roundings in a norm and a quotient.
-FIXED_ROUNDINGS = 4
-# Rounding below this share of the tolerance is not worth bounding entry by entry.
-NEGLIGIBLE_SHARE = 0.02
-# The relative gap that is assumed for the second-order effect of rounding.
-ASSUMED_GAP = 0.05
-# Vectors that are certified together: enough for a block solve to pay, and little memory.
-CHUNK = 50
 
 
-class Found:
-    """Right vectors in the rows of `X`, as listed, with A X = diag(a) U and L X = diag(l) V.
+class Found(Triplets):
+    """The vectors that are locked, as listed, and how far their values can be off.
 
     `infinite` and `zero` hold null vectors of L and of A, with images of norm 1 under the other
     matrix. `error` bounds each σ's relative error to first order, and is NaN until `certify`.
@@ -46,8 +42,8 @@ class Found:
         self, projector: Projector, tol: float, order: Callable[[Array], Array], interior: bool
     ) -> None:
         """`order` gives the places of values in the list; `interior` is as in Measures."""
+        super().__init__(projector)
         self._tol, self._order, self._interior = tol, order, interior
-        self.projector, self.pencil, self.comm = projector, projector.pencil, projector.comm
         self.clear()
 
     def clear(self) -> None:
@@ -55,43 +51,19 @@ class Found:
         self.zero = none
         self.load(none, np.empty(0), none)
 
-    def __len__(self) -> int:
-        return len(self.X)
-
-    @property
-    def sigma(self) -> Array:
-        return self.a / self.l
-
     def load(self, X: Array, error: Array, infinite: Array) -> None:
         self.X, self.error, self.infinite = X, np.array(error), infinite
         self._measure()
 
     def _measure(self, known: Array | None = None) -> None:
-        """`known` holds the products of the costly matrix with the first rows of X."""
-
-        def products(M: Operand) -> Array:
-            if M is not self.pencil.costly:
-                return M.apply_block(self.X)
-            new = M.apply_block(self.X[0 if known is None else len(known) :])
-            self._costly = new if known is None else np.vstack([known, new])
-            return self._costly.copy()
-
-        self._costly = self.X[:, :0]
-        self.U, self.V = products(self.pencil.A), products(self.pencil.L)
-        # A vector on which one matrix vanishes gets a value far out, and fails its check.
-        a, el = self.pencil.A.lengths(self.U), self.pencil.L.lengths(self.V)
-        tiny = EPS**2 * np.hypot(a, self.pencil.balanced * el)
-        self.a, self.l = np.maximum(a, tiny), np.maximum(el, tiny / self.pencil.balanced)
-        self.U /= self.a[:, None]
-        self.V /= self.l[:, None]
-        self._gradient_norms = np.full(len(self), np.nan)
+        super()._measure(known)
         self._checks: Array | None = None  # The arrays of Measures, once they are asked for.
 
     def keep(self, chosen: Array) -> None:
         if np.array_equal(chosen, np.arange(len(self))):
             return
-        for name in ("X", "U", "V", "a", "l", "error", "_gradient_norms", "_costly"):
-            setattr(self, name, getattr(self, name)[chosen])
+        super().keep(chosen)
+        self.error = self.error[chosen]
         self._checks = None if self._checks is None else self._checks[:, chosen]
 
     def remove(self, chosen: Array, gamma: float) -> Array:
@@ -115,10 +87,7 @@ class Found:
         self.error = np.append(self.error, np.full(len(vectors), np.nan))
         if not len(self):
             return
-        for M, nulls in (
-            (self.pencil.A, self.infinite),
-            (self.pencil.L, self.zero),
-        ):
+        for M, nulls in ((self.pencil.A, self.infinite), (self.pencil.L, self.zero)):
             if len(nulls):
                 X = self.X[measured:]
                 X -= total(self.comm, along(X, M.apply_gram_block(nulls))) @ nulls
@@ -134,28 +103,9 @@ class Found:
         before = self.sigma[np.abs(mixing).argmax(axis=1)]
         self.error[:] = np.nan  # A checkpoint may be written between two products.
         self._measure(known)
-        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + self._noise())
+        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + noise_of(self))
         self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
         self.keep(self._order(self.sigma))
-
-    def _grams(self) -> Array:
-        """The inner products of the rows of U, and those of V."""
-        local = np.array([along(Y, M.dual(Y)) for M, Y, _ in self._sides()])
-        return total(self.comm, local.conj())
-
-    def _combine(self, weights: Array) -> Array | None:
-        """Combine the vectors, and their costly products too unless that adds to their rounding."""
-        earlier, self.X, M = self.X, weights @ self.X, self.pencil.costly
-        if M is None:
-            return None
-        before, after = (row_norms(self.comm, X * M.column_norms) for X in (earlier, self.X))
-        benign = np.all(squared(weights) @ before**2 <= (CANCELLATION * after) ** 2)
-        return weights @ self._costly if benign else None
-
-    def cosines(self, gamma: float) -> tuple[Array, Array]:
-        """c and s for {A, γL}."""
-        length = np.hypot(self.a, gamma * self.l)
-        return self.a / length, gamma * self.l / length
 
     def orthonormal(self, gamma: float) -> Array:
         """All vectors, of norm 1 in the inner product of [A; γL]."""
@@ -171,7 +121,7 @@ class Found:
         projector, tol = self.projector, self._tol
         c, s = self.cosines(projector.gamma)
         weights, unknown = 2 * c * s, np.flatnonzero(np.isnan(self.error))
-        for chosen in _chunks(unknown):
+        for chosen in chunks(unknown):
             bounds = projector.gradient_bounds(self._gradients(chosen) * s[chosen, None])
             self.error[chosen] = np.where(np.isfinite(bounds), bounds / weights[chosen], UNKNOWN)
         too_large = unknown[self.error[unknown] > USABLE * tol]
@@ -181,14 +131,6 @@ class Found:
             bound = projector.C.length(projector.C.apply(z)) + projector.error
             self.error[i] = min(self.error[i], bound / weights[i])
 
-    def _gradients(self, chosen: Array) -> Array:
-        """Aᵀu − σ Lᵀv in rows. Their norms are kept."""
-        projector, sigma = self.projector, self.sigma[chosen]
-        rows = slice(chosen[0], chosen[-1] + 1) if np.all(np.diff(chosen) == 1) else chosen
-        gradients = projector.gradients(self.U[rows], self.V[rows], -sigma)
-        self._gradient_norms[chosen] = row_norms(self.comm, gradients)
-        return gradients
-
     def measures(self, clean: bool = True) -> Measures:
         """Without `clean`, no inner problem is solved for them."""
         if self._checks is None:
@@ -197,7 +139,7 @@ class Found:
             residual = self._residual()
             noisy = np.flatnonzero((residual > self._tol) & (residual < ATTAINABLE * noise))
             if clean and (len(noisy) or (noise > self._tol)[rounding == sensitivity].any()):
-                self._clean_left_vectors(noisy, noise)
+                clean_left_vectors(self, noisy, noise, self._tol)
                 self._gradient_norms[:] = np.nan
                 residual = self._residual()
             self._checks = np.array([rounding, residual, noise, sensitivity])
@@ -215,7 +157,7 @@ class Found:
         values mixed, which only the refined products show; they are then combined anew.
         """
         for last in (False, True):
-            noise, sensitivity = self._noise(), np.add(*self._rounding())
+            noise, sensitivity = noise_of(self), np.add(*sensitivities(self, self._tol))
             rounding = self._refine(noise, sensitivity) if refine else sensitivity
             if not (sharper := rounding < sensitivity).any():
                 break
@@ -226,40 +168,14 @@ class Found:
             if last or off[sharper[moved]].max() < NEGLIGIBLE_SHARE * self._tol:
                 rounding[moved] += off * sharper[moved]
                 if _skew(grams) > self._tol:
-                    rounding[moved] = self._rotate(real, weights, moved) @ rounding[real]
+                    shares = self._rotate(real, weights, moved)
+                    rounding[moved] = shares @ rounding[real]
+                    self.error[moved] = shares @ self.error[real]
                 break
             self.X[moved], self.error[moved] = weights @ self.X[real], np.nan
             self._measure()
             self.certify()
         return noise, sensitivity, rounding
-
-    def _rotate(self, chosen: Array, weights: Array, places: Array) -> Array:
-        """Combine refined vectors with their products, which measuring anew would spoil.
-
-        Refined one by one, they are no more orthogonal than they are accurate. Returns the share
-        that each new vector has of the errors of each old one.
-        """
-        shares = np.zeros(weights.shape)
-        for left, size in ((self.U, self.a), (self.V, self.l)):
-            mixing = weights * size[chosen]
-            left[places] = mixing @ left[chosen]
-            size[places] = row_norms(self.comm, left[places])
-            left[places] /= size[places, None]
-            shares = np.maximum(shares, np.abs(mixing) / size[places, None])
-        self.X[places], self._costly[places] = (weights @ Y[chosen] for Y in (self.X, self._costly))
-        self.error[places], self._gradient_norms[places] = shares @ self.error[chosen], np.nan
-        return shares
-
-    def _ritz_pairs(self, chosen: Array, grams: Array) -> tuple[Array, Array]:
-        """The weights that make Ritz vectors of the chosen ones, and their values, descending."""
-        sigma, grams = self.sigma[chosen], grams[:, chosen[:, None], chosen]
-        mixing = on_root(self.comm, lambda: rayleigh_ritz(sigma, *grams))
-        a, el = (
-            row_norms(self.comm, Y)
-            for Y in (mixing * sigma @ self.U[chosen], mixing @ self.V[chosen])
-        )
-        order = np.argsort(-a / el, kind="stable")
-        return (mixing / self.l[chosen])[order], (a / el)[order]
 
     def _refine(self, noise: Array, sensitivity: Array) -> Array:
         """Certify in twice the precision where rounding is to blame. Returns what is left of it."""
@@ -272,7 +188,7 @@ class Found:
         # Only stored entries give more digits.
         kept = [
             side
-            for side, M in zip(self._rounding(), (pencil.A, pencil.L), strict=True)
+            for side, M in zip(sensitivities(self, tol), (pencil.A, pencil.L), strict=True)
             if not M.explicit
         ]
         left, upper = (
@@ -288,67 +204,6 @@ class Found:
                 self.error[i], rounding[i] = better.error, left[i]
         return rounding
 
-    def _clean_left_vectors(self, chosen: Array, noise: Array) -> None:
-        """Where Ax or Lx is mostly cancellation, its rounding alone spoils the residual.
-
-        The part of [s u; −c v] in range(C) is then taken off that side, if it is within rounding.
-        """
-        projector, C = self.projector, self.projector.C
-        (c, s), upper = self.cosines(projector.gamma), np.greater(*self.cancellation())
-        for i in chosen:
-            left, rows, weight = (self.U, C.top, s[i]) if upper[i] else (self.V, C.bottom, -c[i])
-            tau = max(projector.tau_for(SHARPENING_SHARE * self._tol * abs(weight)), EPS)
-            z = projector.solve(C.stack(s[i] * self.U[i], -c[i] * self.V[i]), tau)
-            change = C.apply(z)[rows] / weight
-            if norm(self.comm, change) <= ATTAINABLE * noise[i]:
-                left[i] -= change
-        for left in (self.U, self.V):
-            # One step towards orthonormal rows, in which the noisier of two moves most.
-            excess = total(self.comm, along(left, left)) - np.eye(len(left))
-            excess *= abs(excess) <= ATTAINABLE * np.add.outer(noise, noise)
-            left -= excess * noise[:, None] ** 2 / np.add.outer(noise**2, noise**2) @ left
-
-    def _sides(self) -> tuple[tuple[Operand, Array, Array], ...]:
-        return (self.pencil.A, self.U, self.a), (self.pencil.L, self.V, self.l)
-
-    def cancellation(self) -> Array:
-        """‖Dx‖ / ‖Mx‖ for A and for L, with D the column norms: in two rows."""
-        return np.array(
-            [row_norms(self.comm, self.X * M.column_norms) / size for M, _, size in self._sides()]
-        )
-
-    def _noise(self) -> Array:
-        """The relative error that rounding, in the entries or the products, leaves in Ax and Lx."""
-        return self._summation() + np.add(*self._product_errors())
-
-    def _product_errors(self) -> list[Array]:
-        sides = zip(self._sides(), self.cancellation(), strict=True)
-        return [2 * M.eps * ratio**M.rounding_power for (M, _, _), ratio in sides]
-
-    def _summation(self) -> float:
-        terms = sum(M.sum_roundings for M, _, _ in self._sides())
-        return 2 * EPS * (FIXED_ROUNDINGS + terms)
-
-    def _rounding(self) -> list[Array]:
-        """What that does to σ, for A and L: to first order, only its part along u and v counts."""
-        parts = []
-        for (M, left, size), bound in zip(self._sides(), self._product_errors(), strict=True):
-            sharper = M.explicit and M.has_rows
-            for i in np.flatnonzero(bound > NEGLIGIBLE_SHARE * self._tol) if sharper else ():
-                terms = M.apply_absolute(self.X[i]) / size[i]
-                parallel = 2 * EPS * dot(self.comm, np.abs(left[i]), terms)
-                bound[i] = min(bound[i], parallel + bound[i] ** 2 / ASSUMED_GAP)
-            parts.append(bound + EPS * (FIXED_ROUNDINGS + 2 * M.sum_roundings))
-        return parts
-
-    def _residual(self) -> Array:
-        """‖s Aᵀu − c Lᵀv‖ / (s‖A‖ + c‖L‖), which does not depend on γ."""
-        unknown = np.flatnonzero(np.isnan(self._gradient_norms))
-        for chosen in _chunks(unknown):
-            self._gradients(chosen)
-        A, L = self.pencil.A, self.pencil.L
-        return self._gradient_norms / (A.norm + self.sigma * L.norm) if len(self) else np.empty(0)
-
     def drop_trivial(self) -> int:
         """Take out the values that only count as zero or infinite; returns how many were infinite.
 
@@ -358,7 +213,7 @@ class Found:
             np.array(
                 [M.coarse and M.counts_as_zero(x, self.projector.scales) for x in self.X], bool
             )
-            for M, _, _ in self._sides()
+            for M, _, _ in self.sides
         ]
         self.infinite = np.vstack([self.infinite, (self.X / self.a[:, None])[sides[1]]])
         self.keep(np.flatnonzero(~(sides[0] | sides[1])))
@@ -368,7 +223,3 @@ class Found:
 def _skew(grams: Array) -> float:
     """How far the vectors with these inner products are from orthonormal."""
     return float(np.abs(grams - np.eye(grams.shape[-1])).max())
-
-
-def _chunks(indices: Array) -> list[Array]:
-    return np.array_split(indices, len(indices) // CHUNK + 1) if len(indices) else []

@@ -19,6 +19,7 @@ from pjbd.partial_gsvd.regions.region import Phase, Range, Region, Step
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.clusters import none_missing
 from pjbd.partial_gsvd.strategy.outcomes import certify
+from pjbd.partial_gsvd.strategy.requests import find, search
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, plan_screen, search_cutoff
 from pjbd.partial_gsvd.sweep.records import Request
 from pjbd.partial_gsvd.sweep.sweeper import NO_START
@@ -73,7 +74,7 @@ class End(Region):
         return cutoffs and self._search(run, *cutoffs)
 
     def _find(self, run: Run) -> Step:
-        return Request(Goal.FIND, run.projector.gamma, self.missing(run))
+        return find(run, self.missing(run))
 
     def _probe(self, run: Run) -> Step:
         return probe(run) or self.next_step(run)
@@ -97,27 +98,23 @@ class End(Region):
                 return None
             if covered[1] == strategy.shift and none_missing(run, covered[1], strategy.ceiling):
                 return self._search(run, cutoff, strict)
-            gamma = run.gamma.for_search(covered[1])
-            return Request(Goal.SEARCH, gamma, 1, cutoffs=covered[1:], unshifted=True)
+            beyond = search(run, 1, covered[1:], run.gamma.for_search(covered[1]))
+            return replace(beyond, unshifted=True)
         if strategy.shift:
-            return Request(
-                Goal.SEARCH, gamma, want, cutoffs=(cutoff,), unshifted=cutoff >= strategy.shift
-            )
-        search = Request(Goal.SEARCH, run.gamma.for_search(cutoff), want, cutoffs=(cutoff,))
+            return replace(search(run, want, (cutoff,)), unshifted=cutoff >= strategy.shift)
+        full = search(run, want, (cutoff,), run.gamma.for_search(cutoff))
         fast, stalls = run.fast and not run.many_infinite, strategy.stalls
         if (detected := strategy.detected) is not None:
-            return (
-                Request(Goal.FIND, search.gamma, 1, detected) if fast and len(detected) else search
-            )
-        trailing = strategy.trailing if search.gamma == gamma else None
+            return find(run, 1, detected, full.gamma) if fast and len(detected) else full
+        trailing = strategy.trailing if full.gamma == gamma else None
         if trailing and run.options.tau == "auto" and not (fast and stalls):
             # Across a gap, the cutoff needs no slack.
             screen = plan_screen(cosine(strict, gamma), trailing, run.options.tol, strategy.warm)
             if screen:
-                return Request(Goal.SCREEN, gamma, want, cutoffs=(strict,), screen=screen)
+                return replace(full, goal=Goal.SCREEN, cutoffs=(strict,), screen=screen)
         if (fast and stalls <= 1) or not len(run.found):
-            return replace(search, goal=Goal.SCREEN)
-        return search
+            return replace(full, goal=Goal.SCREEN)
+        return full
 
     def recover(self, run: Run, stop: Stop) -> Phase:
         """A faster form that breaks down hands over to the recurrence.

@@ -4,7 +4,6 @@ from math import inf
 
 import numpy as np
 
-from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.precision import EPS
@@ -13,6 +12,7 @@ from pjbd.partial_gsvd.certify.null_spaces import probe_remainder, purify, rank_
 from pjbd.partial_gsvd.certify.proof import Ground
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.outcomes import examine_null_space
+from pjbd.partial_gsvd.strategy.requests import find_again, follow
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS
 from pjbd.partial_gsvd.sweep.records import Request
 
@@ -51,10 +51,8 @@ def probe(run: Run) -> Request | None:
         return None
     coarse = np.flatnonzero(found.error > PROBE_TOL)
     if len(coarse) and tol * strategy.tightening > 2 * PROBE_TOL:
-        gamma = run.gamma.for_value(found.sigma[coarse[0]])
         strategy.tightening, strategy.stalls = PROBE_TOL / tol, 0
-        rough = found.remove(coarse, gamma)
-        return Request(Goal.FIND, gamma, run.region.missing(run), rough)
+        return find_again(run, coarse, run.gamma.for_value(found.sigma[coarse[0]]))
     if not pencil.has_rows:
         return _count_trivial(run)
     for level in run.gamma.for_probes():
@@ -118,8 +116,7 @@ def _follow(run: Run, x: Array, sigma: float, floor: float) -> Request:
         raise Stop(Cause.UNDECIDED)
     reached = max(PROBE_DEPTH * sigma, FLOOR_DEPTH * floor)
     run.strategy.depth = min(run.strategy.depth, reached / run.pencil.balanced)
-    gamma = run.gamma.for_value(sigma)
-    return Request(Goal.FIND, gamma, run.region.missing(run), x[None], needed=True)
+    return follow(run, x, run.gamma.for_value(sigma))
 
 
 def list_trivial(run: Run) -> None:

@@ -6,7 +6,6 @@ from math import inf
 
 import numpy as np
 
-from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.options import default_basis_size
@@ -14,7 +13,7 @@ from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Phase, Range, Region, Replan, Step, distances
 from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
 from pjbd.partial_gsvd.run import Run, allows_shifts
-from pjbd.partial_gsvd.sweep.records import Request
+from pjbd.partial_gsvd.strategy.requests import find
 
 # An end is followed this far past a window's edge, which may be a value itself.
 OVERLAP = 1.37e-6
@@ -45,8 +44,7 @@ class FromEnd(End):
 
     def _find(self, run: Run) -> Step:
         arrived = np.any(run.found.sigma <= self.bound)
-        cutoffs = () if arrived else (self.bound,)
-        return Request(Goal.FIND, run.projector.gamma, self.missing(run), cutoffs=cutoffs)
+        return find(run, self.missing(run), cutoffs=() if arrived else (self.bound,))
 
     def other_way(self) -> Region | None:
         return (

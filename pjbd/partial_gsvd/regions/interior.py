@@ -11,7 +11,6 @@ from math import inf
 import numpy as np
 
 from pjbd.inner.preconditioning.choice import Demand
-from pjbd.jbd.forms.form import Goal
 from pjbd.parallel.control import FINAL_CAUSES, Cause, Stop
 from pjbd.parallel.groups.halves import first_share
 from pjbd.parallel.runtime import Array
@@ -30,8 +29,8 @@ from pjbd.partial_gsvd.regions.region import (
     distances,
 )
 from pjbd.partial_gsvd.run import Run, allows_shifts
+from pjbd.partial_gsvd.strategy.requests import find, search
 from pjbd.partial_gsvd.strategy.search import COPY_SHARE, MOST_STALLS
-from pjbd.partial_gsvd.sweep.records import Request
 from pjbd.partial_gsvd.sweep.ritz_shifted import RANGE
 
 # The shift lies this far from the middle, which may be a value itself.
@@ -81,7 +80,7 @@ class Interior(Region):
         return allows_shifts(run.projector, run.options) and not few
 
     def next_step(self, run: Run) -> Step:
-        found, stalls, gamma = run.found, run.strategy.stalls, run.projector.gamma
+        found, stalls = run.found, run.strategy.stalls
         measures = found.measures()
         errors = (measures.first_order + measures.rounding)[: run.places]
         if stalls > MOST_STALLS or (len(found) < self.k and stalls):
@@ -90,7 +89,7 @@ class Interior(Region):
         if inaccurate.any() and _most_passed(run) <= MOST_PASSED:
             return self._hand_over(run)
         if len(found) < self.k:
-            return Request(Goal.FIND, gamma, min(self.k - len(found), slices.MOST_AT_ONCE))
+            return find(run, min(self.k - len(found), slices.MOST_AT_ONCE))
 
         margin = EDGE_MARGIN * (errors + measures.blur[: run.places]).max(initial=0)
         edges, searched = self._edges(run, min(margin, WIDEST_MARGIN))
@@ -106,9 +105,8 @@ class Interior(Region):
             missing = count - int(((found.sigma > edges[0]) & (found.sigma < edges[1])).sum())
             if missing > 0:
                 want = min(missing, self.k or missing, slices.MOST_AT_ONCE)
-                return Request(Goal.FIND, gamma, want, cutoffs=edges)
-        want = min(self.k or slices.MOST_AT_ONCE, slices.MOST_AT_ONCE)
-        return Request(Goal.SEARCH, gamma, want, cutoffs=searched)
+                return find(run, want, cutoffs=edges)
+        return search(run, min(self.k or slices.MOST_AT_ONCE, slices.MOST_AT_ONCE), searched)
 
     def _suffices(self, covered: Range, searched: Range) -> bool:
         return covered[0] <= searched[0] and covered[1] >= searched[1]

@@ -19,6 +19,7 @@ from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.run import MOST_INFINITE, Run
 from pjbd.partial_gsvd.strategy.clusters import shift_up
 from pjbd.partial_gsvd.strategy.gamma import FAR_BEYOND, RESOLVABLE
+from pjbd.partial_gsvd.strategy.requests import find, find_again, follow
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, Trailing
 from pjbd.partial_gsvd.sweep.records import Request, Sweep
 from pjbd.partial_gsvd.sweep.ritz import TRAILING, Action, Verdict
@@ -74,7 +75,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         strategy.many_infinite = True
     else:
         strategy.stability = Stability(max(strategy.stability, sweep.exact) + 1)
-    return Request(Goal.FIND, gamma, sweep.want, wanted, sweep.clears[: len(sweep.cutoffs)])
+    return find(run, sweep.want, wanted, gamma, sweep.clears[: len(sweep.cutoffs)])
 
 
 def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:
@@ -135,16 +136,15 @@ def examine_null_space(run: Run, cleared: float) -> Purified | None:
 
 def _pursue(run: Run, hidden: Purified) -> Request:
     """Go after a finite value that lies too far beyond γ to be told from infinity."""
-    found, start = run.found, hidden.vector[None]
+    found = run.found
     out_of_reach = hidden.sigma > RESOLVABLE * run.projector.gamma
     if run.gamma.fixed and (out_of_reach or run.strategy.stalls >= MOST_STALLS):
-        found.add(start)
+        found.add(hidden.vector[None])
         raise Stop(Cause.SCALE)
     # Values far below it may not be wanted after all, and could not be certified from up there.
     found.keep(np.flatnonzero(found.sigma > hidden.sigma / RESOLVABLE**2))
     run.strategy.drop_shift(for_good=False)
-    gamma = run.gamma.for_hidden(hidden.sigma)
-    return Request(Goal.FIND, gamma, run.region.missing(run), start, needed=True)
+    return follow(run, hidden.vector, run.gamma.for_hidden(hidden.sigma))
 
 
 def _drop_lifted_zeros(run: Run) -> None:
@@ -190,5 +190,4 @@ def certify(run: Run, hidden: Purified | None = None, stable: bool = True) -> Re
         if tries[0] and not run.region.interior:
             strategy.drop_shift()
         gamma = better
-    rough = found.remove(failing, gamma)
-    return Request(Goal.FIND, gamma, max(run.region.missing(run), len(rough)), rough)
+    return find_again(run, failing, gamma)
