@@ -33,6 +33,9 @@ LARGEST_PIVOT = 1e-6
 # If a column is only nearly dependent, the widest gap among the pivots may lie above its own. So
 # many gaps are proposed, each at the price of a factorization.
 PROPOSALS = 3
+# Pivoting alone would keep the columns that one matrix has all but cancelled, whose rounding then
+# makes a trivial value look finite. So those count as shorter, down to this share.
+LEAST_PREFERENCE = 0.3
 # SuperLU takes so many times as long as CHOLMOD.
 LU_OVER_CHOLESKY = 3
 
@@ -65,8 +68,11 @@ def dependent_columns(
     matrix = Combination(layout, ((gamma**2, lower), (1.0, upper)), diagonal)
     weights = 1 / matrix.scales()
     if need.fill is None:
+        evenness = 2 * upper.M.column_norms * gamma * lower.M.column_norms / scales**2
+        preferences = gather_rows(layout.comm, np.maximum(evenness, LEAST_PREFERENCE))
+        weights *= preferences
         gram = matrix.dense() * weights * weights[:, None]
-        pivots = on_root(layout.comm, lambda: _dense_pivots(gram))
+        pivots = on_root(layout.comm, lambda: _dense_pivots(gram, preferences))
     else:
         mat = matrix.sparse()
         blocks = layout.comm.gather(local_rows(mat, layout.dtype))
@@ -120,11 +126,12 @@ def dense_least_norm(
     return None if whole is None else np.ascontiguousarray(whole[slice(*upper.col_range)].T)
 
 
-def _dense_pivots(gram: Array) -> Array:
+def _dense_pivots(gram: Array, lengths: Array) -> Array:
     """With the largest pivot first, which leaves the independent columns well conditioned."""
     R, order, rank, _ = get_lapack_funcs("pstrf", (gram,))(gram, overwrite_a=True)
     pivots = np.full(len(gram), SHIFT)
-    pivots[order[:rank] - 1] = np.maximum(abs(R.diagonal()[:rank]) ** 2, SHIFT)
+    taken = order[:rank] - 1
+    pivots[taken] = np.maximum(abs(R.diagonal()[:rank] / lengths[taken]) ** 2, SHIFT)
     return pivots
 
 

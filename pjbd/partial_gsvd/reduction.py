@@ -173,6 +173,7 @@ class Reduction:
         lengths = whole.column_norms(whole.balanced)[whole.null.used]
         longest = comm.allreduce(lengths.max(initial=0), MPI.MAX)
         alike = longest < ALIKE * comm.allreduce(lengths.min(initial=np.inf), MPI.MIN)
+        iterable = alike and whole.has_rows
         rank, dropped = total(comm, np.array([(kept & whole.null.used).sum(), (~kept).sum()]))
         dense_rows = sum(part.dense_count for part in normal.parts)
 
@@ -180,10 +181,10 @@ class Reduction:
             """It takes a solve for each of its vectors, in place of an iteration for each x.
 
             The set-up of that iteration takes one for each dense row. With columns of unequal
-            length, no iteration finds the least norm.
+            length it misses the least norm, and on cross products it gets half of the digits.
             """
             fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
-            return fits and (size <= SHORTENING_SOLVES * len(X) + dense_rows or not alike)
+            return fits and (size <= SHORTENING_SOLVES * len(X) + dense_rows or not iterable)
 
         whole.null.give_up_basis()
         with ExitStack() as scope:

@@ -27,6 +27,7 @@ def main() -> int:
         default=METHODS,
         help="taken in turn; fast is auto, with the forms that it keeps for larger pairs",
     )
+    parser.add_argument("--gram", action="store_true", help="give the cross products instead")
     parser.add_argument("--precond", default="auto")
     parser.add_argument("--scale", type=float, help="fix γ, as a multiple of ‖A‖ / ‖L‖")
     parser.add_argument("--basis", type=int, help="a basis of k plus this many vectors")
@@ -35,6 +36,7 @@ def main() -> int:
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
+    from support.pairs.gram_pairs import GRAM_KINDS, run_gram_case
     from support.pairs.random_pairs import method_of, run_case
     from support.pairs.user_pairs import KINDS, case_of
 
@@ -42,13 +44,15 @@ def main() -> int:
     speaks = MPI.COMM_WORLD.rank == 0
     shown = ("wrong", "unresolved") + ("declined",) * args.verbose
     counts: Counter[str] = Counter()
+    kinds = args.kinds or list(GRAM_KINDS if args.gram else KINDS)
+    methods = [method for method in args.methods if method != "rjbd" or not args.gram]
+    run = run_gram_case if args.gram else run_case
     for seed in range(args.first, args.first + args.count):
-        kinds = args.kinds or list(KINDS)
         case = case_of(kind := kinds[seed % len(kinds)], seed, args.columns)
-        method = args.methods[seed // len(kinds) % len(args.methods)]
+        method = methods[seed // len(kinds) % len(methods)]
         overrides = case.overrides(args.precond, args.scale, args.basis)
         with method_of(method) as option:
-            outcome, detail = run_case(case, method=option, **overrides)
+            outcome, detail = run(case, method=option, **overrides)
         counts[outcome] += 1
         if speaks and outcome.startswith(shown):
             shapes = f"{case.A.shape} {case.L.shape}" + " matrix-free" * case.matrix_free

@@ -31,6 +31,7 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=3000)
     parser.add_argument("--seconds", type=float, default=20, help="the time limit for each pair")
+    parser.add_argument("--gram", action="store_true", help="give the cross products instead")
     args = parser.parse_args()
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
@@ -43,7 +44,7 @@ def main() -> int:
     times = []
     for seed in range(args.first, args.first + args.count):
         problem = draw(seed)
-        outcome, detail, seconds = outcome_of(problem, args.seconds)
+        outcome, detail, seconds = outcome_of(problem, args.seconds, args.gram)
         line = f"{seed} {outcome}, {seconds:.2f} s: {problem}" + f" => {detail}" * bool(detail)
         if not all_arrive(comm, PATIENT_SECONDS if outcome == RAISED else float("inf")):
             print(f"{line} (on rank {comm.rank} alone)", flush=True)

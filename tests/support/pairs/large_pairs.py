@@ -10,6 +10,7 @@ from time import perf_counter
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
+from support.pairs.gram_pairs import gsvd_by_cross_products
 from support.pairs.large_families import FAMILIES, Pair, log_uniform, pick
 
 import pjbd
@@ -319,18 +320,21 @@ def faults(problem, result):
     return _value_faults(problem, result) + order + _vector_faults(problem.pair, result)
 
 
-def solve(problem, seconds=None):
-    """Collective."""
+def solve(problem, seconds=None, gram=False):
+    """Collective. With `gram`, one matrix or both are given by the cross product."""
+    if gram:
+        A, L, options = problem.pair.A, problem.pair.L, problem.options | {"time_limit": seconds}
+        return gsvd_by_cross_products(A, L, problem.operators, A.shape[1], **options)
     sides = {"A": problem.pair.A, "L": problem.pair.L}
     A, L = (aslinearoperator(M) if name in problem.operators else M for name, M in sides.items())
     return pjbd.gsvd(A, L, **problem.options, time_limit=seconds)
 
 
-def outcome_of(problem, seconds=None):
+def outcome_of(problem, seconds=None, gram=False):
     """Collective. One of OUTCOMES, a detail, and the seconds that the solver took."""
     begun = perf_counter()
     try:
-        result = solve(problem, seconds)
+        result = solve(problem, seconds, gram)
     except pjbd.Interrupted as stop:
         settings = stop.result.settings
         detail = f"step {stop.result.steps}, {settings['method']}, {settings['precond_method']}"
