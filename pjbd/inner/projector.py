@@ -168,18 +168,28 @@ class Projector:
     def drift(self, sigma: float | None = None) -> float:
         """A bound on the relative change in CᵀC, in its own norm, from rounding its entries.
 
-        With `sigma`, what that may do to a value near it, which grows as it moves on from balance.
+        It also covers a near-exact M that stands in for CᵀC. With `sigma`, it is what that may do
+        to a value near it, which grows as it moves on from balance.
         """
+        drift = DRIFT_MARGIN * self.calibration.defect
+        return (drift if np.isfinite(drift) else self._rounding_drift()) * self._growth(sigma)
+
+    def count_drift(self, sigma: float) -> float:
+        """The same for a factor of the shifted pair, which is not lumped and has no floor."""
+        return min(self.drift(sigma), self._rounding_drift() * self._growth(sigma))
+
+    def _rounding_drift(self) -> float:
         known = self.calibration
         if self._drift is None or self._drift[0] is not known:
-            drift = DRIFT_MARGIN * known.defect
-            if not np.isfinite(drift):
-                # Each direction's weight in y is N(0, 1) times the square of its stretch.
-                y = self.precondition(self.scales**2 * self.random_vector(0, 2))
-                drift = DRIFT_MARGIN**2 * EPS * norm(self.comm, self.scales * y) / known.smallest**2
-            self._drift = known, drift
+            # Each direction's weight in y is N(0, 1) times the square of its stretch.
+            y = self.precondition(self.scales**2 * self.random_vector(0, 2))
+            stretch = norm(self.comm, self.scales * y) / known.smallest**2
+            self._drift = known, DRIFT_MARGIN**2 * EPS * stretch
+        return self._drift[1]
+
+    def _growth(self, sigma: float | None) -> float:
         low, high = sorted((self.gamma, self.pencil.balanced))
-        return self._drift[1] * (max(sigma / high, low / sigma, 1.0) ** 2 if sigma else 1.0)
+        return max(sigma / high, low / sigma, 1.0) ** 2 if sigma else 1.0
 
     def gradient_bounds(self, Y: Array) -> Array:
         """For each Cᵀb in the rows of Y, an upper bound on the norm of b's projection."""

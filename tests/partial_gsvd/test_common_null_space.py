@@ -277,3 +277,8 @@ def test_a_stop_before_x_has_its_least_norm_is_no_success(precond, comm):
     assert resumed.status == "converged"
     assert resumed.steps <= 1.2 * whole.steps
     np.testing.assert_allclose(resumed.x, whole.x, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", [1304217, 1505641])
+def test_a_column_that_one_matrix_all_but_cancels_is_not_the_one_kept(seed):
+    assert run_case(case_of("common-null", seed)) == ("right", "")

@@ -6,7 +6,10 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 from support.gsvd_checks import declined, noted
+from support.pairs import large_pairs
+from support.pairs.gram_pairs import run_gram_case
 from support.pairs.random_pairs import difference
+from support.pairs.user_pairs import case_of
 from support.parts import using
 
 import pjbd
@@ -170,3 +173,18 @@ def test_two_plain_symmetric_matrices_get_a_note():
     assert noted(pjbd.gsvd(K, M, k=1), "pjbd.Gram")
     for pair in ((K, "identity"), (K, sp.triu(M)), (sp.diags(K.diagonal()), sp.eye(20))):
         assert not noted(pjbd.gsvd(*pair, k=1), "pjbd.Gram")
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("general", 0), ("general", 5), ("inside", 3), ("complex", 4), ("common-null", 416)],
+)
+def test_random_pairs_agree_with_lapack(kind, seed):
+    assert run_gram_case(case_of(kind, seed)) == ("right", "")
+
+
+def test_the_floor_beside_a_null_vector_does_not_widen_an_interval():
+    """The values just below its edge are crowded, and there are thousands."""
+    problem = large_pairs.draw(600046)
+    result = large_pairs.solve(problem, gram=True)
+    assert large_pairs.faults(problem, result) == [] and result.steps < 1000

@@ -97,11 +97,11 @@ class WindowFromEnd(FromEnd):
 
     def next_step(self, run: Run) -> Step:
         """After a first batch, a count shows whether slices would be faster for the rest."""
-        if (
-            self.tentative
-            and run.places >= FIRST_BATCH
-            and allows_shifts(run.projector, run.options)
-        ):
+        # It needs the entries, which an operator must not cost more than it has so far.
+        pair = run.pencil.A, run.pencil.L
+        at_hand = all(M.products_for_entries() <= M.products.plain for M in pair)
+        due = self.tentative and run.places >= FIRST_BATCH and at_hand
+        if due and allows_shifts(run.projector, run.options):
             run.shifted.count_above(self.bound)
             if (run.shifted.estimate or 0) - run.least_trivial()[0] > MOST_AT_ONCE:
                 return Replan(())

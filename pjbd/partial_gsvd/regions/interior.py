@@ -272,7 +272,7 @@ class Slice(Interior):
 
 def _margin(run: Run, edge: float) -> float:
     """The share of an edge within which a value may keep a count there from being sure."""
-    return min(EDGE_MARGIN * max(run.projector.drift(edge), LEAST_MARGIN), WIDEST_MARGIN)
+    return min(EDGE_MARGIN * max(run.projector.count_drift(edge), LEAST_MARGIN), WIDEST_MARGIN)
 
 
 def _count(run: Run, low: float, high: float) -> int | None:

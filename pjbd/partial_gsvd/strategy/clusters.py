@@ -20,7 +20,7 @@ def shift_up(run: Run, top: float, margin: float, infinite: bool) -> None:
     the shift and shows that. Beside `infinite` or found values, it takes inertia.
     """
     strategy, ceiling = run.strategy, run.strategy.ceiling
-    margin = max(margin, DRIFT_MARGIN * run.projector.drift(top))
+    margin = max(margin, DRIFT_MARGIN * run.projector.count_drift(top))
     definite = not (infinite or run.least_trivial()[0] or run.proof.has_infinite or ceiling < inf)
     for shift in (top * (1 + margin * FURTHER**i) for i in range(TRIES)):
         if shift >= (strategy.shift or CEILING * top):

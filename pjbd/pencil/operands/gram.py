@@ -282,6 +282,9 @@ class Gram(Operand):
             return mat
         return None
 
+    def products_for_entries(self) -> float:
+        return self._K.products_for_entries()
+
     def destroy(self) -> None:
         super().destroy()
         while self._owned:
