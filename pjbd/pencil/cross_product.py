@@ -13,6 +13,7 @@ from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import hermitian, to_petsc, width
 from pjbd.pencil.normal import Product
 from pjbd.pencil.operands import Operand
+from pjbd.pencil.rank_sums import summed_cross_product
 
 # A row is dense if it alone gives MᵀM more entries than a wide stencil would, and is not short.
 DENSE_A_ROOT, LEAST_DENSE = 5, 50
@@ -48,32 +49,24 @@ class CrossProduct:
         return self.M.sparse and not self.dense_count
 
     def matrix(self) -> Mat:
-        if self._matrix is None and not self.M.has_rows:
-            M = self.M
-            if M.sparse:
-                self._matrix = M.mat.duplicate(copy=True)
-            else:
-                self._matrix = from_local_rows(M.sparse_rows(), M.shape, M.comm, M.local_cols)
         if self._matrix is None:
-            M, source = self.M, self.M.mat
-            if not self.wholly_sparse:
-                rows = M.sparse_rows()
-                rows.data[np.repeat(self.dense, np.diff(rows.indptr))] = 0
-                rows.eliminate_zeros()
-                source = from_local_rows(rows, M.shape, M.comm, M.local_cols)
-            left = source
-            if has_imaginary_part(source):
-                left = source.duplicate(copy=True)
-                left.conjugate()
-            product = left.transposeMatMult(source)
-            # The product keeps its operands and their transposes alive; a copy does not.
-            self._matrix = product.duplicate(copy=True)
-            product.destroy()
-            if left is not source:
-                left.destroy()
-            if source is not M.mat:
-                source.destroy()
+            self._matrix = self._formed()
         return self._matrix
+
+    def _formed(self) -> Mat:
+        M = self.M
+        if not M.has_rows:
+            if M.sparse:
+                return M.mat.duplicate(copy=True)
+            return from_local_rows(M.sparse_rows(), M.shape, M.comm, M.local_cols)
+        if self.wholly_sparse and M.comm.size == 1 and not has_imaginary_part(M.mat):
+            product = M.mat.transposeMatMult(M.mat)
+            # The product keeps its operands and their transposes alive; a copy does not.
+            matrix = product.duplicate(copy=True)
+            product.destroy()
+            return matrix
+        rows = M.sparse_rows()
+        return summed_cross_product(rows[~self.dense] if self.dense_count else rows, M)
 
     def apply(self, x: Array) -> Array:
         """The product with `matrix()`, which is not formed for it unless that pays."""

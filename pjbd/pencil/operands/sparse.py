@@ -1,7 +1,6 @@
 """An operand stored as a sparse matrix."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.scalars import squared
 from pjbd.pencil.operands.operand import ProductWork
 from pjbd.pencil.operands.stored import Stored
+from pjbd.pencil.rank_sums import column_sums
 
 # Below this share of nonzero entries, a sparse product of matrices beats BLAS.
 THIN = 0.05
@@ -24,20 +24,11 @@ class Sparse(Stored):
     def accepts(cls, mat: Mat) -> bool:
         return has_entries(mat) and not is_dense(mat)
 
-    def _like(self, rows: Any) -> Operator:
-        return Operator(from_local_rows(rows, self.shape, self.comm, self.local_cols))
-
     def _survey(self) -> tuple[Array, Array]:
         rows = self.sparse_rows()
         self._check_entries(rows.data)
         rows.data = squared(rows.data)
-        if self.comm.size == 1:
-            return np.diff(rows.indptr), rows.T @ np.ones(self.rows)
-        summing = self._like(rows)
-        squares = summing.apply_t(np.ones(self.local_rows))
-        summing.destroy()
-        summing.mat.destroy()
-        return np.diff(rows.indptr), squares
+        return np.diff(rows.indptr), column_sums(rows, self)
 
     @property
     def work(self) -> ProductWork:
@@ -54,7 +45,9 @@ class Sparse(Stored):
         return (rows.conj().T @ rows).toarray()
 
     def apply_absolute(self, x: Array) -> Array:
-        self._absolute = self._absolute or self._like(abs(self.sparse_rows()))
+        if self._absolute is None:
+            rows = abs(self.sparse_rows())
+            self._absolute = Operator(from_local_rows(rows, self.shape, self.comm, self.local_cols))
         return self._absolute.apply(np.abs(x))
 
     def destroy(self) -> None:

@@ -1,0 +1,57 @@
+"""Sums over the rows of a sparse matrix, to which each rank adds what its own rows give.
+
+`rows` are this rank's, in CSR form. Results are laid out like the columns. All is collective.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pjbd.parallel.assembly import from_local_rows
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.partition.route import Exchange, Split
+from pjbd.parallel.runtime import INDEX, Array, Mat
+
+
+def _narrowed(rows: Any) -> tuple[Any, Array]:
+    """With no more columns than entries, so that no array outgrows those; and their numbers."""
+    if rows.nnz >= rows.shape[1]:
+        return rows, np.arange(rows.shape[1], dtype=INDEX)
+    touched, places = np.unique(rows.indices, return_inverse=True)
+    shape = rows.shape[0], len(touched)
+    return sp.csr_matrix((rows.data, places, rows.indptr), shape), touched.astype(INDEX)
+
+
+def column_sums(rows: Any, layout: Layout) -> Array:
+    if layout.comm.size == 1:
+        return rows.T @ np.ones(rows.shape[0])
+    rows, touched = _narrowed(rows)
+    filled = np.flatnonzero(sums := rows.T @ np.ones(rows.shape[0]))
+    route, places = Split(layout.comm, layout.local_cols).send(touched[filled])
+    return np.bincount(places, route.forth(sums[filled]), layout.local_cols).astype(float)
+
+
+def summed_cross_product(rows: Any, layout: Layout) -> Mat:
+    """MᵀM. Of PETSc's two ways, one takes half as long again. The other's time grows with the
+    square of a column's length, which makes it hang on a large graph with hubs."""
+    comm, n, (rows, touched) = layout.comm, layout.cols, _narrowed(rows)
+    own = rows.T.tocsr().conj(copy=False) @ rows
+    filled = np.flatnonzero(lengths := np.diff(own.indptr))
+    numbers, indices = touched[filled], touched[own.indices]
+    owners = Split(comm, layout.local_cols).owners(numbers)
+    by_rows, by_entries = (
+        Exchange(comm, np.bincount(owners, weights, comm.size).astype(int))
+        for weights in (None, lengths[filled])
+    )
+    numbers, lengths = by_rows.forth(numbers), by_rows.forth(lengths[filled].astype(INDEX))
+    entries = by_entries.forth(own.data), by_entries.forth(indices)
+    del own, indices
+    # Each rank's part of a row comes to lie after the last, and their entries are then added up.
+    parts = sp.csr_matrix((*entries, np.append(0, lengths.cumsum())), (len(numbers), n))
+    parts = parts[order := np.argsort(numbers, kind="stable")]
+    first, last = layout.col_range
+    starts = parts.indptr[np.searchsorted(numbers[order], np.arange(first, last + 1))]
+    summed = sp.csr_matrix((parts.data, parts.indices, starts), (last - first, n))
+    summed.sum_duplicates()
+    return from_local_rows(summed, (n, n), comm, layout.local_cols)
