@@ -8,12 +8,13 @@ import numpy as np
 from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import diagonal_matrix, from_local_rows
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.operator import Operator, has_imaginary_part
+from pjbd.parallel.operator import has_imaginary_part
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import hermitian, to_petsc, width
 from pjbd.pencil.normal import Product
 from pjbd.pencil.operands import Operand
 from pjbd.pencil.rank_sums import summed_cross_product
+from pjbd.pencil.repeated_product import RepeatedProduct
 
 # A row is dense if it alone gives MᵀM more entries than a wide stencil would, and is not short.
 DENSE_A_ROOT, LEAST_DENSE = 5, 50
@@ -41,7 +42,7 @@ class CrossProduct:
             self.dense[:], self.dense_count, self.sparse_flops = False, 0, flops
         self.tall = M.sparse and M.rows > TALL * M.cols and M.longest_row <= SHORT_ROWS
         self._matrix: Mat = None
-        self._operator: Operator | None = None
+        self._operator: RepeatedProduct | None = None
 
     @property
     def wholly_sparse(self) -> bool:
@@ -123,9 +124,9 @@ class CrossProduct:
         if not (self.wholly_sparse and (self.tall or self._matrix or not M.has_rows)):
             return None
         if self._operator is None:
-            self._operator = Operator(self.matrix(), M.dtype)
+            self._operator = RepeatedProduct(self.matrix(), M.dtype)
             self._cheaper = self._stored() < 2 * M.entries + M.rows
-        return self._operator.apply_block if self._cheaper else None
+        return self._operator if self._cheaper else None
 
     @cached_property
     def dense_rows(self) -> Array:

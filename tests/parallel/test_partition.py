@@ -106,6 +106,22 @@ def test_only_what_pays_is_moved(ranks):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("gram", [False, True])
+def test_hubs_that_come_first_are_spread_over_the_ranks(ranks, gram):
+    n, rng = 2400, np.random.default_rng(2)
+    ends = np.c_[np.tile(np.arange(n), 5), n * rng.random(5 * n) ** 4].astype(int).ravel()
+    A = sp.csr_matrix((np.tile([1.0, 0.5], 5 * n), ends, np.arange(0, 10 * n + 1, 2)))
+    L = sp.identity(n, format="csr")
+    with as_pair(A, L, ranks) as pair, partitioned(pair.A, pair.L) as moved:
+        entries = A.getnnz(axis=0)[Layout(moved.A).col_numbers()].sum()
+        assert ranks.allreduce(entries, MPI.MAX) < 1.2 * A.nnz / ranks.size
+    result = pjbd.gsvd(pjbd.Gram(A.T @ A) if gram else A, L, k=3, comm=ranks)
+    expected = sla.svds(A, 3, v0=np.ones(n), return_singular_vectors=False)
+    assert np.allclose(result.sigma, np.sort(expected)[::-1], rtol=1e-8, atol=0)
+    assert np.allclose(A.T @ (A @ result.x), result.x * result.sigma**2, atol=1e-7)
+
+
+@pytest.mark.parallel
 def test_two_ranks_leave_a_plane_mesh_to_its_factor(ranks):
     A, L, values = mesh((150, 80))
     assert moved_spaces(A, L, ranks, may_factor=True) == ("mnp" if ranks.size > 2 else "")

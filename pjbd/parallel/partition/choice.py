@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pjbd.parallel.agree import on_root
+from pjbd.parallel.agree import on_root, total
 from pjbd.parallel.balls import ball_sizes, dimension
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.layout import Layout
@@ -20,7 +20,8 @@ from pjbd.parallel.runtime import MPI, Array, Mat
 # A new layout takes about as long as a hundred products, so it must promise to lower their cost to
 # the first share. A partition that has been found already need only reach the second.
 WORTH_A_COPY, WORTH_KEEPING = 0.8, 0.9
-# The basis is split like the columns, so no rank may get more than this many fair shares of them.
+# The basis is split like the columns, so no rank may get more than this many fair shares of them,
+# or of their entries.
 MOST_IMBALANCE = 1.25
 # Columns in a cluster, at least. Smaller ones do not show whether the graph has separators.
 LEAST_CLUSTER = 8
@@ -60,17 +61,40 @@ def best_layout(pair: list[Rows], free_columns: bool) -> tuple[list[Rows], Move 
     # The cut of the columns shows only once the rows are with them. Cross products have it too.
     now = sum(min(rows.cost(), mover.cost()) for rows, mover in zip(samples, movers, strict=True))
     uncut = sum(rows.cost(most_remote=0) for rows in samples)
-    if free_columns and uncut < WORTH_A_COPY * now and (move := _columns(samples)):
-        tried = [rows.beside(move) for rows in samples]
-        if sum(map(Rows.cost, tried)) < WORTH_KEEPING * now:
-            both = zip(pair, tried, strict=True)
-            return [rows.beside(move) if new.share < 1 else new for rows, new in both], move
+    if free_columns and uncut < WORTH_A_COPY * now:
+        if move := _columns(samples):
+            tried = [rows.beside(move) for rows in samples]
+            if sum(map(Rows.cost, tried)) < WORTH_KEEPING * now:
+                both = zip(pair, tried, strict=True)
+                return [rows.beside(move) if new.share < 1 else new for rows, new in both], move
+        elif move := _dealt(samples):
+            return [_moving_if_cheaper(rows.beside(move)) for rows in pair], move
     # A rank receives each column once, however many of its rows use it.
     n = pair[0].columns.size
     return [
         replace(rows, moving=mover.cost(n) < WORTH_A_COPY * sample.cost(n))
         for rows, sample, mover in zip(pair, samples, movers, strict=True)
     ], None
+
+
+def _dealt(pair: list[Rows]) -> Move | None:
+    """Columns dealt out in turn, if some rank has far more than its share of their entries.
+
+    A graph with no separators often has its hubs first, and loses nothing by any order.
+    """
+    columns = pair[0].columns
+    comm, numbers = columns.comm, columns.indices()
+    loads = np.zeros(comm.size)
+    for rows in pair:
+        loads += np.bincount(columns.owners(rows.local.indices), minlength=comm.size) / rows.share
+    loads = total(comm, loads)
+    uneven = loads.max() > MOST_IMBALANCE * loads.mean()
+    return Move(comm, numbers % comm.size, numbers) if uneven else None
+
+
+def _moving_if_cheaper(rows: Rows) -> Rows:
+    staying = replace(rows, moving=False)
+    return rows if rows.diagonal is not None or rows.cost() < staying.cost() else staying
 
 
 def _columns(pair: list[Rows]) -> Move | None:

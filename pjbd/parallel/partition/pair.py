@@ -99,7 +99,7 @@ def _laid_out(A: Mat, L: Mat, free_columns: bool, symmetric: str, scope: ExitSta
     matrices: dict[Space, Mat] = {"m": A, "p": L}
     for space, given in matrices.items():
         rows = pair.pop(0)
-        if rows.moving:
+        if rows.moving or columns:
             local, moves[space] = rows.moved()
             shape, count = Layout(given, local.dtype).shape, rows.columns.count
             del rows
