@@ -196,7 +196,9 @@ def _solve(
     pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
 ) -> GsvdResult:
     precond = options.precond
-    with laid_out(pair, isinstance(precond, str), allows_factor(precond)) as moved:
+    # The recurrence makes its products through A and L, and so always repays a better layout.
+    few_products = allows_factor(precond) and not options.as_printed
+    with laid_out(pair, isinstance(precond, str), few_products) as moved:
         hints = None if start is None else moved.inward("n", start).T
         result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
     result = moved.for_user(result, VECTORS)
