@@ -54,7 +54,8 @@ class ConvexSetup:
 
     @cached_property
     def _preconditioning(self) -> Preconditioning:
-        needed = not self._refiners.trial and self.problem.options.precond != "none"
+        trial = self._refiners.trial
+        needed = not (trial and trial.plain) and self.problem.options.precond != "none"
         return self.problem.pencil.adopt(Preconditioning(self.problem, needed))
 
     def minimizer(self, objective: Objective, saved: Snapshot | None) -> Minimizer:

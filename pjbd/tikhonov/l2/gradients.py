@@ -36,7 +36,7 @@ DELAY_A_KAPPA, LEAST_DELAY = 0.1, 3
 LONGEST_DELAY = 100
 # What A passes fades out at about this multiple of its typical roughness ‖Lz‖ / ‖z‖.
 CUTOFF_ROUGHNESS = 3.0
-# In the trial's budget, so many products with LᵀL count as one iteration, whose A is dearer.
+# In the trial's budget, so many products with LᵀL count as one with A, whose rows are long.
 DEGREES_A_STEP = 10
 # On the way to a settled λ's solution, so that there is a state to save now and then.
 GAIN_A_STEP = 1e-2
@@ -113,6 +113,7 @@ class Trial:
     gamma: float
     smallest: float
     spread: float  # That of the polynomial at γ.
+    plain: bool  # Gradients would have met the budget without it too.
 
     def at(self, lam: float) -> tuple[float, float]:
         """Bounds on the least and the greatest. The first holds for C itself too."""
@@ -137,14 +138,16 @@ def plain_trial(problem: Problem) -> Trial | None:
     gamma = A.norm / min(L.norm, CUTOFF_ROUGHNESS * roughness or L.norm)
     x = random_entries(A.col_numbers(), 0, 0) * (A.column_norms + L.column_norms > 0)
     descent = Descent(problem, gamma, x, -A.apply(x), -gamma * L.apply(x))
-    for _ in range(int(PLAIN_BUDGET / (1 + descent.polynomial.degree / DEGREES_A_STEP))):
+    degree = descent.polynomial.degree
+    for _ in range(int(PLAIN_BUDGET / (1 + degree / DEGREES_A_STEP))):
         try:
             descent.iterate()
         except InnerFailure:
             break
         if norm(comm, descent.x) < UNMET_WEIGHT:
             smallest = RITZ_MARGIN**0.5 * on_root(comm, descent.least_value)
-            return Trial(problem, gamma, smallest, descent.polynomial.spread)
+            plain = (1 + degree) * len(descent.lengths) <= PLAIN_BUDGET
+            return Trial(problem, gamma, smallest, descent.polynomial.spread, plain)
     return None
 
 
@@ -157,7 +160,8 @@ class GradientRefiner(Refiner):
 
     def serves(self, gamma: float, size: int) -> bool:
         """Far from where gradients were tried, a preconditioner may pay."""
-        return DIAGONAL_REACH[0] <= gamma / self.built <= DIAGONAL_REACH[1]
+        lowest = DIAGONAL_REACH[0] * self.problem.A.norm / self.problem.L.norm
+        return lowest <= gamma <= DIAGONAL_REACH[1] * self.built
 
     def settings(self) -> dict[str, Any]:
         smallest, largest = self._trial.at(self.gamma)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +33,14 @@ def _second_differences(nx: int, ny: int) -> tuple[Any, Any]:
     return sp.identity(nx * ny), sp.vstack([along_x, along_y])
 
 
-def _weighted_grid(nx: int, ny: int, seed: int) -> tuple[Any, Any]:
-    """The identity against a gradient with zero boundary values and a weight on one direction."""
-    along_x, along_y = (sp.diags([1.0, -1.0], [0, -1], (n + 1, n)) for n in (nx, ny))
-    weight = np.random.RandomState(seed).uniform(0.5, 2)
-    parts = [sp.kron(along_x, sp.identity(ny), "csr"), sp.kron(sp.identity(nx), along_y, "csr")]
-    return sp.identity(nx * ny), sp.vstack([parts[0], weight * parts[1]])
+def _weighted_grid(*shape: int, seed: int) -> tuple[Any, Any]:
+    """The identity against a gradient with zero boundary values and a weight on each direction."""
+    weight, parts = np.random.RandomState(seed).uniform(0.5, 2), []
+    for axis, n in enumerate(shape):
+        before, after = sp.identity(prod(shape[:axis])), sp.identity(prod(shape[axis + 1 :]))
+        difference = weight**axis * sp.diags([1.0, -1.0], [0, -1], (n + 1, n))
+        parts.append(sp.kron(sp.kron(before, difference, "csr"), after, "csr"))
+    return sp.identity(prod(shape)), sp.vstack(parts)
 
 
 def dense_pair(rows: int) -> tuple[Any, Any]:
@@ -61,6 +64,7 @@ BUILDERS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "elastic-2d": partial(_element_pair, "plane_strain"),
     "clustered-korn": partial(_element_pair, "plane_strain", clamped=True),
     "clustered-grid": _weighted_grid,
+    "box": _weighted_grid,
     "graph-near": partial(graphs.fiedler, graphs.nearest_neighbours),
     "graph-hubs": partial(graphs.fiedler, graphs.preferential_attachment),
     "subgraph-near": partial(graphs.sparsifier, graphs.nearest_neighbours),

@@ -89,6 +89,7 @@ _ALL = (
     Case("dense", "dense", (100_000,), ("lapack",), k=100),
     *(_paper(*named, which) for named in _PAPER.items() for which in ("largest", "smallest")),
     Case("million", "grid", (112, 100, 90), ("davidson",), trivial=1),
+    Case("million-shuffled", "box", (112, 100, 90), ("davidson",), seed=1, order="shuffled"),
 )
 CASES = {case.name: case for case in _ALL}
 
