@@ -26,6 +26,8 @@ SPREAD_AHEAD = 0.02
 # A shift is moved if it can come so many times closer, unless the values are within this factor
 # of converging, or the first is known to this share of its gap and the rest are as far from it.
 CLOSER, NEARLY_DONE, RESOLVED = 8, 1e3, 0.05
+# Moving a shift past converged values, and starting over there, costs about so many shifted steps.
+PASSING_STEPS = 80
 
 
 def first_shift(
@@ -44,9 +46,7 @@ def first_shift(
     in_cluster = c[leading] > (1 - CLUSTERED) * c[0]
     if gap > CLUSTERED * (1 if in_cluster else LATER_CLUSTER):
         return 0.0, 0
-    # Lanczos' method gains a factor of exp(2 √gap) a step, with the gap taken in c².
-    steps_left = np.log(excess[leading]) / (2 * max(2 * gap, EPS) ** 0.5)
-    if steps_left < moves.shift_steps:
+    if _steps_left(excess[leading], 2 * gap) < moves.shift_steps:  # That is the gap in c².
         return 0.0, 0
     first = 0 if in_cluster else leading
     return _margin(c[first:], residual[first:], len(excess) - first, stride), first
@@ -63,6 +63,23 @@ def closer_shift(c: Array, residual: Array, excess: Array, sweep: Sweep) -> floa
     )
     resolved = residual[0] < RESOLVED * (c[0] - c[1]) and CLOSER * spread > distance
     return 0.0 if resolved or distance < CLOSER * margin else margin
+
+
+def before_cluster(theta: Array, excess: Array) -> int:
+    """The converged values that keep the shift from a slow cluster; 0 if passing them does not pay.
+
+    `theta` holds the Ritz values of the inverted operator, descending.
+    """
+    leading, count = int(np.cumprod(excess <= 1).sum()), len(excess)
+    if not leading < count < len(theta):
+        return 0
+    gap = theta[count - 1] / theta[count] - 1
+    return leading * bool(_steps_left(excess.max(), gap) > PASSING_STEPS)
+
+
+def _steps_left(excess: float, gap: float) -> float:
+    """Lanczos' method gains a factor of exp(2 √gap) a step."""
+    return float(np.log(excess) / (2 * max(gap, EPS) ** 0.5))
 
 
 def _margin(c: Array, residual: Array, count: int, stride: int) -> float:

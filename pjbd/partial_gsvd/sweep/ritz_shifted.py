@@ -8,7 +8,7 @@ import numpy as np
 from pjbd.jbd.forms.form import Goal, Ritz
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.cosines import tangent
-from pjbd.partial_gsvd.strategy.shifts import closer_shift
+from pjbd.partial_gsvd.strategy.shifts import before_cluster, closer_shift
 from pjbd.partial_gsvd.sweep.records import SETTLED, Moves, Sweep
 from pjbd.partial_gsvd.sweep.ritz import (
     TRAILING,
@@ -45,11 +45,15 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     excess = excess_of(c[wanted], residual[wanted], sweep)
     growth = np.array(sweep.growth) + ritz.log_distance.sum(axis=1) - ritz.log_coupling
 
-    margin = 0.0
+    margin, leading = 0.0, 0
     if moves.shift_steps < np.inf and len(wanted):
         margin = closer_shift(c[valid], residual[valid], excess, sweep)
+        leading = before_cluster(ritz.weight[valid], excess)
     if margin:
         action, reached = Action.SHIFT, True
+    elif leading and sweep.goal is Goal.FIND:
+        # They are locked first, so that the shift can pass them.
+        action, reached, wanted = Action.CONVERGED, True, wanted[:leading]
     elif sweep.goal is Goal.FIND:
         action = Action.CONVERGED
         reached = excess.max(initial=0) <= 1 and _enough(ritz, wanted, outside, count, (low, high))
