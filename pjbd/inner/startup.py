@@ -100,5 +100,8 @@ def least_norm(projector: Projector, X: Array) -> Array:
     for x, y in zip(X, short, strict=True):
         y[:] = shortest(x)
         # With columns of unequal size, that has cost digits of the image.
-        y += shortest(projector.solve(C.apply(x) - C.apply(y), projector.tau_for(error**0.5)))
+        if C.has_rows:
+            y += shortest(projector.solve(C.apply(x) - C.apply(y), projector.tau_for(error**0.5)))
+        else:  # The length of that image is lost in rounding, so no τ could be met.
+            y += shortest(projector.solve_normal(C.apply_gram(x - y)[None], error**0.5)[0])
     return short

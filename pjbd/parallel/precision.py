@@ -27,7 +27,12 @@ _ATTRIBUTE = "pjbd_eps"
 def note_precision(mat: Mat, dtype: Any) -> None:
     """Record that the entries of `mat` were once of this type."""
     if np.dtype(dtype).kind in "fc" and np.finfo(dtype).eps > EPS:
-        mat.setAttr(_ATTRIBUTE, float(np.finfo(dtype).eps))
+        note_eps(mat, float(np.finfo(dtype).eps))
+
+
+def note_eps(mat: Mat, eps: float) -> None:
+    """Record the relative error of its entries."""
+    mat.setAttr(_ATTRIBUTE, eps)
 
 
 def copy_precision(source: Mat, target: Mat) -> None:

@@ -25,7 +25,8 @@ from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
-from pjbd.partial_gsvd.reduction import KEPT, Reducible, narrowed, shortened_spaces
+from pjbd.partial_gsvd.reduction.reduction import Reducible
+from pjbd.partial_gsvd.reduction.stored import KEPT, narrowed, shortened_spaces
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
@@ -121,7 +122,7 @@ def _solve_reduced(whole: Solvers, saved: Snapshot | None, kept: Array) -> _Fini
     with ExitStack() as inner:
         solvers = whole.reduced(kept, inner)
         done = _solve(solvers, saved)
-    listing, stop = reduction.restored(done.listing, kept, options.tol, done.interrupted)
+    listing, stop = reduction.restored(done.listing, options.tol, done.interrupted)
     if stop and stop.cause is Cause.INTERRUPTED:
         ended = pack_plan(done.plan, done.tally)
         solvers.control.tick(progress_in(ended.values), lambda: ended)

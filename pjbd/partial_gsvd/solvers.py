@@ -13,7 +13,8 @@ from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.runtime import Array, Mat
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.parts import Parts
-from pjbd.partial_gsvd.reduction import Reduction, shortened_spaces, widening
+from pjbd.partial_gsvd.reduction.reduction import Reduction
+from pjbd.partial_gsvd.reduction.stored import shortened_spaces, widening
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Region
 from pjbd.pencil.operands import Operand

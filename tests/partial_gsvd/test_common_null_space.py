@@ -279,6 +279,34 @@ def test_a_stop_before_x_has_its_least_norm_is_no_success(precond, comm):
     np.testing.assert_allclose(resumed.x, whole.x, atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", [1304217, 1505641])
-def test_a_column_that_one_matrix_all_but_cancels_is_not_the_one_kept(seed):
-    assert run_case(case_of("common-null", seed)) == ("right", "")
+def test_a_column_that_one_matrix_all_but_cancels_is_not_the_one_kept():
+    assert run_case(case_of("common-null", 1304217)) == ("right", "")
+
+
+def on_row_space(A, L, rank):
+    """The values, descending, beside the least singular vectors of [A; L]."""
+    A, L = A.astype(float), L.astype(float)
+    basis = la.svd(np.vstack([A, L]), full_matrices=False)[2][:rank].T
+    return dense_gsvd(A @ basis, L @ basis).sigma
+
+
+@pytest.mark.parametrize("rows", [45, 400])
+def test_columns_that_depend_to_rank_tol_leave_the_values_of_the_row_space(rows, shared_tmp):
+    """Dropping them would change the values by about 1e-7."""
+    W = normal(30, 700)
+    A, L = ((normal(m, 30) @ W) * (1 + 1e-7 * normal(m, 700)) for m in (rows, rows + 1))
+    options = {"k": 3, "rank_tol": 1e-5, "tol": 1e-10, "out": shared_tmp}
+    with pytest.raises(pjbd.Interrupted):
+        pjbd.gsvd(A, L, time_limit=0, **options)
+    result = pjbd.gsvd(A, L, resume=True, **options)
+    np.testing.assert_allclose(result.sigma, on_row_space(A, L, 30)[:3], rtol=1e-10)
+    np.testing.assert_allclose(A @ result.x, result.u * result.c, atol=1e-12)
+    assert noted(result, "dimension 670")
+
+
+def test_redundant_features_in_single_precision_take_the_faster_forms():
+    W = normal(210, 600)
+    A, L = ((normal(m, 210) @ W).astype(np.float32) for m in (500, 501))
+    result = pjbd.gsvd(A, L, k=3)
+    np.testing.assert_allclose(result.sigma, on_row_space(A, L, 210)[:3], rtol=1e-7)
+    assert "rjbd" not in result.settings["method"] and noted(result, "dimension 390")

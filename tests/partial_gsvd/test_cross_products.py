@@ -177,10 +177,22 @@ def test_two_plain_symmetric_matrices_get_a_note():
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("general", 0), ("general", 5), ("inside", 3), ("complex", 4), ("common-null", 416)],
+    [
+        ("general", 0),
+        ("general", 5),
+        ("inside", 3),
+        ("complex", 4),
+        ("common-null", 416),
+        ("general", 4305),
+    ],
 )
 def test_random_pairs_agree_with_lapack(kind, seed):
     assert run_gram_case(case_of(kind, seed)) == ("right", "")
+
+
+def test_null_vectors_of_one_matrix_are_kept_out_of_the_common_null_space():
+    problem = large_pairs.draw(801387)
+    assert large_pairs.faults(problem, large_pairs.solve(problem, gram=True)) == []
 
 
 def test_the_floor_beside_a_null_vector_does_not_widen_an_interval():

@@ -182,7 +182,8 @@ class Found(Triplets):
         pencil, tol, rounding = self.pencil, self._tol, np.array(sensitivity)
         failing = (self.error + sensitivity > USABLE * tol) | (noise > tol)
         chosen = np.flatnonzero(failing & (noise > NEGLIGIBLE_SHARE * tol) & (sensitivity < NOISY))
-        inexact_null = pencil.null.implicit or (pencil.null.present and pencil.coarse)
+        null = pencil.null
+        inexact_null = null.implicit or (pencil.coarse and (null.present or null.dropped))
         if inexact_null or not (len(chosen) and self.projector.calibration.complete):
             return rounding
         # Only stored entries give more digits.

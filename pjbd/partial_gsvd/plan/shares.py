@@ -16,7 +16,7 @@ from pjbd.partial_gsvd.checkpoint import stored
 from pjbd.partial_gsvd.division import may_divide
 from pjbd.partial_gsvd.plan.listing import Listing, joined
 from pjbd.partial_gsvd.plan.plan import Plan
-from pjbd.partial_gsvd.reduction import Reducible
+from pjbd.partial_gsvd.reduction.reduction import Reducible
 from pjbd.partial_gsvd.report.report import Report
 from pjbd.partial_gsvd.solvers import Solvers
 from pjbd.partial_gsvd.sweep.records import Tally

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 from support.gsvd_checks import declined
 from support.pairs.oracle import vector_defects
-from support.pairs.random_pairs import difference, orthonormal, run_case
+from support.pairs.random_pairs import difference, method_of, orthonormal, run_case
 from support.pairs.user_pairs import KINDS, case_of, in_single_precision
 
 import pjbd
@@ -41,10 +41,18 @@ def test_random_pairs_of_each_kind(kind, seed, comm):
         pytest.param("common-null", 2388, "auto", id="no start vector is left"),
         pytest.param("inside", 762, "auto", id="close values two slices apart"),
         pytest.param("complex", 1201359, "rjbd", id="refined vectors are not orthogonal"),
+        pytest.param("inside", 1700110, "fast", id="a probe follows a sweep with no start"),
+        pytest.param("inside", 1700230, "fast", id="a shift finds too few values"),
+        pytest.param("inside", 1700446, "fast", id="a target whose list reaches zero"),
+        pytest.param("inside", 1702078, "fast", id="the other end takes over"),
+        pytest.param("complex", 1704119, "fast", id="a lower γ fails"),
+        pytest.param("general", 1705048, "fast", id="the metric gives way to the recurrence"),
+        pytest.param("inside", 1702702, "fast", id="values before a cluster are locked first"),
     ],
 )
 def test_rare_pairs_of_the_sweep(kind, seed, method):
-    outcome, detail = run_case(case_of(kind, seed), method=method)
+    with method_of(method) as option:
+        outcome, detail = run_case(case_of(kind, seed), method=option)
     assert outcome not in ("wrong", "unresolved"), detail
 
 

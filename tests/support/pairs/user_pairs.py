@@ -99,6 +99,25 @@ def single_data(rng, largest_n):
     return Case(A, L, _options(rng, A.shape[1]), False, "single data", truth, 1e-6, 1e-4)
 
 
+def redundant(rng, largest_n):
+    """Many columns that depend on the others only to single precision, or to `rank_tol`."""
+    A, L = _moderate(rng, largest_n // 2)
+    n = A.shape[1] + int(rng.choice([20, 100, 700]))
+    turn = orthonormal(rng, n, A.shape[1]).T * np.exp(1j * rng.random(n)) ** (rng.random() < 0.2)
+    turn = turn if turn.imag.any() else turn.real
+    options, single = _options(rng, A.shape[1]), rng.random() < 0.7
+    scales = 10 ** rng.uniform(-1, 1, n) if single and rng.random() < 0.5 else 1
+    A, L = A @ turn * scales, L @ turn * scales
+    truth = dense_gsvd(A, L)
+    truth = replace(truth, uncertainty=truth.uncertainty * SINGLE / EPS)
+    if single:
+        A, L = (M.astype(np.complex64 if np.iscomplexobj(M) else np.float32) for M in (A, L))
+    else:
+        A, L = (M * (1 + 1e-9 * rng.standard_normal(M.shape)) for M in (A, L))
+        options["rank_tol"] = 1e-7
+    return Case(A, L, options, False, "redundant", truth, 1e-6, 1e-4)
+
+
 def single_operator(rng, largest_n):
     A, L = _moderate(rng, largest_n)
     truth, options = dense_gsvd(A, L), _options(rng, A.shape[1], (1e-2, 1e-3, 1e-4, 1e-8))
@@ -233,6 +252,7 @@ KINDS = {
     "penalty": penalty,
     "inside": inside,
     "complex": complex_pair,
+    "redundant": redundant,
 }
 
 

@@ -1,0 +1,1 @@
+"""Solving a pair with a large common null space on fewer columns."""
