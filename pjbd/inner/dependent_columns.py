@@ -23,6 +23,7 @@ from pjbd.inner.projector import Projector
 from pjbd.inner.woodbury import dense_rows_of
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.assembly import local_rows
+from pjbd.parallel.precision import NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.cross_product import Combination
 
@@ -36,6 +37,11 @@ PROPOSALS = 3
 # Pivoting alone would keep the columns that one matrix has all but cancelled, whose rounding then
 # makes a trivial value look finite. So those count as shorter, down to this share.
 LEAST_PREFERENCE = 0.3
+# With more nearly dependent columns than this, a QR factorization makes the last proposals.
+MANY_COLUMNS = 16
+# They drop the columns within this multiple of what counts as zero, but for so many. The fewer are
+# kept, the better they are conditioned.
+QR_MARGIN, QR_STEPS = 10.0, (0, 1, 2, 4, 8, 16, 32)
 # SuperLU takes so many times as long as CHOLMOD.
 LU_OVER_CHOLESKY = 3
 
@@ -90,9 +96,21 @@ def dependent_columns(
     )
     for _ in range(PROPOSALS):
         if small[0] == small[-1]:
-            return
+            break
         small = small[: np.argmax(np.diff(np.log(small))) + 1]
         yield (pivots <= small[-1])[slice(*layout.col_range)]
+    # In an overcomplete basis, the distances fall steadily past what Cholesky's pivots show.
+    has_rows = upper.M.has_rows and lower.M.has_rows
+    if need.fill is None and has_rows and (pivots < LARGEST_PIVOT).sum() > MANY_COLUMNS:
+        roots, least = (
+            matrix.square_roots()[:2],
+            max(NEGLIGIBLE, upper.M.zero_share, lower.M.zero_share),
+        )
+        lengths = gather_rows(layout.comm, scales)
+        distances = on_root(layout.comm, lambda: _distances(np.vstack(roots) / lengths))
+        limits = np.sort(distances[distances < QR_MARGIN * least])[::-1]
+        for limit in limits[[i for i in QR_STEPS if i < len(limits)]]:
+            yield (distances <= limit)[slice(*layout.col_range)] & (diagonal < scales**2)
 
 
 def dense_least_norm(
@@ -133,6 +151,14 @@ def _dense_pivots(gram: Array, lengths: Array) -> Array:
     taken = order[:rank] - 1
     pivots[taken] = np.maximum(abs(R.diagonal()[:rank] / lengths[taken]) ** 2, SHIFT)
     return pivots
+
+
+def _distances(C: Array) -> Array:
+    """Each column's from the span of those that QR with pivoting takes before it."""
+    R, order = la.qr(C, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+    distances = np.zeros(len(order))
+    distances[order[: min(R.shape)]] = abs(R.diagonal())
+    return distances
 
 
 def _sparse_pivots(gram: Any, dense: Array) -> Array:

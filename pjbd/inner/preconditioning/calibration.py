@@ -19,8 +19,8 @@ from pjbd.pencil.normal import Product
 DIRECT = 1e-3
 # Two steps of the power method underestimate the worst case.
 DEFECT_MARGIN = 3
-# Each pass reduces the residual by this much; the passes together reach rounding.
-REDUCTION, PASSES = 1e-8, 6
+# Each pass reduces the residual by this much. Where κ nears 1 / ε, it gains only about one digit.
+REDUCTION, PASSES = 1e-8, 16
 # Each direction of the random start has a weight N(0, 1). If a smaller error is left than this,
 # every direction has been met, but for this chance.
 RESOLVED = RISK
@@ -37,11 +37,11 @@ EARLY, STALL_DROP = 8, 1e-2
 LEAST_DROP = 1e-13
 
 
-class Singular(Exception):
-    """C maps `vector` to what counts as zero."""
+class Singular(Stop):
+    """C maps `vector` to what counts as zero. Unless a caller has a remedy, that ends the solve."""
 
     def __init__(self, vector: Array) -> None:
-        super().__init__()
+        super().__init__(Cause.ROUNDING)
         self.vector = vector
 
 

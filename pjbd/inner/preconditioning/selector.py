@@ -64,7 +64,9 @@ class Selector:
         # at one. It may raise an exception, to give up this pencil.
         self.on_null_space: Callable[[float], None] = lambda dimension: None
         self._next_look = 1.0  # In units of the work before the first.
-        self._due: set[str] = set()  # The factors that are tried first.
+        # The factors that are tried first, and the seconds of the solve that they have to beat.
+        self._due, self._to_beat = set[str](), np.inf
+        self._had_turn: set[str] = set()  # Each is due once, lest two displace each other for ever.
         self._rejected: set[str | None] = set()  # At the present γ.
 
     @cached_property
@@ -135,12 +137,15 @@ class Selector:
         better = [
             each
             for each in self._offered()
-            if each.factored and not each.fallback and each.name not in (*self._due, self.chosen)
+            if each.factored
+            and not each.fallback
+            and each.name not in (*self._had_turn, self.chosen)
             if MUCH_BETTER * each.expected * (each.iteration + PER_ITERATION) < solve
         ]
         if not any(each.setup < spent for each in better):
             return False
-        self._due = {each.name for each in better}
+        self._due, self._to_beat = {each.name for each in better}, solve
+        self._had_turn |= self._due
         return True
 
     @property
@@ -170,7 +175,11 @@ class Selector:
             choose, trial=self._try, limit=limit, favourite=self.chosen, demand=self.demand
         )
         factors = [each for each in left if self._due and (each.name in self._due or each.fallback)]
-        chosen = best(factors) or best(left, affordable=affordable)
+        if chosen := best(factors):
+            iteration = next(each.iteration for each in factors if each.name == chosen[0])
+            if self.calibration.iterations * (iteration + PER_ITERATION) > self._to_beat:
+                self._due, chosen = set(), None
+        chosen = chosen or best(left, affordable=affordable)
         self.chosen, self._seconds = chosen or (self.chosen, self._seconds)
         return chosen is not None
 

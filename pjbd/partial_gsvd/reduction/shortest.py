@@ -22,7 +22,7 @@ SHORTENING_SOLVES = 10
 def shortest(kept: Kept, X: Array) -> Array:
     """The rows of X, which is zero on the dropped columns, less their parts in the null space."""
     whole, comm, normal = kept.pencil, kept.pencil.comm, kept.whole.selector.normal
-    if (way := cheapest_way(normal)) and way[1].fill is None:
+    if dense := bool((way := cheapest_way(normal)) and way[1].fill is None):
         with kept.factored() as projector:
             if (Y := dense_least_norm(normal, projector, X, kept.mask)) is not None:
                 # What it takes to restore the images shows what the cross products have lost.
@@ -38,11 +38,11 @@ def shortest(kept: Kept, X: Array) -> Array:
     def basis_pays(size: int) -> bool:
         """It takes a solve for each of its vectors, in place of an iteration for each x.
 
-        The set-up of that iteration takes one for each dense row. With columns of unequal length
-        it misses the least norm, and on cross products it gets half of the digits.
+        The set-up of that iteration takes one for each dense row, or a dense factor. With columns
+        of unequal length it misses the least norm, and on cross products half of the digits.
         """
         fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
-        cheaper = size <= SHORTENING_SOLVES * len(X) + dense_rows
+        cheaper = dense or size <= SHORTENING_SOLVES * len(X) + dense_rows
         return fits and (cheaper or not (alike and whole.has_rows))
 
     whole.null.give_up_basis()
