@@ -181,6 +181,9 @@ class Found(Triplets):
         """Certify in twice the precision where rounding is to blame. Returns what is left of it."""
         pencil, tol, rounding = self.pencil, self._tol, np.array(sensitivity)
         failing = (self.error + sensitivity > USABLE * tol) | (noise > tol)
+        if pencil.null.dropped:
+            # Where both matrices cancel, the value depends on which columns count as dependent.
+            failing &= EPS * self.cancellation().min(axis=0) < tol
         chosen = np.flatnonzero(failing & (noise > NEGLIGIBLE_SHARE * tol) & (sensitivity < NOISY))
         null = pencil.null
         inexact_null = null.implicit or (pencil.coarse and (null.present or null.dropped))

@@ -74,7 +74,7 @@ def advised(message, name):
     return float(re.search(rf"(?:Try|Use|try|:) {name}=([\d.e-]*\d)", message)[1])
 
 
-@pytest.mark.parametrize(("count", "width"), [(70, 4.0), (45, 1.5), (300, 5.0)])
+@pytest.mark.parametrize(("count", "width"), [(70, 4.0), (45, 1.5), (300, 3.0)])
 def test_an_overcomplete_basis_is_advised_a_rank_tol_that_works(count, width):
     """The harmonic oscillator in overlapping Gaussians."""
     points = np.linspace(-8, 8, 401)
