@@ -1,5 +1,6 @@
 """The Python in the README, in docs/ and in docs/examples/ runs, in an empty folder."""
 
+import os
 import re
 import runpy
 import sys
@@ -56,6 +57,8 @@ def test_example_checks_its_own_answer(script, monkeypatch):
 
 @pytest.mark.parallel
 def test_fenicsx_passes_its_distributed_matrices():
+    if os.environ.get("PJBD_PETSC"):
+        pytest.skip("dolfinx is linked to the default build of PETSc, and aborts beside another")
     pytest.importorskip("dolfinx")
     runpy.run_path(str(FENICSX), run_name="__main__")
 
