@@ -20,5 +20,5 @@ fi
 "${as_user[@]}" scripts/run.sh | tee "$work/output"
 grep -q "^Converged .* on 2 ranks" "$work/output"
 PATH=$PWD/.venv/bin:$PATH "${as_user[@]}" pjbd doctor --json | grep -F "\"folder\": \"$PWD/.venv/conda/"
-"${as_user[@]}" scripts/test.sh --ranks 1 tests/{parallel,inner,jbd,io} tests/api/test_gsvd.py
+"${as_user[@]}" scripts/test.sh --ranks 1 tests/{parallel,pencil,inner,jbd,io} tests/api/test_gsvd.py
 "${as_user[@]}" scripts/test.sh --ranks 2 --case=last --half=0 tests/{inner,jbd,partial_gsvd}
