@@ -130,9 +130,8 @@ class Form(ABC):
     """A growing basis, orthogonal to some locked vectors. All but `ritz` are collective."""
 
     name: str  # In the report and in checkpoints.
-    focused = (
-        False  # Each step works on a few Ritz values, and needs the verdict on the step before.
-    )
+    # Each step works on a few Ritz values, and needs the verdict on the step before.
+    focused = False
     stable = False  # It works with C itself, so that no other form is more accurate.
     # It saves products: each step is tested, and one sweep takes values of every size.
     frugal = False
