@@ -6,6 +6,7 @@ same input, seed and ranks always lead to the same choices.
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import log2
 
 from pjbd.inner.fill import Fill
 from pjbd.parallel.environment.memory import free_bytes_per_rank
@@ -24,6 +25,8 @@ PER_CYCLE_ENTRY = 1e-8
 PER_DISTRIBUTED_COLUMN = 3e-7  # The overhead of one solve in a distributed package.
 # Such a package takes so many times as long as a serial one on one rank: to factor, and to solve.
 DISTRIBUTED_LOSS = (1.2, 2.0)
+# In a solid mesh, the subdomains with their borders have so many times the fill of the whole.
+SOLID_BORDERS = 1.5
 # Gram-Schmidt reads the basis so often in a step.
 BASIS_PASSES = 2
 # Entries in a column of a triangle up to which multigrid's coarse levels stay thin.
@@ -75,6 +78,18 @@ class Costs:
             (DISTRIBUTED_LOSS[1] * solve + overhead) / speedup,
         )
 
+    def subdomain_factor(self, fill: Fill) -> Cost:
+        """One subdomain on each rank, and a dense interface on all."""
+        serial, width = self.sparse_factor(fill, False), interface_size(fill, self.ranks)
+        if self.ranks == 1:
+            return serial
+        cutting = PER_SPARSE_FLOP * fill.matrix_entries * log2(self.ranks)
+        share = (1 if fill.plane else SOLID_BORDERS) / self.ranks
+        return Cost(
+            share * serial.setup + cutting + PER_FLOP * width**3,
+            share * serial.solve + self.gathering() / self.ranks + PER_DENSE_ENTRY * width**2,
+        )
+
     def gathering(self) -> float:
         """A vector's way to rank 0 and back."""
         return 2 * (PER_CALL + PER_VECTOR_ENTRY * self.columns)
@@ -95,6 +110,11 @@ class Costs:
     def step(self, vectors: int) -> float:
         """An outer step with a basis of so many vectors, beside its products and solves."""
         return PER_STEP + BASIS_PASSES * PER_DENSE_ENTRY * vectors * self.columns / self.ranks
+
+
+def interface_size(fill: Fill, ranks: int) -> float:
+    """The columns between so many subdomains, as when a square is cut into equal ones."""
+    return fill.separator * 2 * (ranks**0.5 - 1)
 
 
 def product_work(M: Operand) -> float:

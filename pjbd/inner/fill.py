@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pjbd.parallel.balls import SEEDS, ball_sizes, dimension
+from pjbd.parallel.balls import SEEDS, ball_sizes, dimension, is_plane
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array
 
@@ -16,8 +16,9 @@ HOPS = 20
 SEPARATOR_ENTRIES, SEPARATOR_FLOPS, THIN_FILL = 8, 10, 4
 # Balls that fill half of a graph have lost surface to its boundary and to each other.
 CLIPPED = 1.3
-# The factor of a solid mesh has fewer entries than this multiple of n^(4/3).
-SOLID_FILL = 30
+# The factor of a solid mesh has fewer entries than n^(1/3) times these multiples of n, and of the
+# matrix's entries.
+SOLID_FILL, STENCIL_FILL = 30, 6
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,28 @@ class Fill:
     flops: float
     radius: float = 0.0  # The hops in which a few balls fill half of the graph.
     excess: float = 1.0  # So many times more entries were predicted, before a correction.
+    plane: bool = True  # The balls grow no faster than in a plane mesh.
 
     @property
     def predicted(self) -> float:
         """The entries by the growth of balls, which says more of the graph than the true count."""
         return self.excess * self.entries
 
+    @property
+    def separator(self) -> float:
+        """The columns that part one half of the graph from the other."""
+        return float((self.flops / SEPARATOR_FLOPS) ** (1 / 3))
+
     def widened(self) -> "Fill":
         """For a stencil of twice the reach, whose separators are twice as thick."""
-        return Fill(3 * self.matrix_entries, 4 * self.entries, 8 * self.flops, self.radius / 2)
+        sizes = 3 * self.matrix_entries, 4 * self.entries, 8 * self.flops
+        return Fill(*sizes, self.radius / 2, plane=self.plane)
 
     def beyond_meshes(self, n: int) -> bool:
         """Balls then grow through a few long edges, and tell little of the separators."""
-        return self.predicted > SOLID_FILL * n ** (4 / 3)
+        return self.predicted > min(SOLID_FILL * n, STENCIL_FILL * self.matrix_entries) * n ** (
+            1 / 3
+        )
 
     def corrected(self, entries: float) -> "Fill":
         # The dense blocks take most of the work, which grows with their size to the power 3/2.
@@ -70,6 +80,5 @@ def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: fl
     # Eliminating the nodes with one or two neighbours leaves little of a graph with few cycles.
     core = min(max(stored - 2 * n, 0) / 2, n)
     entries = min(SEPARATOR_ENTRIES * width**2, core**2 / 2) + THIN_FILL * stored
-    return Fill(
-        stored, min(entries, n * n / 2), min(SEPARATOR_FLOPS * width**3, core**3 / 3), radius
-    )
+    flops = min(SEPARATOR_FLOPS * width**3, core**3 / 3)
+    return Fill(stored, min(entries, n * n / 2), flops, radius, plane=is_plane(sizes))

@@ -1,6 +1,7 @@
 """What can be done with sums of AᵀA and LᵀL: whether they can be formed, and factored."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class NormalMatrix:
         self.parts, self.back_ends, self._layout = parts, back_ends, parts[0].M
         self.memory = Memory(self._layout)
         self._fills: dict[bool, Fill] = {}
+        self._orderings: dict[Any, Any] = {}
 
     def costs(self, cross: bool) -> Costs:
         return costs_of(self.parts, cross)
@@ -75,6 +77,7 @@ class NormalMatrix:
             max(QUICK_SECONDS, forming) < seconds < OVERESTIMATE * LONG_RUN * costs.product
             and fill.matrix_entries < fill.entries
             and self.formable(lumped)
+            and self.memory.fits(FORMING_BYTES * fill.matrix_entries)  # One rank does it.
         ):
             return fill
         terms = tuple((1.0, part) for part in self.parts[lumped:])
@@ -98,7 +101,7 @@ class NormalMatrix:
         return max((fill.radius for fill in self._fills.values()), default=0.0)
 
     def need(self, fill: Fill | None, definite: bool = True, inertia: bool = False) -> Need:
-        return Need(self._layout, fill, self.memory, definite, inertia)
+        return Need(self._layout, fill, self.memory, definite, inertia, self._orderings)
 
     def fitting(self, need: Need, anyway: bool = False) -> list[type[Factor]]:
         """The back ends that meet the need within the memory, or `anyway`; the best first."""

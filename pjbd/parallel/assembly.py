@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pjbd.parallel.environment.petsc_features import csr_arrays
 from pjbd.parallel.layout import Layout, owned_range
 from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc
 from pjbd.parallel.scalars import (
@@ -89,7 +90,7 @@ def local_rows(matrix: Mat, dtype: np.dtype = REAL) -> Any:
     """A copy of this rank's rows as a SciPy CSR matrix, with global column indices."""
     if is_dense(matrix):
         return sp.csr_matrix(local_dense(matrix, dtype))
-    indptr, indices, data = matrix.getValuesCSR()
+    indptr, indices, data = csr_arrays(matrix)
     data = np.ascontiguousarray(data.real) if dtype == REAL else data
     rows = sp.csr_matrix((data, indices, indptr), (len(indptr) - 1, matrix.getSize()[1]))
     return complex_form(rows) if width(dtype) > 1 else rows

@@ -11,6 +11,8 @@ from pjbd.parallel.runtime import Array
 # So many balls even out the irregularities of a mesh.
 SEEDS = 4
 GOLDEN = 0.618034  # Steps of this share of n scatter the seeds evenly.
+# After so many hops, balls show at most this dimension in a plane mesh, and more in a solid one.
+PLANE_HOPS, PLANE_DIMENSION = 6, 2.1
 
 
 def ball_sizes(layout: Layout, product: Callable[[Array], Array], hops: int) -> list[float]:
@@ -33,3 +35,7 @@ def ball_sizes(layout: Layout, product: Callable[[Array], Array], hops: int) -> 
 def dimension(sizes: list[float]) -> float:
     """The d for which a ball of radius r has a volume of r^d, from the last doubling of r."""
     return float(np.log2(sizes[-1] / sizes[len(sizes) // 2]))
+
+
+def is_plane(sizes: list[float]) -> bool:
+    return len(sizes) > PLANE_HOPS and dimension(sizes[: PLANE_HOPS + 1]) <= PLANE_DIMENSION

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import diagonal_matrix, from_local_rows
 from pjbd.parallel.layout import Layout
-from pjbd.parallel.operator import has_imaginary_part
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import hermitian, to_petsc, width
 from pjbd.pencil.normal import Product
@@ -49,6 +49,11 @@ class CrossProduct:
         """Not collective. Whether `matrix()` is all of MᵀM, and M is sparse itself."""
         return self.M.sparse and not self.dense_count
 
+    @property
+    def has_full_diagonal(self) -> bool:
+        """Not collective. Whether `matrix()` stores every entry of it."""
+        return self.M.filled_columns == self.M.cols and not self.dense_count
+
     def matrix(self) -> Mat:
         if self._matrix is None:
             self._matrix = self._formed()
@@ -60,12 +65,6 @@ class CrossProduct:
             if M.sparse:
                 return M.mat.duplicate(copy=True)
             return from_local_rows(M.sparse_rows(), M.shape, M.comm, M.local_cols)
-        if self.wholly_sparse and M.comm.size == 1 and not has_imaginary_part(M.mat):
-            product = M.mat.transposeMatMult(M.mat)
-            # The product keeps its operands and their transposes alive; a copy does not.
-            matrix = product.duplicate(copy=True)
-            product.destroy()
-            return matrix
         rows = M.sparse_rows()
         return summed_cross_product(rows[~self.dense] if self.dense_count else rows, M)
 
@@ -126,6 +125,8 @@ class CrossProduct:
         if self._operator is None:
             self._operator = RepeatedProduct(self.matrix(), M.dtype)
             self._cheaper = self._stored() < 2 * M.entries + M.rows
+            if self._cheaper:
+                M.measure_norm(self._operator)
         return self._operator if self._cheaper else None
 
     @cached_property
@@ -181,21 +182,25 @@ class Combination:
 
     def sparse(self, earlier: Mat = None) -> Mat:
         """With every diagonal entry stored: in a new Mat, or in that of the same terms."""
-        (weight, first), pattern = self.terms[0], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-        terms, layout = self.terms, self.layout
+        # A merge of patterns is slow, so diagonal terms go in with the diagonal.
+        plain = [term.M.has_diagonal_gram and term.M.has_rows for _, term in self.terms]
+        squares = (weight * term.M.column_norms**2 for weight, term in compress(self.terms, plain))
+        diagonal, layout = sum(squares, self.diagonal), self.layout
+        terms = [term for term, left_out in zip(self.terms, plain, strict=True) if not left_out]
+        pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         if earlier is not None:
             matrix, pattern = earlier, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
             matrix.zeroEntries()
-        elif first.M.filled_columns == layout.cols and not first.dense_count:
-            # Its diagonal is all there, so a copy saves one merge of patterns.
-            matrix, terms = first.matrix().duplicate(copy=True), terms[1:]
+        elif terms and terms[0][1].has_full_diagonal:
+            weight, first = terms.pop(0)
+            matrix = first.matrix().duplicate(copy=True)
             matrix.scale(weight)
         else:
             matrix = diagonal_matrix(layout, np.ones(layout.local_cols))
             matrix.zeroEntries()
         for weight, term in terms:
             matrix.axpy(weight, term.matrix(), pattern)
-        scalars = to_petsc(np.repeat(self.diagonal, width(layout.dtype)))
+        scalars = to_petsc(np.repeat(diagonal, width(layout.dtype)))
         entries = PETSc.Vec().createWithArray(scalars, matrix.getSizes()[0], comm=layout.comm)
         matrix.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
         entries.destroy()

@@ -37,6 +37,9 @@ def summed_cross_product(rows: Any, layout: Layout) -> Mat:
     square of a column's length, which makes it hang on a large graph with hubs."""
     comm, n, (rows, touched) = layout.comm, layout.cols, _narrowed(rows)
     own = rows.T.tocsr().conj(copy=False) @ rows
+    own = own.T.tocsr().conj(copy=False)  # It is Hermitian, and this is the fastest way to sort it.
+    if comm.size == 1 and len(touched) == n:
+        return from_local_rows(own, (n, n), comm)
     filled = np.flatnonzero(lengths := np.diff(own.indptr))
     numbers, indices = touched[filled], touched[own.indices]
     owners = Split(comm, layout.local_cols).owners(numbers)

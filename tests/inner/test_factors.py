@@ -12,11 +12,14 @@ from support.pairs.grids import grid_pair, with_phases
 
 from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for
+from pjbd.inner.factors.subdomains.factor import Subdomains
 from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control
 from pjbd.parallel.convert import as_pair
+from pjbd.parallel.environment.cholmod import has_cholmod
+from pjbd.parallel.scalars import REAL
 from pjbd.pencil.cross_product import Combination
 from pjbd.pencil.pencil import Pencil
 
@@ -139,12 +142,15 @@ def test_a_small_factor_does_not_make_multigrid_cheap_on_a_graph_with_hubs():
     assert costs.sparse_factor(analysed, False).solve < costs.multigrid(analysed).solve
 
 
-def test_a_thin_factor_is_kept_on_one_rank_and_a_large_one_is_spread(comm):
-    with cross_products(A, L) as parts:
-        layout = SimpleNamespace(comm=SimpleNamespace(size=2), cols=100_000, dtype=parts[0].M.dtype)
-    thin, large = (
-        back_ends_for(Need(layout, fill, None), BACK_ENDS)
-        for fill in (Fill(5e5, 5e6, 1e9), Fill(2e6, 2e8, 1e12))
-    )
-    assert not thin[0].distributed
-    assert large[0].distributed == any(each.distributed for each in large)
+def test_a_factor_is_spread_over_the_ranks_where_that_pays():
+    layout = SimpleNamespace(comm=SimpleNamespace(size=2), cols=100_000, dtype=REAL)
+
+    def first(fill, offered=BACK_ENDS):
+        return back_ends_for(Need(layout, fill, None), offered)[0]
+
+    tiny, thin, large = Fill(1e5, 1.5e5, 1e6), Fill(5e5, 5e6, 1e9), Fill(2e6, 2e8, 1e12)
+    others = tuple(each for each in BACK_ENDS if each is not Subdomains)
+    assert not first(tiny).distributed and not first(thin, others).distributed
+    assert (first(thin) is Subdomains) == has_cholmod()
+    spreading = [each for each in BACK_ENDS if each.applies(Need(layout, large, None))]
+    assert first(large).distributed == bool(spreading)

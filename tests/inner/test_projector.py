@@ -59,9 +59,9 @@ def true_ratio(projector, tau, operator_norm):
 @pytest.mark.parametrize("recomputed", [False, True])
 @pytest.mark.parametrize("tau", [1e-4, 1e-10])
 def test_the_ratio_is_at_most_tau_and_not_far_below(tau, recomputed, monkeypatch):
-    assert petsc_features._symbol("KSPLSQRGetNorms") is not None
+    assert petsc_features.symbol("KSPLSQRGetNorms") is not None
     if recomputed:
-        monkeypatch.setattr(petsc_features, "_symbol", lambda name: None)
+        monkeypatch.setattr(petsc_features, "symbol", lambda name: None)
     A, L = graded_pair()
     values = la.svdvals(sp.vstack([A, L]).toarray())
     with projector_of(A, L, "none") as projector:
@@ -80,7 +80,7 @@ def test_the_ratio_on_a_real_pair(shared_data, comm):
 @pytest.mark.parametrize("precond", ["none", "jacobi", "cholesky", "amg"])
 def test_a_projection_errs_by_at_most_kappa_tau(precond, recomputed, monkeypatch, comm):
     if recomputed:
-        monkeypatch.setattr(petsc_features, "_symbol", lambda name: None)
+        monkeypatch.setattr(petsc_features, "symbol", lambda name: None)
     A, L = graded_pair()
     C = sp.vstack([A, 2 * L]).toarray()
     u = random_entries((0, 300), 1)

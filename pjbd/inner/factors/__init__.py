@@ -3,16 +3,18 @@
 from pjbd.inner.costs import Costs
 from pjbd.inner.factors.cholmod import Cholmod
 from pjbd.inner.factors.dense import DenseCholesky, DenseLdl, DenseQr
-from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
+from pjbd.inner.factors.factor import SMALL_FACTOR, Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.factors.mumps import Mumps, PivotingMumps
 from pjbd.inner.factors.one_rank import on_one_rank
 from pjbd.inner.factors.petsc_own import PetscOwn
 from pjbd.inner.factors.scipy_lu import ScipyLu
+from pjbd.inner.factors.subdomains.factor import Subdomains
 from pjbd.inner.factors.superlu_dist import SuperluDist
 
 BackEnds = tuple[type[Factor], ...]
 # In order of preference.
 BACK_ENDS: BackEnds = (
+    Subdomains,
     ScipyLu,
     Cholmod,
     Mumps,
@@ -23,25 +25,28 @@ BACK_ENDS: BackEnds = (
     DenseQr,
     DenseLdl,
 )
-# Entries of a factor that one rank among several keeps: always (18 MB), and if that is faster and
-# it fits (600 MB). A larger one is left to it only if no distributed package works.
-SMALL_FACTOR, MOST_ON_ONE_RANK = 1.5e6, 5e7
+# Entries of a factor that one rank among several keeps if that is faster (600 MB). A larger one is
+# left to it only if no distributed package works.
+MOST_ON_ONE_RANK = 5e7
 # The solves that a factor serves in a usual run.
 USUAL_SOLVES = 30
 
 
 def back_ends_for(need: Need, offered: BackEnds) -> list[type[Factor]]:
     """Those that apply, the best first. On several ranks, each may also run on one of them."""
-    own = [back_end for back_end in offered if back_end.applies(need)]
-    alone = [each for each in map(on_one_rank, offered) if each.applies(need)]
-    if not (own and alone) or need.entries <= SMALL_FACTOR:
-        return alone + own
+    usable = [each for each in (*map(on_one_rank, offered), *offered) if each.applies(need)]
+    if need.serial or not need.fill:
+        return usable
     costs = Costs(need.layout.cols, 0, need.layout.comm.size, 0.0, 0.0)
-    first, second = (each[0].cost(need, costs) for each in (alone, own))
-    faster = first.setup + USUAL_SOLVES * first.solve < second.setup + USUAL_SOLVES * second.solve
     # An indefinite matrix is factored several times, and that gains from the ranks.
-    keep = faster and need.definite and need.entries <= MOST_ON_ONE_RANK
-    return alone + own if keep else own + alone
+    most = MOST_ON_ONE_RANK if need.definite else SMALL_FACTOR
+
+    def standing(back_end: type[Factor]) -> tuple[bool, float]:
+        cost, small = back_end.cost(need, costs), need.entries <= back_end.least_spread
+        unsuited = small if back_end.distributed else need.entries > most
+        return unsuited, cost.setup + USUAL_SOLVES * cost.solve
+
+    return sorted(usable, key=standing)
 
 
 def factorized(matrix: Hermitian, need: Need, back_ends: list[type[Factor]]) -> Factor:

@@ -21,6 +21,14 @@ COPIES = 12
 QR_OVER_CHOLESKY, TINY = 6, 64
 
 
+def cholesky_solve(R: Array, Y: Array) -> Array:
+    """(RᵀR)⁻¹ on each row. For a single one, BLAS's call for vectors is several times faster."""
+    if len(Y) != 1:
+        return la.cho_solve((R, False), Y.T, check_finite=False).T
+    solve = get_blas_funcs("trsv", (R,))
+    return solve(R, solve(R, Y[0], trans=ADJOINT))[None]
+
+
 class DenseCholesky(Factor):
     """RᵀR, for a condition of C up to 1e8."""
 
@@ -54,13 +62,8 @@ class DenseCholesky(Factor):
         return 0
 
     def solve(self, Y: Array) -> Array:
-        R, whole = self._R, gather_rows(self.layout.comm, Y.T)
-        if len(Y) == 1:
-            solve = get_blas_funcs("trsv", (R,))
-            X = solve(R, solve(R, whole[:, 0], trans=ADJOINT))[:, None]
-        else:
-            X = la.cho_solve((R, False), whole, check_finite=False)
-        return np.ascontiguousarray(X[slice(*self.layout.col_range)].T)
+        X = cholesky_solve(self._R, gather_rows(self.layout.comm, Y.T).T)
+        return np.ascontiguousarray(X[:, slice(*self.layout.col_range)])
 
 
 class DenseQr(DenseCholesky):

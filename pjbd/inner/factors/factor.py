@@ -1,8 +1,8 @@
 """What the solver needs of a factorization, whichever package makes it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 from pjbd.inner.costs import Cost, Costs, Memory
 from pjbd.inner.fill import Fill
@@ -14,6 +14,8 @@ from pjbd.parallel.runtime import Array, Mat
 ENTRY_BYTES = 12
 # Entries for each column of a thin factor, such as that of a plane mesh.
 THIN_FACTOR = 150
+# A factor with so few entries (18 MB) is small for one rank among several.
+SMALL_FACTOR = 1.5e6
 # A factor with supernodes serves a block of so many vectors in the time of two.
 USUAL_BLOCK = 4
 
@@ -36,6 +38,8 @@ class Need:
     memory: Memory
     definite: bool = True  # A factorization may fail if the matrix is not positive definite.
     inertia: bool = False  # It must count the negative eigenvalues, or fail if there are any.
+    # What a back end has learnt of a pattern, and leaves for the next factor of this pair.
+    orderings: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def serial(self) -> bool:
@@ -60,6 +64,7 @@ class Factor(ABC):
 
     name: str
     distributed = False  # It spreads a sparse factor over the ranks.
+    least_spread = SMALL_FACTOR  # It does not pay to spread one with fewer entries.
     least_shift = 2 * EPS  # Adding this share of its diagonal makes a singular matrix definite.
     matrix: Mat = None  # The last matrix, if it is sparse.
     entries = 0.0  # Those of one triangle of the factor, if the package tells.

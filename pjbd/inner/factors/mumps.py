@@ -1,16 +1,13 @@
 """LDLᵀ by MUMPS, distributed over the ranks. The codes are those of its manual."""
 
-from contextlib import suppress
-
-from pjbd.inner.factors.factor import THIN_FACTOR, FactorFailure, Hermitian, Need
+from pjbd.inner.factors.factor import THIN_FACTOR, FactorFailure, Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
 from pjbd.parallel.environment.petsc_features import has_package
 from pjbd.parallel.runtime import Mat, PETSc
-from pjbd.parallel.scalars import NATIVE, REAL, width
+from pjbd.parallel.scalars import NATIVE, REAL
 
-# Places in INFOG: the status, the negative pivots, the megabytes that a rank is to need, and the
-# entries that the analysis foresees, which are in millions if the number is negative.
-STATUS, NEGATIVE_PIVOTS, MEGABYTES, FORESEEN_ENTRIES = 1, 12, 16, 20
+# Places in INFOG: the status, the negative pivots, and the megabytes that a rank is to need.
+STATUS, NEGATIVE_PIVOTS, MEGABYTES = 1, 12, 16
 # Statuses: a work array or a buffer is too small, and a larger ICNTL(14) mends that; memory could
 # not be allocated, or is beyond ICNTL(23); the matrix is singular, or not definite.
 WORKSPACE, MEMORY, SINGULAR = (-8, -9, -17, -20), (-5, -7, -13, -19), (-6, -10, -40)
@@ -45,14 +42,6 @@ class Mumps(PetscFactor):
     def applies(cls, need: Need) -> bool:
         # In complex scalars its LDLᵀ is for symmetric matrices, which have no inertia.
         return bool(need.fill) and (NATIVE == REAL or not need.inertia) and has_package(cls.name)
-
-    @classmethod
-    def foreseen_entries(cls, need: Need, matrix: Hermitian) -> float:
-        analysis = _Analysis(need)
-        with suppress(FactorFailure):
-            analysis.factorize(matrix)
-        analysis.destroy()
-        return analysis.entries
 
     def _declare(self) -> None:
         # In complex scalars it refuses a matrix that is declared Hermitian, even a symmetric one.
@@ -96,19 +85,6 @@ class Mumps(PetscFactor):
     def _negative_pivots(self, factor: Mat) -> int:
         # PETSc's own call would have MUMPS set small pivots aside as zero.
         return int(factor.getMumpsInfog(NEGATIVE_PIVOTS))
-
-
-class _Analysis(Mumps):
-    """PETSc has no call for the analysis alone. Given one megabyte, the rest ends at once."""
-
-    def _options(self) -> dict[str, object]:
-        return super()._options() | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_23": 1}
-
-    def _check(self, factor: Mat) -> None:
-        count = factor.getMumpsInfog(FORESEEN_ENTRIES)
-        triangles = width(self.layout.dtype) ** 2 * (1 if self.symmetric else 2)
-        self.entries = max(count, -1e6 * count) / triangles
-        raise FactorFailure("only the analysis was wanted")
 
 
 class PivotingMumps(Mumps):

@@ -14,7 +14,9 @@ import numpy as np
 from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
 from pjbd.parallel.agree import on_root
-from pjbd.parallel.runtime import INDEX, MPI, Array, Mat, PETSc
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.environment.petsc_features import csr_arrays
+from pjbd.parallel.runtime import INDEX, MPI, Array, Mat, PETSc, comm_of
 
 
 class OnOneRank(Factor):
@@ -44,32 +46,24 @@ class OnOneRank(Factor):
     def block(cls, need: Need) -> int:
         return cls.serial.block(_serial(need))
 
+    @classmethod
+    def foreseen_entries(cls, need: Need, matrix: Hermitian) -> float:
+        comm = need.layout.comm
+        with destroying(matrix.sparse(), comm) as mat:
+            whole = _gathered(mat)
+            return on_root(comm, lambda: cls.serial.foreseen_entries(_serial(need), whole))
+
     @property
     def method(self) -> str:
         return f"{self.name} on one rank"
 
     def factorize(self, matrix: Hermitian) -> int:
         self.matrix = matrix.sparse(self.matrix)
-        blocks = self.layout.comm.gather(self.matrix.getValuesCSR())
-
-        def whole(earlier: Mat) -> Mat:
-            starts, indices, data = zip(*blocks, strict=True)
-            lengths = np.concatenate([np.diff(each) for each in starts])
-            rows = (
-                np.append(0, lengths.cumsum()).astype(INDEX),
-                *map(np.concatenate, (indices, data)),
-            )
-            if earlier is None:
-                size, block = self.matrix.getSize(), self.matrix.getBlockSize()
-                return PETSc.Mat().createAIJ(size, block, csr=rows, comm=PETSc.COMM_SELF)
-            earlier.setValuesCSR(*rows)
-            earlier.assemble()
-            return earlier
+        whole = _gathered(self.matrix)
 
         def attempt() -> tuple[int, float, tuple[str, bool] | None]:
-            source: Any = SimpleNamespace(sparse=whole)
             try:
-                return self._factor.factorize(source), self._factor.entries, None
+                return self._factor.factorize(whole), self._factor.entries, None
             except FactorFailure as failure:
                 return 0, 0.0, (str(failure), failure.numerical)
 
@@ -100,8 +94,27 @@ def on_one_rank(serial: type[Factor]) -> type[Factor]:
     )
 
 
+def _gathered(matrix: Mat) -> Any:
+    """Collective. On rank 0, a `Hermitian` that has only a sparse form."""
+    blocks = comm_of(matrix).gather(csr_arrays(matrix))
+
+    def whole(earlier: Mat = None) -> Mat:
+        starts, indices, data = zip(*blocks, strict=True)
+        lengths = np.concatenate([np.diff(each) for each in starts])
+        rows = np.append(0, lengths.cumsum()).astype(INDEX), *map(np.concatenate, (indices, data))
+        if earlier is None:
+            size, block = matrix.getSize(), matrix.getBlockSize()
+            return PETSc.Mat().createAIJ(size, block, csr=rows, comm=PETSc.COMM_SELF)
+        earlier.setValuesCSR(*rows)
+        earlier.assemble()
+        return earlier
+
+    return SimpleNamespace(sparse=whole)
+
+
 def _serial(need: Need) -> Need:
     n = need.layout.cols
     sizes = {"cols": n, "local_cols": n, "col_range": (0, n)}
     layout: Any = SimpleNamespace(comm=MPI.COMM_SELF, dtype=need.layout.dtype, **sizes)
-    return replace(need, layout=layout)
+    # No other rank sees these orderings, so they are kept apart from those that all ranks share.
+    return replace(need, layout=layout, orderings=need.orderings.setdefault(OnOneRank, {}))

@@ -1,13 +1,12 @@
 """Whether to move a pair's rows, its columns too, or nothing. Everything here is collective."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.parallel.agree import on_root, total
-from pjbd.parallel.balls import ball_sizes, dimension
+from pjbd.parallel.balls import PLANE_HOPS, ball_sizes, is_plane
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import Operator, scalar_type
@@ -30,8 +29,6 @@ LEAST_CLUSTER = 8
 CLUSTERS, CLUSTERS_A_RANK = 16_384, 256
 # Up to so many columns, a factor of a plane mesh on one rank beats multigrid on two.
 PLANE_COLUMNS = 150_000
-# After so many hops, balls show at most this dimension in a plane mesh, and more in a solid one.
-PLANE_HOPS, PLANE_DIMENSION = 6, 2.1
 
 
 def suits_one_factor(A: Mat, L: Mat) -> bool:
@@ -43,15 +40,11 @@ def suits_one_factor(A: Mat, L: Mat) -> bool:
     layout = Layout(A, scalar_type(A, L))
     if layout.comm.size > 2 or layout.cols > PLANE_COLUMNS:
         return False
+    fuller = Operator(max(A, L, key=lambda M: M.getInfo()["nz_used"]), layout.dtype)
     # Entries that are not finite are refused later.
-    with ExitStack() as scope, np.errstate(all="ignore"):
-        pair = [
-            scope.enter_context(destroying(Operator(M, layout.dtype), layout.comm)) for M in (A, L)
-        ]
-        sizes = ball_sizes(
-            layout, lambda x: np.add(*(M.apply_t(M.apply(x)) for M in pair)), PLANE_HOPS
-        )
-    return sizes[-1] < layout.cols / 2 and dimension(sizes) <= PLANE_DIMENSION
+    with destroying(fuller, layout.comm), np.errstate(all="ignore"):
+        sizes = ball_sizes(layout, lambda x: fuller.apply_t(fuller.apply(x)), PLANE_HOPS)
+    return is_plane(sizes)
 
 
 def best_layout(pair: list[Rows], free_columns: bool) -> tuple[list[Rows], Move | None]:

@@ -25,6 +25,14 @@ class Exchange:
         return self._exchange(values, self._arriving, self._sent)
 
     def _exchange(self, values: Array, sent: Array, arriving: Array) -> Array:
+        if values.ndim > 1:
+            # A block travels in one message for each rank, which holds that rank's columns.
+            parts, height = np.hsplit(values, sent.cumsum()[:-1]), len(values)
+            flat = self._exchange(
+                np.concatenate(parts, axis=None), height * sent, height * arriving
+            )
+            parts = np.split(flat, height * arriving.cumsum()[:-1])
+            return np.hstack([*map(np.reshape, parts, ((height, count) for count in arriving))])
         received = np.empty(arriving.sum(), values.dtype)
         self._comm.Alltoallv([values, sent.tolist()], [received, arriving.tolist()])
         return received

@@ -36,9 +36,6 @@ from pjbd.pencil.operands.sparse import Sparse
 ASYMMETRY, ASYMMETRY_ROUNDINGS = 1e-8, 100
 # Rounds and products that scale the rows of an operator alike. Each round halves the exponents.
 SCALING_ROUNDS, SCALING_PROBES, SCALED = 8, 8, 4.0
-# Steps of the power method for the norm.
-POWERS = 8
-
 _ATTRIBUTE = "pjbd_gram"
 
 
@@ -251,13 +248,9 @@ class Gram(Operand):
     def has_faint_rows(self) -> bool:
         return False
 
-    @cached_property
+    @property
     def norm(self) -> float:
-        x, size = self.column_norms * self.random_right(0), 0.0
-        for _ in range(POWERS):
-            x = self._product(x / (norm(self.comm, x) or 1))
-            size = norm(self.comm, x)
-        return size**0.5
+        return self.measure_norm(self._block_product)  # The check of the signs needs this itself.
 
     def sparse_rows(self) -> Any:
         """Those of K."""

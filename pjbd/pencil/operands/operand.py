@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
 from pjbd.errors import InputError
-from pjbd.parallel.agree import norm, total
+from pjbd.parallel.agree import dot, norm, total
 from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, TINY, noted_precision
@@ -26,7 +26,7 @@ FEW_PROBES = 4
 # Golub-Kahan steps for the 2-norm. The estimate is low, by a few percent: the safe side.
 NORM_STEPS = 6
 # They end early at a coefficient this far below the largest.
-INVARIANT = 1e-8
+INVARIANT = 1e-6
 # A row is faint if another is this many times heavier.
 FAINT = 1e3
 # A smaller share of a computed null vector may be its error.
@@ -55,6 +55,7 @@ class Operand(Operator):
     explicit = False  # `sparse_rows` and `apply_absolute` can be called.
     sparse = False  # A sparse factor of its cross product is worth considering.
     rounding_power = 1  # The error of ‖Mx‖ grows with this power of the cancellation in Mx.
+    _norm: float | None = None
 
     def __init__(
         self, mat: Mat, name: str, rank_tol: float | None = None, dtype: np.dtype = REAL
@@ -180,32 +181,35 @@ class Operand(Operator):
                 f"{LARGEST:g}: multiply {self.name} by a constant, which scales every value alike"
             )
 
-    @cached_property
+    @property
     def norm(self) -> float:
         """A lower bound close to the 2-norm."""
+        return self.measure_norm(self.apply_gram_block)
+
+    def measure_norm(self, gram: Callable[[Array], Array]) -> float:
+        """Once, by Lanczos' method on these products with MᵀM, in Golub and Kahan's terms."""
+        if self._norm is not None:
+            return self._norm
         v: Array = self.column_norms * self.random_right(0)
-        u = np.zeros(self.local_rows, self.dtype)
-        size = norm(self.comm, v)
+        before = np.zeros_like(v)
+        size, alpha, beta, estimate = norm(self.comm, v), 0.0, 0.0, 0.0
         bidiagonal = np.zeros((NORM_STEPS, NORM_STEPS + 1))
-        estimate = 0.0
         for step in range(NORM_STEPS):
-            if size <= INVARIANT * bidiagonal.max():
+            if size <= (INVARIANT * estimate) ** 2:
                 break
-            v /= size
-            u *= -size
-            u += self.apply(v)
-            size = bidiagonal[step, step] = norm(self.comm, u)
-            if size <= INVARIANT * bidiagonal.max():
+            v = v / size
+            image = gram(v[None])[0] - size * before
+            if (square := dot(self.comm, v, image)) - beta**2 <= (INVARIANT * estimate) ** 2:
                 break
-            u /= size
-            v *= -size
-            v += self.apply_t(u)
-            size = bidiagonal[step, step + 1] = norm(self.comm, v)
-            if self._least_norm_gain:
-                before, estimate = estimate, self.comm.bcast(np.linalg.norm(bidiagonal, 2))
-                if estimate < (1 + self._least_norm_gain) * before:
-                    break
-        return float(self.comm.bcast(np.linalg.norm(bidiagonal, 2)))
+            before, v = v, image - square * v
+            size, alpha = norm(self.comm, v), (square - beta**2) ** 0.5
+            beta = size / alpha
+            bidiagonal[step, step : step + 2] = alpha, beta
+            earlier, estimate = estimate, self.comm.bcast(float(np.linalg.norm(bidiagonal, 2)))
+            if estimate < (1 + self._least_norm_gain) * earlier:
+                break
+        self._norm = estimate
+        return estimate
 
     @property
     def _least_norm_gain(self) -> float:

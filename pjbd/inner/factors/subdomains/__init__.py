@@ -1,0 +1,1 @@
+"""A Cholesky factor in subdomains, one on each rank, and the interface between them."""

@@ -1,0 +1,143 @@
+"""Cutting the graph of a sparse Hermitian matrix into subdomains, and bringing each to its rank."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
+
+from pjbd.parallel.agree import on_root
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.partition.route import Exchange
+from pjbd.parallel.runtime import Array
+
+
+def dissect(graph: Any, count: int) -> list[Array]:
+    """The vertices of so many subdomains that no edge joins, and then those of the interface.
+
+    The graph is halved again and again, at a level of a breadth-first search. Neighbours stay near
+    each other in that order, which also speeds up the factorization.
+    """
+    n = graph.shape[0]
+    if not n:
+        return [np.arange(0)] * (count + 1)
+    orders = [breadth_first_order(graph, 0, return_predecessors=False)]
+    if len(orders[0]) < n:
+        orders = [reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    elif count > 1:
+        # The levels about a far vertex are thin, and often much thinner from one of the two ends.
+        for _ in range(2):
+            orders.append(breadth_first_order(graph, orders[-1][-1], return_predecessors=False))
+    if count == 1:
+        return [orders[0], orders[0][:0]]
+    counts = count // 2, count - count // 2
+    halvings = (_halved(graph, order, n * counts[0] // count) for order in orders[-2:])
+    *halves, separator = min(halvings, key=lambda parts: len(parts[-1]))
+    subdomains, interface = [], [separator]
+    for half, within in zip(halves, counts, strict=True):
+        if within == 1:
+            subdomains.append(half)
+        else:
+            *parts, between = (half[each] for each in dissect(graph[half][:, half], within))
+            subdomains, interface = subdomains + parts, [*interface, between]
+    return [*subdomains, np.concatenate(interface)]
+
+
+def _halved(graph: Any, order: Array, size: int) -> tuple[Array, Array, Array]:
+    """The first so many vertices but those that touch the rest, the rest, and those between."""
+    first, second = np.split(order, [size])
+    beyond = np.bincount(second, minlength=len(order)).astype(float)
+    touching = (graph @ beyond + graph.T @ beyond)[first] > 0  # A zero may be stored on one side.
+    return first[~touching], second, first[touching]
+
+
+class Dissection:
+    """For the matrices with the pattern of this rank's CSR `rows`. Methods are collective.
+
+    A rank gets the columns of its subdomain, and those of the interface that they touch: its
+    `border`, which comes first. The entries of a vector on the interface stay with their owners.
+    """
+
+    order: Array | None = None  # That in which a factor has eliminated the columns.
+
+    def __init__(self, layout: Layout, rows: Any) -> None:
+        comm, n = layout.comm, layout.cols
+        self._comm, patterns = comm, comm.gather((np.diff(rows.indptr), rows.indices))
+
+        def parts() -> list[Array]:
+            lengths, indices = map(np.concatenate, zip(*patterns, strict=True))
+            graph = np.ones(len(indices)), indices, np.append(0, lengths.cumsum())
+            return dissect(sp.csr_matrix(graph, (n, n)), comm.size)
+
+        *subdomains, self._interface = on_root(comm, parts)
+        self.interface_size, (first, last) = len(self._interface), layout.col_range
+        # The local columns in the order of sending, and what arrives in the subdomain's order.
+        sent = [each[(each >= first) & (each < last)] for each in subdomains]
+        self.sent, self._own = np.concatenate(sent) - first, subdomains[comm.rank]
+        self._counts = np.array([len(each) for each in sent])
+        self._exchange = Exchange(comm, self._counts)
+        arriving = self._exchange.forth(self.sent + first)
+        self._arrivals = _places(arriving, n)[self._own]
+        # The local columns that lie on the interface, and their places there.
+        self.kept_places = np.flatnonzero((self._interface >= first) & (self._interface < last))
+        self.kept = self._interface[self.kept_places] - first
+
+    def matrices(self, rows: Any) -> tuple[Any, Any]:
+        """The subdomain's matrix with its border, whose upper right block is left out; and the
+        block of the interface, on every rank."""
+        n, inside = rows.shape[1], self._moved(rows[self.sent])
+        own_block = self._comm.allgather((self.kept_places, rows[self.kept][:, self._interface]))
+        places, blocks = zip(*own_block, strict=True)
+        block = sp.vstack(blocks, "csr")[np.argsort(np.concatenate(places))]
+        touched = np.zeros(n, bool)
+        touched[inside.indices] = True
+        self.border = np.flatnonzero(touched[self._interface])
+        numbers = _places(np.concatenate([self._interface[self.border], self._own]), n)
+        size, corner = len(self.border) + len(self._own), block[self.border][:, self.border]
+        arrays = (
+            np.concatenate([corner.data, inside.data]),
+            np.concatenate([corner.indices, numbers[inside.indices]]),
+            np.concatenate([corner.indptr[:-1], inside.indptr + corner.nnz]),
+        )
+        return sp.csr_matrix(arrays, (size, size)), block
+
+    def _moved(self, rows: Any) -> Any:
+        if self._comm.size == 1:
+            return rows
+        ends = np.append(0, self._counts.cumsum())
+        entries = Exchange(self._comm, np.diff(rows.indptr[ends]).astype(int))
+        starts = np.append(0, self._exchange.forth(np.diff(rows.indptr).astype(np.intc)).cumsum())
+        arrays = entries.forth(rows.data), entries.forth(rows.indices.astype(np.intc)), starts
+        return sp.csr_matrix(arrays, (len(self._own), rows.shape[1]))[self._arrivals]
+
+    def reorder(self, order: Array) -> None:
+        """Not collective. Vectors are to have their entries in this order of the columns."""
+        self.order, inner = order, order >= len(self.border)
+        self._sources = np.zeros(len(order), int)
+        self._sources[inner] = self._arrivals[order[inner] - len(self.border)]
+        self._targets = np.flatnonzero(inner)[_places(self._sources[inner], len(self._own))]
+        if self._comm.size == 1:
+            self._sources = self.sent[self._sources]
+            self._targets = _places(self._sources, len(order)).astype(int)
+
+    def forth(self, Y: Array) -> Array:
+        """The subdomain's entries of each row. Those of the border are arbitrary."""
+        if self._comm.size > 1:
+            Y = self._exchange.forth(Y.take(self.sent, axis=1))
+        return Y.take(self._sources, axis=1)
+
+    def back(self, X: Array, local_length: int) -> Array:
+        """The way back, which leaves the entries on the interface unset."""
+        X = X.take(self._targets, axis=1)
+        if self._comm.size == 1:
+            return X
+        local = np.empty((len(X), local_length), X.dtype)
+        local[:, self.sent] = self._exchange.back(X)
+        return local
+
+
+def _places(numbers: Array, n: int) -> Array:
+    """For each number below n its place among these, if it has one."""
+    places = np.zeros(n, np.intc)
+    places[numbers] = np.arange(len(numbers))
+    return places

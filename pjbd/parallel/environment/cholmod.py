@@ -1,0 +1,228 @@
+"""The CHOLMOD that PETSc is linked to, for what PETSc does not pass on.
+
+That is the two halves of a solve, the last columns of a factor, and entries of either kind on
+any build. The structures are declared as far as they are used, which is alike in versions 3 to 5.
+"""
+
+import ctypes
+from contextlib import suppress
+from ctypes import byref, c_double, c_int, c_size_t, c_void_p
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pjbd.parallel.environment.petsc_features import c_array, symbol, without_openmp_teams
+from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import COMPLEX
+
+KNOWN_VERSIONS = 3, 4, 5
+# CHOLMOD's codes: for a supernodal factor, and for the systems LD and Lᵀ.
+SUPERNODAL, FORWARD, BACKWARD = 2, 2, 5
+# The figures that the minimum degree ordering reports, and the place of those below the diagonal.
+AMD_FIGURES, AMD_ENTRIES = 20, 9
+# Entries in a column up to which the solves are faster by about a third once the supernodes are
+# taken apart, and the zeros that pad them are dropped.
+SHORT_COLUMNS = 100
+# Beyond so many, as in a solid mesh, nested dissection saves more time than it takes.
+LONG_COLUMNS = 200
+
+
+def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class _Common(ctypes.Structure):
+    _fields_ = _fields(
+        (c_double, "dbound grow0 grow1"),
+        (c_size_t, "grow2 maxrank"),
+        (c_double, "supernodal_switch"),
+        (c_int, "supernodal final_asis final_super final_ll final_pack final_monotonic resymbol"),
+        (c_double * 3, "zrelax"),
+        (c_size_t * 3, "nrelax"),
+        (c_int, "zomplex upper quick_return_if_not_posdef binary print precise try_catch"),
+        (c_void_p, "error_handler"),
+        (c_int, "nmethods current selected"),
+        (c_double * 210, "methods"),
+        (c_int, "postorder"),
+        (c_double * 1024, "rest"),  # Ten times what any version has.
+    )
+
+
+class _Sparse(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "nrow ncol nzmax"),
+        (c_void_p, "p i nz x z"),
+        (c_int, "stype itype xtype dtype sorted packed"),
+    )
+
+
+class _Dense(ctypes.Structure):
+    _fields_ = _fields((c_size_t, "nrow ncol nzmax d"), (c_void_p, "x z"), (c_int, "xtype dtype"))
+
+
+class _Factor(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "n minor"),
+        (c_void_p, "Perm ColCount IPerm"),
+        (c_size_t, "nzmax"),
+        (c_void_p, "p i x z nz next prev"),
+        (c_size_t, "nsuper ssize xsize maxcsize maxesize"),
+        (c_void_p, "super pi px s"),
+    )
+
+
+@cache
+def has_cholmod() -> bool:
+    """Whether it can be called, and its defaults lie where the structures here expect them."""
+    version, start = symbol("cholmod_version"), symbol("cholmod_start")
+    if not (version and start and symbol("camd_order") and symbol("cholmod_super_numeric")):
+        return False
+    start(byref(common := _Common()))
+    expected = (common.supernodal_switch, common.print, common.postorder) == (40, 3, 1)
+    return expected and version(None) // 1000 in KNOWN_VERSIONS
+
+
+def _indices(address: int, count: int) -> Array:
+    return c_array(address, count, np.intc)
+
+
+def _xtype(array: Array) -> int:
+    return 2 if array.dtype == COMPLEX else 1
+
+
+def _pattern(rows: Any) -> tuple[Array, ...]:
+    if rows.nnz > np.iinfo(np.intc).max:
+        raise MemoryError
+    return tuple(np.asarray(each, np.intc) for each in (rows.indptr, rows.indices))
+
+
+def _wrapped(rows: Any) -> Any:
+    """A reference to the Hermitian matrix, whose columns are the conjugates of its rows."""
+    arrays = *_pattern(rows), np.ascontiguousarray(rows.data.conj())
+    if rows.dtype == COMPLEX:  # A pivot with any imaginary part would be refused.
+        arrays[-1].imag[rows.indices == rows.tocoo().row] = 0
+    p, i, x = (each.ctypes.data for each in arrays)
+    matrix = _Sparse(*rows.shape, rows.nnz, p, i, None, x, stype=1, xtype=_xtype(rows), packed=True)
+    vars(matrix)["arrays"] = arrays
+    return byref(matrix)
+
+
+def minimum_degree(pattern: Any, border: int = 0) -> tuple[Array, float]:
+    """An order that has the first `border` columns last, and about the entries of its factor."""
+    n, figures = pattern.shape[0], np.zeros(AMD_FIGURES)
+    last, order = (np.arange(n) < border).astype(np.intc), np.empty(n, np.intc)
+    arrays = *_pattern(pattern), order, figures, last
+    p, i, found, info, sets = (c_void_p(each.ctypes.data) for each in arrays)
+    if symbol("camd_order")(n, p, i, found, None, info, sets) < 0:
+        raise MemoryError
+    return order, figures[AMD_ENTRIES] + n
+
+
+class Cholesky:
+    """LLᵀ of Hermitian CSR matrices with one pattern, of which the lower triangle is read.
+
+    The first `border` columns are eliminated last. Vectors are in rows, with their entries in the
+    factor's `order`. With no border, a very thin factor is LDLᵀ and bears with a negative pivot,
+    unless it is `strict`. Nothing is collective. A lack of memory or of indices is a MemoryError.
+    """
+
+    def __init__(self, pattern: Any, border: int, strict: bool, order: Array | None = None) -> None:
+        """An earlier `order` for this pattern is kept as it is, which saves most of the work."""
+        self._common = common = _Common()
+        symbol("cholmod_start")(byref(common))
+        common.print, common.quick_return_if_not_posdef = 0, True
+        if border or strict:
+            common.supernodal = SUPERNODAL
+        self._symbolic, self._numeric = c_void_p(), c_void_p()
+        self._work, n = (c_void_p(), c_void_p(), c_void_p()), pattern.shape[0]
+        common.postorder = order is None
+        if border and order is None:
+            order = self._bordered_order(pattern, border)
+        given = None if order is None else c_void_p(order.ctypes.data)
+        common.nmethods = order is not None  # Otherwise CHOLMOD tries its own orderings.
+        self._symbolic = self._call("analyze_p", _wrapped(pattern), given, None, c_size_t(0))
+        symbolic = _Factor.from_address(self._symbolic.value or 0)
+        self.order = _indices(symbolic.Perm, n).copy()
+        self.entries = float(_indices(symbolic.ColCount, n).sum(dtype=float))
+        self.border = np.flatnonzero(self.order < border)  # Its places in the order.
+
+    def _bordered_order(self, pattern: Any, border: int) -> Array:
+        order, entries = minimum_degree(pattern, border)
+        if entries > LONG_COLUMNS * len(order) and symbol("cholmod_metis"):
+            inner = np.empty(len(order) - border, np.intc)
+            arguments = None, c_size_t(0), False, c_void_p(inner.ctypes.data)
+            with suppress(MemoryError):
+                self._call("metis", _wrapped(pattern[border:, border:]), *arguments)
+                order[:-border] = inner + border
+        return order
+
+    def _call(self, name: str, *arguments: Any) -> c_void_p:
+        function = symbol(f"cholmod_{name}")
+        function.restype = c_void_p if name in ("analyze_p", "copy_factor") else c_int
+        if not (result := function(*arguments, byref(self._common))):
+            raise MemoryError
+        return c_void_p(result)
+
+    def factorize(self, rows: Any) -> Array:
+        """Returns the corner of L that belongs to the border. Raises LinAlgError at a bad pivot.
+
+        The identity takes the corner's place, so that `forward` leaves there the right-hand side
+        for the Schur complement, and `backward` starts from its solution.
+        """
+        self._call("free_factor", byref(self._numeric))
+        self._numeric, matrix = self._call("copy_factor", self._symbolic), _wrapped(rows)
+        with without_openmp_teams():
+            self._call("factorize", matrix, self._numeric)
+        factor = _Factor.from_address(self._numeric.value or 0)
+        if factor.minor < factor.n:
+            raise np.linalg.LinAlgError
+        corner = np.zeros((len(self.border),) * 2, rows.dtype)
+        if factor.nsuper:
+            self._take_corner(factor, corner)
+        if factor.nsuper and self.entries < SHORT_COLUMNS * factor.n:
+            self._call("change_factor", _xtype(corner), True, False, True, True, self._numeric)
+            self._call("resymbol", matrix, None, c_size_t(0), True, self._numeric)
+            _indices(factor.nz, factor.n)[self.border] = 1
+        return np.tril(corner)
+
+    def _take_corner(self, factor: _Factor, corner: Array) -> None:
+        firsts, row_starts, starts = (
+            _indices(address, factor.nsuper + 1) for address in (factor.super, factor.pi, factor.px)
+        )
+        rows, values = (
+            _indices(factor.s, factor.ssize),
+            c_array(factor.x, factor.xsize, corner.dtype),
+        )
+        places = np.full(factor.n, -1)
+        places[self.border] = np.arange(len(self.border))
+        for node in np.unique(np.searchsorted(firsts, self.border, "right") - 1):
+            below = places[rows[row_starts[node] : row_starts[node + 1]]]
+            columns = values[starts[node] : starts[node + 1]].reshape(-1, len(below))
+            own, lower = np.flatnonzero(below[: len(columns)] >= 0), np.flatnonzero(below >= 0)
+            corner.T[np.ix_(below[own], below[lower])] = columns[np.ix_(own, lower)]
+            columns[own] = 0
+            columns[own, own] = 1
+
+    def forward(self, B: Array) -> Array:
+        """L⁻¹ on each row of a contiguous array. The result is a new array."""
+        return self._solve(FORWARD, B).copy()
+
+    def backward(self, B: Array) -> Array:
+        """The same for L⁻ᵀ, but the result is valid only until the next solve."""
+        return self._solve(BACKWARD, B)
+
+    def _solve(self, system: int, B: Array) -> Array:
+        if not B.size:
+            return B
+        (count, n), (X, Y, E) = B.shape, self._work
+        given = byref(_Dense(n, count, B.size, n, B.ctypes.data, None, _xtype(B)))
+        self._call("solve2", system, self._numeric, given, None, byref(X), None, byref(Y), byref(E))
+        return c_array(_Dense.from_address(X.value or 0).x, B.size, B.dtype).reshape(B.shape)
+
+    def destroy(self) -> None:
+        for factor in (self._symbolic, self._numeric):
+            self._call("free_factor", byref(factor))
+        for work in self._work:
+            self._call("free_dense", byref(work))
+        self._call("finish")
