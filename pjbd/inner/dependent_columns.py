@@ -12,12 +12,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.linalg.lapack import get_lapack_funcs
-from scipy.sparse.linalg import splu
 
 from pjbd.inner.costs import PER_DENSE_ENTRY, Costs
 from pjbd.inner.factors import DenseCholesky, Need
 from pjbd.inner.factors.factor import ENTRY_BYTES
-from pjbd.inner.factors.scipy_lu import LARGEST_FACTOR
+from pjbd.inner.factors.scipy_lu import LARGEST_FACTOR, hermitian_lu
 from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.inner.projector import Projector
 from pjbd.inner.woodbury import dense_rows_of
@@ -164,7 +163,7 @@ def _distances(C: Array) -> Array:
 def _sparse_pivots(gram: Any, dense: Array) -> Array:
     """`gram` lacks the dense rows of C, whose conjugates are the columns of `dense`."""
     try:
-        lu = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        lu = hermitian_lu(gram)
     except RuntimeError:
         return np.ones(gram.shape[0])
     U = lu.U

@@ -1,7 +1,6 @@
 """What can be done with sums of AᵀA and LᵀL: whether they can be formed, and factored."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -27,8 +26,8 @@ class NormalMatrix:
     def __init__(self, parts: tuple[CrossProduct, CrossProduct], back_ends: BackEnds) -> None:
         self.parts, self.back_ends, self._layout = parts, back_ends, parts[0].M
         self.memory = Memory(self._layout)
-        self._fills: dict[bool, Fill] = {}
-        self._orderings: dict[Any, Any] = {}
+        self._fills: dict[bool, Fill]
+        self._fills, self._orderings = parts[1].studies.setdefault(parts[0], ({}, {}))
 
     def costs(self, cross: bool) -> Costs:
         return costs_of(self.parts, cross)

@@ -77,11 +77,8 @@ class CommonNull:
             self._basis = np.vstack([self._basis, w / size])
         else:
             self._least = max(self._least, len(self._basis) + bool(size))
-            self.give_up_basis()
-
-    def give_up_basis(self) -> None:
-        """Not collective. From now on it is only known to be there."""
-        self._basis, self.implicit = self._basis[:0], True
+            # From now on it is only known to be there.
+            self._basis, self.implicit = self._basis[:0], True
 
     def remove(self, z: Array) -> Array:
         """z, or each of its rows, less its part in the null space that is held."""

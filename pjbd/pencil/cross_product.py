@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class CrossProduct:
         self.tall = M.sparse and M.rows > TALL * M.cols and M.longest_row <= SHORT_ROWS
         self._matrix: Mat = None
         self._operator: RepeatedProduct | None = None
+        # What has been learnt about factors of its sum with another one, by that other one.
+        self.studies: dict[CrossProduct, Any] = {}
 
     @property
     def wholly_sparse(self) -> bool:
@@ -154,6 +157,7 @@ class CrossProduct:
         return sums, M.comm.allreduce(bool(np.all(sums <= CLOSE * squares)), MPI.LAND)
 
     def destroy(self) -> None:
+        self.studies.clear()
         if self._operator is not None:
             self._operator.destroy()
         if self._matrix is not None:

@@ -95,7 +95,8 @@ class Pencil:
         def cross_product(M: Operand) -> CrossProduct:
             if assemble and (mat := M.assembled(control)):
                 M = self.adopt(operand_of(mat, M.name, dtype=M.dtype))
-            return self.adopt(CrossProduct(M))
+            M.cross_product = M.cross_product or M.adopt(CrossProduct(M))
+            return M.cross_product
 
         upper = cross_product(self.A)
         return upper, upper if self.L is self.A else cross_product(self.L)

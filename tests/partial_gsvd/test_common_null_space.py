@@ -17,6 +17,7 @@ from support.parts import SPARSE, using
 import pjbd
 from pjbd.parallel.control import Control
 from pjbd.parallel.convert import as_pair
+from pjbd.partial_gsvd.reduction.kept import Kept
 
 pytestmark = pytest.mark.parallel
 ends = pytest.mark.parametrize("which", ["largest", "smallest"])
@@ -156,6 +157,14 @@ def test_few_independent_columns_of_unequal_length_give_the_least_norm(kind):
     A, L, sigma = redundant(kind, True, 40, 200)
     with using(back_ends=SPARSE):
         assert_shortest(pjbd.gsvd(A, L, k=3), A, L, sigma[:3])
+
+
+@pytest.mark.parametrize(("kind", "decades"), [("sparse", 0), ("complex", 0.4)])
+def test_many_dependent_columns_are_shortened_without_a_basis(kind, decades, monkeypatch):
+    monkeypatch.delattr(Kept, "null_basis")
+    A, L, sigma = redundant(kind, decades, 400, 200)
+    with using(back_ends=SPARSE):
+        assert_shortest(pjbd.gsvd(A, L, k=2), A, L, sigma[:2])
 
 
 @pytest.mark.parametrize("sides", ["", "AL"])

@@ -9,11 +9,13 @@ from support.gsvd_checks import OTHER_END, assert_right, declined
 from support.pairs.oracle import dense_gsvd
 from support.pairs.random_pairs import (
     difference,
+    method_of,
     orthonormal,
     pair_with_values,
     random_case,
     run_case,
 )
+from support.pairs.user_pairs import case_of
 
 import pjbd
 
@@ -201,3 +203,9 @@ def test_random_pairs(seed, comm):
     # Each rank count sees its own pairs.
     outcome, detail = run_case(random_case(1000 * comm.size + seed, largest_n=100))
     assert outcome not in ("wrong", "unresolved"), detail
+
+
+def test_residuals_that_creep_below_the_rounding_of_cross_products_end_the_sweep():
+    """At this γ, the fifth value's squared cosine is a billionth of the first's."""
+    with method_of("fast") as method:
+        assert run_case(case_of("general", 2000259), method=method, max_steps=1000)[0] == "right"

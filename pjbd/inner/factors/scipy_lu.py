@@ -29,6 +29,11 @@ LARGEST_FACTOR = 2e7
 PANEL = 4
 
 
+def hermitian_lu(columns: Any) -> Any:
+    """Of a CSC matrix, with its pivots on the diagonal. Raises RuntimeError at a zero pivot."""
+    return splu(columns, "MMD_AT_PLUS_A", 0.0, panel_size=PANEL, options={"SymmetricMode": True})
+
+
 class ScipyLu(Factor):
     name = "superlu"
     _lu: Any = None
@@ -44,9 +49,7 @@ class ScipyLu(Factor):
         # The rows of a Hermitian matrix are the conjugates of its columns.
         whole = local_rows(self.matrix, self.layout.dtype).conj().T
         try:
-            self._lu = splu(
-                whole, "MMD_AT_PLUS_A", 0.0, panel_size=PANEL, options={"SymmetricMode": True}
-            )
+            self._lu = hermitian_lu(whole)
         except RuntimeError:
             raise FactorFailure("SuperLU has met a zero pivot", numerical=True) from None
         self.entries = self._lu.nnz / 2

@@ -1,7 +1,6 @@
 """The columns of a pair that are kept, and how they give the others."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import cached_property
 
 import numpy as np
@@ -52,14 +51,23 @@ class Kept:
         part = operand_of(mat, M.name, M.rank_tol, M.dtype)
         return self._copies.enter_context(destroying(part, M.comm))
 
-    @contextmanager
-    def factored(self) -> Iterator[Projector]:
+    @cached_property
+    def projector(self) -> Projector:
         """For the kept columns, with a factor at the balanced γ."""
         A, L = self.operands
         precond = "cholesky" if A.explicit and L.explicit else "auto"
-        with destroying(Projector(Pencil(A, L), precond, self.whole.control), A.comm) as projector:
-            start_projector(projector, power_of_two(self.pencil.balanced), fixed=False)
-            yield projector
+        projector = Projector(Pencil(A, L), precond, self.whole.control)
+        self._copies.enter_context(destroying(projector, A.comm))
+        start_projector(projector, power_of_two(self.pencil.balanced), fixed=False)
+        return projector
+
+    def gram(self, Z: Array) -> Array:
+        """The product with the whole CᵀC at the γ of that factor, through A and L."""
+        return normal_products(self.pencil.A, self.pencil.L, self.projector.gamma).gram(Z)
+
+    def _solve(self, Y: Array) -> Array:
+        """With the factor, for the kept entries of each row."""
+        return self.projector.solve_normal(np.ascontiguousarray(Y[:, self.mask]), PASS_ERROR)
 
     @cached_property
     def null_vectors(self) -> list[Array]:
@@ -71,15 +79,14 @@ class Kept:
 
         def cancels(z: Array) -> bool:
             for _ in range(PASSES):
-                z[self.mask] -= self._solution(projector, z)
-                if self._is_null(z, projector.gamma):
+                z[self.mask] -= self._solution(z)
+                if self._is_null(z):
                     return True
             return False
 
         draws = [self.pencil.A.random_right(2, i) * ~self.mask / scales for i in range(CHECKS)]
         try:
-            with self.factored() as projector:
-                return draws if all(map(cancels, draws)) else []
+            return draws if all(map(cancels, draws)) else []
         except Stop as stop:
             if stop.cause is Cause.INTERRUPTED:
                 raise
@@ -93,9 +100,9 @@ class Kept:
             return True
         return all(M.null_defect(z) <= 1 for z in self.null_vectors for M in pair)
 
-    def _is_null(self, z: Array, gamma: float) -> bool:
+    def _is_null(self, z: Array) -> bool:
         whole, comm, pair = self.pencil, self.pencil.comm, (self.pencil.A, self.pencil.L)
-        scales = whole.column_norms(gamma)
+        scales = whole.column_norms(self.projector.gamma)
         if whole.has_rows:
             return all(M.counts_as_zero(z, scales) for M in pair)
         # A solve shares the rounding of a cross product out to both matrices.
@@ -107,41 +114,40 @@ class Kept:
         ):
             return False
         # The form zᵀKz hides a weak column among many; Kz does not.
-        gradient = normal_products(*pair, gamma).gram(z[None])[0]
+        gradient = self.gram(z[None])[0]
         return norm(comm, gradient / scales) <= share**2 * norm(comm, scales * z)
 
-    def _solution(self, projector: Projector, z: Array) -> Array:
+    def _solution(self, z: Array) -> Array:
         """The combination of the kept columns whose images are nearest to those of z."""
-        A, L, gamma = self.pencil.A, self.pencil.L, projector.gamma
+        A, L, projector = self.pencil.A, self.pencil.L, self.projector
         if not self.pencil.has_rows:
-            gradient = normal_products(A, L, gamma).gram(z[None])[:, self.mask]
-            return projector.solve_normal(gradient, PASS_ERROR)[0]
-        b = projector.C.stack(A.apply(z), gamma * L.apply(z))
+            return self._solve(self.gram(z[None]))[0]
+        b = projector.C.stack(A.apply(z), projector.gamma * L.apply(z))
         return projector.solve(b, projector.tau_for(PASS_ERROR))
 
-    def fit(self, projector: Projector, Z: Array, X: Array) -> Array:
+    def fit(self, Z: Array, X: Array | float = 0.0) -> Array:
         """Add to the kept entries of Z what gives it the images of X, and return that."""
-        gram = normal_products(self.pencil.A, self.pencil.L, projector.gamma).gram
-        change = projector.solve_normal(np.ascontiguousarray(gram(X - Z)[:, self.mask]), PASS_ERROR)
-        Z[:, self.mask] += change
+        Z[:, self.mask] += (change := self._solve(self.gram(X - Z)))
         return change
 
-    def null_basis(self, projector: Projector) -> Array:
+    def row_vectors(self, Y: Array) -> Array:
+        """Combinations of the rows of C that have the kept entries of Y."""
+        return self.gram(widened(self._solve(Y), self.mask))
+
+    def null_basis(self) -> Array:
         """Rows that are the identity on the dropped columns."""
         N = self._unit_vectors(~self.mask)
         for block in np.array_split(N, len(N) // BLOCK + 1):
-            projector.control.poll()
-            self.fit(projector, block, np.zeros_like(block))
+            self.whole.control.poll()
+            self.fit(block)
         return N
 
-    def row_basis(self, projector: Projector, mask: Array) -> Array:
+    def row_basis(self, mask: Array) -> Array:
         """Rows that span those of C, and are the identity on these kept columns."""
-        gram = normal_products(self.pencil.A, self.pencil.L, projector.gamma).gram
         B = self._unit_vectors(mask)
         for block in np.array_split(B, len(B) // BLOCK + 1):
-            projector.control.poll()
-            solved = projector.solve_normal(np.ascontiguousarray(block[:, self.mask]), PASS_ERROR)
-            block[:] = gram(widened(solved, self.mask))
+            self.whole.control.poll()
+            block[:] = self.row_vectors(block)
         return B
 
     def _unit_vectors(self, mask: Array) -> Array:

@@ -103,10 +103,7 @@ class Reduction:
         if quick or not len(X) or (row_space and self._pencil.A.rank_tol):
             return X, None
         try:
-            if not row_space:
-                return shortest(kept, X), None
-            with kept.factored() as projector:
-                return in_row_space(kept, projector, X), None
+            return (in_row_space if row_space else shortest)(kept, X), None
         except Stop as stop:
             return X, stop
 

@@ -39,8 +39,7 @@ class RowSpace:
     def __init__(self, kept: Kept) -> None:
         pencil, comm = kept.pencil, kept.pencil.comm
         scales = pencil.column_norms(pencil.balanced) ** (not pencil.A.rank_tol)
-        with kept.factored() as projector:
-            basis = kept.row_basis(projector, kept.mask)
+        basis = kept.row_basis(kept.mask)
         basis *= gather_rows(comm, scales[kept.mask])[:, None] * pencil.null.used / scales
         squares = total(comm, along(basis, basis))
         self._basis = on_root(comm, lambda: _inverse_root(squares)) @ basis / scales

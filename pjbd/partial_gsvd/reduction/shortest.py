@@ -1,78 +1,127 @@
 """From vectors of the reduced pair to those of least norm. The functions are collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
 import numpy as np
 import scipy.linalg as la
 
 from pjbd.inner.dependent_columns import cheapest_way, dense_least_norm
-from pjbd.inner.projector import Projector
-from pjbd.inner.startup import least_norm
+from pjbd.inner.factors import FactorFailure, Need, factorized
+from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
+from pjbd.inner.woodbury import dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import row_norms, total
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import MPI, Array, Comm
 from pjbd.parallel.scalars import along
 from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.reduction.kept import BASIS_BYTES, PASS_ERROR, PASSES, Kept, widened
+from pjbd.pencil.cross_product import Combination
 from pjbd.pencil.normal import Product
 
-# Columns whose lengths are within this factor leave the least norm within reach of LSQR.
-ALIKE = 100
-# The iteration that shortens one vector costs at least so many solves.
+# The part of a vector in the null space that may be left, and the iterations that may go into it.
+LEFT, MOST_ITERATIONS = 1e-10, 100
+# Over the longest column's square, this lies well above the rounding in a factor of CᵀC.
+SHIFT = 1e-11
+# The iteration costs about so many solves for each vector.
 SHORTENING_SOLVES = 10
 
 
 def shortest(kept: Kept, X: Array) -> Array:
-    """The rows of X, which is zero on the dropped columns, less their parts in the null space."""
+    """The rows of X, which is zero on the dropped columns, less their parts in the null space.
+
+    A basis of that space, or of its complement, takes a solve for each of its vectors. It is the
+    last resort unless it is small.
+    """
     whole, comm, normal = kept.pencil, kept.pencil.comm, kept.whole.selector.normal
-    if dense := bool((way := cheapest_way(normal)) and way[1].fill is None):
-        with kept.factored() as projector:
-            if (Y := dense_least_norm(normal, projector, X, kept.mask)) is not None:
-                # What it takes to restore the images shows what the cross products have lost.
-                lost = row_norms(comm, kept.fit(projector, Y, X))
-                if np.all(lost <= PASS_ERROR * row_norms(comm, Y)):
-                    return Y
-    lengths = whole.column_norms(whole.balanced)[whole.null.used]
-    longest = comm.allreduce(lengths.max(initial=0), MPI.MAX)
-    alike = longest < ALIKE * comm.allreduce(lengths.min(initial=np.inf), MPI.MIN)
     rank, dropped = total(comm, np.array([(kept.mask & whole.null.used).sum(), (~kept.mask).sum()]))
+    by_rows = rank < dropped and not kept.projector.pencil.null.present
+    size, way = rank if by_rows else dropped, cheapest_way(normal)
+    fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
     dense_rows = sum(part.dense_count for part in normal.parts)
-
-    def basis_pays(size: int) -> bool:
-        """It takes a solve for each of its vectors, in place of an iteration for each x.
-
-        The set-up of that iteration takes one for each dense row, or a dense factor. With columns
-        of unequal length it misses the least norm, and on cross products half of the digits.
-        """
-        fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
-        cheaper = dense or size <= SHORTENING_SOLVES * len(X) + dense_rows
-        return fits and (cheaper or not (alike and whole.has_rows))
-
-    whole.null.give_up_basis()
-    if basis_pays(min(rank, dropped)):
-        with kept.factored() as projector:
-            if rank < dropped and not projector.pencil.null.present:
-                return in_row_space(kept, projector, X)
-            if basis_pays(dropped):
-                return _beside_null_space(kept, projector, X)
-    Y = least_norm(kept.whole, X)
-    if not whole.has_rows:
-        with kept.factored() as projector:
-            kept.fit(projector, Y, X)
-    return Y
+    if way and way[1].fill is None:
+        if (Y := dense_least_norm(normal, kept.projector, X, kept.mask)) is not None:
+            # What it takes to restore the images shows what the cross products have lost.
+            lost = row_norms(comm, kept.fit(Y, X))
+            if np.all(lost <= PASS_ERROR * row_norms(comm, Y)):
+                return Y
+    elif way and (size > SHORTENING_SOLVES * len(X) + dense_rows or not fits):
+        with suppress(FactorFailure), _near_projection(kept, way[1]) as project:
+            if (Y := _by_iteration(kept, X, project)) is not None:
+                return Y
+    if not fits:
+        raise Stop(Cause.INNER)
+    return (in_row_space if by_rows else _beside_null_space)(kept, X)
 
 
-def _beside_null_space(kept: Kept, projector: Projector, X: Array) -> Array:
-    project, Y = _projection(projector.comm, kept.null_basis(projector)), np.array(X)
+@contextmanager
+def _near_projection(kept: Kept, need: Need) -> Iterator[Product]:
+    """δ(CᵀC + δI)⁻¹, which is the projection onto the null space and a little more."""
+    layout, normal, gamma = need.layout, kept.whole.selector.normal, kept.projector.gamma
+    terms = (gamma**2, normal.parts[1]), (1.0, normal.parts[0])
+    scales, used = kept.pencil.column_norms(gamma), kept.pencil.null.used
+    shift = SHIFT * layout.comm.allreduce(scales[used].max(initial=0), MPI.MAX) ** 2
+    dense = dense_rows_of(terms, scales)
+    matrix = Combination(layout, terms, np.full(layout.local_cols, shift) + dense.grounding)
+    factor = factorized(matrix, need, normal.fitting(need, anyway=True))
+    with destroying(factor, layout.comm):
+        solve = with_dense_rows(factor.solve, layout, dense)[0]
+        yield lambda Y: shift * solve(Y)
+
+
+def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
+    """Least squares with the null basis N that is the identity on the dropped columns.
+
+    On those columns, the projection is (NᵀN)⁻¹. So `project` preconditions the normal equations,
+    and bounds the part in the null space that their residual stands for. None if that stays large.
+    """
+    comm, dropped, Y = kept.pencil.comm, ~kept.mask, np.array(X)
+
+    def spread(t: Array) -> Array:
+        return widened(t.reshape(len(X), dropped.sum()), dropped)
+
+    def null_vectors(t: Array) -> Array:
+        kept.fit(Z := spread(t))
+        return Z
+
+    def adjoint(Z: Array) -> Array:
+        return (Z - kept.row_vectors(Z))[:, dropped].ravel()
+
+    def precondition(r: Array) -> Array:
+        kept.whole.control.poll()
+        return project(spread(r))[:, dropped].ravel()
+
+    normal = with_curvature(comm, lambda t: adjoint(null_vectors(t)))
+    for _ in range(PASSES):
+        # The solve for a large vector errs by much, so most of it is first taken off.
+        sizes = row_norms(comm, Y)[:, None]
+        gradient = adjoint((Y - kept.row_vectors(Y)) / sizes)
+        cg = ConjugateGradients(comm, normal, precondition, gradient)
+        if 0 <= cg.rho <= LEFT**2:
+            return Y
+        for _ in range(MOST_ITERATIONS):
+            if cg.rho <= (LEFT / 10) ** 2 or not cg.step():
+                break
+        Y -= sizes * null_vectors(cg.x)
+        kept.fit(Y, X)
+    return None
+
+
+def _beside_null_space(kept: Kept, X: Array) -> Array:
+    project, Y = _projection(kept.pencil.comm, kept.null_basis()), np.array(X)
     for _ in range(PASSES):
         Y -= project(Y)
-        kept.fit(projector, Y, X)
+        kept.fit(Y, X)
     return Y
 
 
-def in_row_space(kept: Kept, projector: Projector, X: Array) -> Array:
-    basis = kept.row_basis(projector, kept.mask & kept.pencil.null.used)
-    project, Y, change = _projection(projector.comm, basis), np.zeros_like(X), X
+def in_row_space(kept: Kept, X: Array) -> Array:
+    basis = kept.row_basis(kept.mask & kept.pencil.null.used)
+    project, Y, change = _projection(kept.pencil.comm, basis), np.zeros_like(X), X
     for _ in range(PASSES):
         Y += project(change)
-        change = widened(kept.fit(projector, np.array(Y), X), kept.mask)
+        change = widened(kept.fit(np.array(Y), X), kept.mask)
     return Y + change
 
 

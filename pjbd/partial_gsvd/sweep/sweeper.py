@@ -190,11 +190,11 @@ class Sweeper:
             return True
         # Rounding in the cross products leaves a floor under the residuals.
         floor = self.form.cross_error() * verdict.c[verdict.wanted]
-        if not self.form.may_stall(
-            0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
-        ):
+        at_floor = 0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
+        if not self.form.may_stall(at_floor):
             return False
-        if verdict.digits_left < sweep.best[0] - LEAST_GAIN:
+        # Below it they may creep on for ever, so only a gain that promises an end counts.
+        if verdict.digits_left < sweep.best[0] / (1 + at_floor) - LEAST_GAIN:
             sweep.best = verdict.digits_left, sweep.steps
         patience = max(PATIENT_STEPS, PATIENT_SOLVES * self.projector.calibration.iterations)
         return sweep.steps - sweep.best[1] > max(patience, sweep.steps / 2)

@@ -48,12 +48,6 @@ class Gram(Operand):
     has_rows = False
     rounding_power = 2
 
-    def __init__(
-        self, mat: Mat, name: str, rank_tol: float | None = None, dtype: np.dtype = REAL
-    ) -> None:
-        self._owned: list[Any] = []
-        super().__init__(mat, name, rank_tol, dtype)
-
     @classmethod
     def accepts(cls, mat: Mat) -> bool:
         return bool(mat.getAttr(_ATTRIBUTE))
@@ -86,12 +80,12 @@ class Gram(Operand):
                 f"the cross product given for {self.name} must have its rows split over the ranks "
                 "like the columns of the pair"
             )
-        self._owned.append(plain := Operator(self.mat, self.dtype))
+        plain = self.adopt(Operator(self.mat, self.dtype))
         self._product, self._block_product = plain.apply, plain.apply_block
         kind = next((each for each in (Dense, Sparse) if each.accepts(self.mat)), None)
         K: Operand
         if kind:
-            self._owned.append(K := kind(self.mat, self.name, dtype=self.dtype))
+            K = self.adopt(kind(self.mat, self.name, dtype=self.dtype))
             diagonal = local_entries(self.mat, self.dtype).diagonal(self.row_range[0]).real.copy()
             self._check_diagonal(diagonal, K.column_norms)
             limit = max(ASYMMETRY, ASYMMETRY_ROUNDINGS * K.data_eps)
@@ -101,8 +95,7 @@ class Gram(Operand):
             both = shell(
                 plain.apply, plain.apply, self.local_shape, self.shape, self.comm, self.dtype
             )
-            self._owned.append(both)
-            self._owned.append(K := MatrixFree(both, self.name, dtype=self.dtype))
+            K = self.adopt(MatrixFree(self.adopt(both), self.name, dtype=self.dtype))
             K.finish_survey()
             diagonal = self._estimated_diagonal(K.column_norms)
         self._K, self.explicit, self.sparse = K, K.explicit, K.sparse
@@ -277,11 +270,6 @@ class Gram(Operand):
 
     def products_for_entries(self) -> float:
         return self._K.products_for_entries()
-
-    def destroy(self) -> None:
-        super().destroy()
-        while self._owned:
-            self._owned.pop().destroy()
 
 
 def _reciprocal(values: Array) -> Array:

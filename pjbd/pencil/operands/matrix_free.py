@@ -111,14 +111,9 @@ class MatrixFree(Operand):
 
     def assembled(self, control: Control) -> Mat | None:
         if self._recovered is None:
-            self._recovered = [recovered(self, control)]
+            mat = recovered(self, control)
+            self._recovered = [mat and self.adopt(mat)]
         return self._recovered[0]
 
     def products_for_entries(self) -> float:
         return min(recovery_products(self), self.cols)
-
-    def destroy(self) -> None:
-        super().destroy()
-        for mat in filter(None, self._recovered or ()):
-            mat.destroy()
-        self._recovered = None

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
@@ -18,6 +18,8 @@ from pjbd.parallel.runtime import MPI, Array, Mat
 from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, squared
 from pjbd.parallel.shell import shell
 from pjbd.parallel.triangle import triangle
+
+T = TypeVar("T")
 
 # Squares of products of entries and scale factors must stay within double precision.
 SMALLEST, LARGEST = 1e-70, 1e70
@@ -62,6 +64,8 @@ class Operand(Operator):
     ) -> None:
         super().__init__(mat, dtype)
         self.name, self.rank_tol = name, rank_tol
+        self._owned: list[Any] = []
+        self.cross_product: Any = None  # Every pencil that has this operand shares it.
         self.eps, self.data_eps = EPS, noted_precision(mat)
         try:
             self.row_lengths, squares = self._survey()
@@ -86,6 +90,17 @@ class Operand(Operator):
     @abstractmethod
     def _survey(self) -> tuple[Array, Array]:
         """Check the matrix. Returns bounds on the lengths of its rows, and its squared columns."""
+
+    def adopt(self, item: T) -> T:
+        """Have `item` destroyed together with this."""
+        self._owned.append(item)
+        return item
+
+    def destroy(self) -> None:
+        while self._owned:
+            self._owned.pop().destroy()
+        self.cross_product = None
+        super().destroy()
 
     def finish_survey(self) -> bool:
         """Measure the column norms in full. Returns whether they had been rough."""

@@ -1,6 +1,7 @@
 """An operand stored as a sparse matrix."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,6 @@ THIN = 0.05
 
 class Sparse(Stored):
     sparse = True
-    _absolute: Operator | None = None
 
     @classmethod
     def accepts(cls, mat: Mat) -> bool:
@@ -44,15 +44,10 @@ class Sparse(Stored):
         rows = self.sparse_rows()
         return (rows.conj().T @ rows).toarray()
 
-    def apply_absolute(self, x: Array) -> Array:
-        if self._absolute is None:
-            rows = abs(self.sparse_rows())
-            self._absolute = Operator(from_local_rows(rows, self.shape, self.comm, self.local_cols))
-        return self._absolute.apply(np.abs(x))
+    @cached_property
+    def _absolute(self) -> Operator:
+        mat = from_local_rows(abs(self.sparse_rows()), self.shape, self.comm, self.local_cols)
+        return self.adopt(Operator(self.adopt(mat)))
 
-    def destroy(self) -> None:
-        super().destroy()
-        if self._absolute is not None:
-            self._absolute.destroy()
-            self._absolute.mat.destroy()
-            self._absolute = None
+    def apply_absolute(self, x: Array) -> Array:
+        return self._absolute.apply(np.abs(x))

@@ -30,18 +30,13 @@ class Stored(Operand):
 
     @cached_property
     def _doubled(self) -> Doubled:
-        return Doubled(self.sparse_rows(), self)
+        return self.adopt(Doubled(self.sparse_rows(), self))
 
     def apply_doubled(self, x: Array) -> tuple[Array, Array]:
         return self._doubled.apply(x)
 
     def apply_t_doubled(self, y: Array) -> tuple[Array, Array]:
         return self._doubled.apply_t(y)
-
-    def destroy(self) -> None:
-        super().destroy()
-        if doubled := vars(self).pop("_doubled", None):
-            doubled.destroy()
 
     def with_columns(self, kept: Array) -> Mat:
         rows = local_entries(self.mat, self.dtype)[:, gather_rows(self.comm, kept)]
