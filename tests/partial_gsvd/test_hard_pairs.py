@@ -205,6 +205,13 @@ def test_random_pairs(seed, comm):
     assert outcome not in ("wrong", "unresolved"), detail
 
 
+def test_a_preconditioner_with_far_outliers_is_left_to_the_recurrence():
+    """Läuchli's matrix. The screen by conjugate gradients took thousands of steps on it."""
+    A = sp.vstack([np.ones((1, 3000)), 1.5e-8 * sp.identity(3000)])
+    result = pjbd.gsvd(A, "identity", k=3, which="smallest", max_steps=300)
+    np.testing.assert_allclose(result.sigma, 1.5e-8, rtol=1e-8)
+
+
 def test_residuals_that_creep_below_the_rounding_of_cross_products_end_the_sweep():
     """At this γ, the fifth value's squared cosine is a billionth of the first's."""
     with method_of("fast") as method:

@@ -20,6 +20,9 @@ from pjbd.parallel.runtime import Array
 START_ERROR, PROVING_ERROR = 1e-2, RISK / 10
 # With more inner iterations than this for eight digits, a basis vector for each costs too much.
 MOST_LOOSE_ITERATIONS = 100
+# Few iterations may hide a few far outliers. Beyond this κ, whose square the normal equations see,
+# rounding brings those back in every step.
+MOST_LOOSE_KAPPA = 1e6
 
 # Gives the number of a stream of random numbers that has not been used.
 Streams = Callable[[], int]
@@ -64,7 +67,8 @@ class Situation:
 
         The forms that use it so pay for every null vector of L that is not locked.
         """
-        quick = self.projector.calibration.iterations <= MOST_LOOSE_ITERATIONS
+        known = self.projector.calibration
+        quick = known.iterations <= MOST_LOOSE_ITERATIONS and known.kappa <= MOST_LOOSE_KAPPA
         return self.fast and quick and not self.many_infinite
 
 
