@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, back_ends_for, factorized
-from pjbd.inner.factors.subdomains.dissection import dissect
+from pjbd.inner.factors.subdomains.dissection import along_ranks, dissect
 from pjbd.inner.factors.subdomains.factor import Subdomains
 from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
@@ -91,6 +91,13 @@ def test_no_edge_joins_two_subdomains(name, count):
     assert sorted(np.concatenate(parts)) == list(range(graph.shape[0]))
     inner = np.concatenate(parts[:-1])
     assert graph[inner][:, inner].nnz == sum(graph[part][:, part].nnz for part in parts[:-1])
+
+
+def test_a_good_layout_is_kept_and_a_bad_one_is_not():
+    *subdomains, interface = along_ranks(mesh(9, 4), [12, 0, 24], most=4)
+    assert [list(each) for each in subdomains] == [list(range(8)), [], list(range(12, 36))]
+    assert list(interface) == [8, 9, 10, 11]
+    assert along_ranks(shuffled(mesh(9, 4)), [12, 0, 24], most=4) is None
 
 
 def test_a_shuffled_box_is_cut_across_its_length():

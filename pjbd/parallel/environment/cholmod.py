@@ -17,6 +17,10 @@ from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import COMPLEX
 
 KNOWN_VERSIONS = 3, 4, 5
+CALLS = (
+    "version start analyze_p copy_factor factorize super_numeric change_factor resymbol solve2 "
+    "free_factor free_dense finish"
+)
 # CHOLMOD's codes: for a supernodal factor, and for the systems LD and Lᵀ.
 SUPERNODAL, FORWARD, BACKWARD = 2, 2, 5
 # The figures that the minimum degree ordering reports, and the place of those below the diagonal.
@@ -75,12 +79,11 @@ class _Factor(ctypes.Structure):
 @cache
 def has_cholmod() -> bool:
     """Whether it can be called, and its defaults lie where the structures here expect them."""
-    version, start = symbol("cholmod_version"), symbol("cholmod_start")
-    if not (version and start and symbol("camd_order") and symbol("cholmod_super_numeric")):
+    if not (symbol("camd_order") and all(symbol(f"cholmod_{name}") for name in CALLS.split())):
         return False
-    start(byref(common := _Common()))
+    symbol("cholmod_start")(byref(common := _Common()))
     expected = (common.supernodal_switch, common.print, common.postorder) == (40, 3, 1)
-    return expected and version(None) // 1000 in KNOWN_VERSIONS
+    return expected and symbol("cholmod_version")(None) // 1000 in KNOWN_VERSIONS
 
 
 def _indices(address: int, count: int) -> Array:

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.layout import Layout
+from pjbd.parallel.partition.choice import MOST_IMBALANCE
 from pjbd.parallel.partition.route import Exchange
 from pjbd.parallel.runtime import Array
 
@@ -51,6 +52,18 @@ def _halved(graph: Any, order: Array, size: int) -> tuple[Array, Array, Array]:
     return first[~touching], second, first[touching]
 
 
+def along_ranks(graph: Any, counts: list[int], most: float) -> list[Array] | None:
+    """The same if each rank keeps so many vertices; None if the interface then exceeds `most`."""
+    ends, edges = np.cumsum(counts), graph.tocoo(copy=False)
+    earlier, later = np.minimum(edges.row, edges.col), np.maximum(edges.row, edges.col)
+    between = np.zeros(ends[-1], bool)
+    between[earlier[later >= np.repeat(ends, counts)[earlier]]] = True
+    if between.sum() > most:
+        return None
+    inner = np.flatnonzero(~between)
+    return [*np.split(inner, np.searchsorted(inner, ends[:-1])), np.flatnonzero(between)]
+
+
 class Dissection:
     """For the matrices with the pattern of this rank's CSR `rows`. Methods are collective.
 
@@ -60,14 +73,17 @@ class Dissection:
 
     order: Array | None = None  # That in which a factor has eliminated the columns.
 
-    def __init__(self, layout: Layout, rows: Any) -> None:
+    def __init__(self, layout: Layout, rows: Any, expected: float) -> None:
+        """The columns stay where they are if that gives no larger an interface than `expected`."""
         comm, n = layout.comm, layout.cols
         self._comm, patterns = comm, comm.gather((np.diff(rows.indptr), rows.indices))
 
         def parts() -> list[Array]:
             lengths, indices = map(np.concatenate, zip(*patterns, strict=True))
-            graph = np.ones(len(indices)), indices, np.append(0, lengths.cumsum())
-            return dissect(sp.csr_matrix(graph, (n, n)), comm.size)
+            arrays = np.ones(len(indices)), indices, np.append(0, lengths.cumsum())
+            graph, counts = sp.csr_matrix(arrays, (n, n)), [len(each) for each, _ in patterns]
+            may_stay = comm.size > 1 and max(counts) * comm.size <= MOST_IMBALANCE * n
+            return (may_stay and along_ranks(graph, counts, expected)) or dissect(graph, comm.size)
 
         *subdomains, self._interface = on_root(comm, parts)
         self.interface_size, (first, last) = len(self._interface), layout.col_range

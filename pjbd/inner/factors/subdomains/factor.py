@@ -103,12 +103,11 @@ class Subdomains(Factor):
 
     def _dissected(self, rows: Any) -> Dissection:
         assert self.need.fill is not None
-        known = self.need.orderings
+        known, expected = self.need.orderings, interface_size(self.need.fill, self.layout.comm.size)
         pattern = self.layout.comm.allreduce(crc32(rows.indices, crc32(rows.indptr)))
         if pattern not in known:
-            known[pattern] = Dissection(self.layout, rows)
+            known[pattern] = Dissection(self.layout, rows, expected)
         parts: Dissection = known[pattern]
-        expected = interface_size(self.need.fill, self.layout.comm.size)
         if parts.interface_size > max(LARGEST_EXCESS * expected, FEW_COLUMNS):
             raise FactorFailure("the matrix has no subdomains with a small interface")
         return parts
