@@ -10,31 +10,21 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
+from pjbd.inner.gram_solver import GramSolver, are_clear, less
 from pjbd.inner.preconditioning.calibration import Calibration
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.projector import Projector
-from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import dot, norm, on_root, total
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.precision import EPS, NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
 from pjbd.pencil.balance import power_of_two
 from pjbd.pencil.operands import Operand
-from pjbd.pencil.pencil import Pencil
 
 METRIC = "metric"  # The name of this preconditioner in checkpoints.
-# Each null vector of G costs two products, and two more whenever values are locked.
-MOST_NULL_VECTORS = 16
-# If K leaves less than this share of a null vector of G, the two may have a common null space.
-LEAST_NULL_IMAGE = 1e-5
 # The relative error of a solve with GᵀG, which is below that of any usual tolerance.
 SOLVE_ERROR = 1e-13
-# Iterations for eight digits beyond which C is likely to be far better conditioned than G; and the
-# multiple of them at which a solve has failed.
-MOST_ITERATIONS, STALL = 300, 10
 # γ keeps the usual values at a tangent or a cotangent below the reciprocal of this. LSQR then
 # takes about so many iterations.
 MARGIN, ITERATIONS = 2, 30
@@ -50,14 +40,12 @@ class Metric:
     The rows of `null` hold N. Methods are collective.
     """
 
-    def __init__(self, projector: Projector, inner: Projector) -> None:
+    def __init__(self, projector: Projector, solver: GramSolver) -> None:
         pencil = projector.pencil
-        self._projector, self._inner, self.comm = projector, inner, pencil.comm
+        self._projector, self._solver, self.comm = projector, solver, pencil.comm
         self.dominant = pencil.costly is pencil.A
         self.costly, self.cheap = (pencil.A, pencil.L) if self.dominant else (pencil.L, pencil.A)
-        self.null = self._gradients = self._kernel = np.empty(
-            (0, pencil.A.local_cols), pencil.dtype
-        )
+        self.null = self._gradients = solver.kernel[:0]
         self._weights = 1.0, 1.0  # K and G as multiples of the pair's own matrices.
         self.steps = 0
 
@@ -80,23 +68,12 @@ class Metric:
 
     def beside_null(self, z: Array) -> Array:
         """z with the same Gz, and with Kz orthogonal to Q."""
-        return _less(self, z, self._gradients, self.null)
+        return less(self.comm, z, self._gradients, self.null)
 
     def solve(self, y: Array) -> Array:
         """M⁻¹y, less its part along N."""
-        y = _less(self, _less(self, y, self.null, self._gradients), self._kernel, self._kernel)
-        size, inner = norm(self.comm, y) or 1.0, self._inner
-        curved = with_curvature(self.comm, lambda z: self.cheap.apply_t(self.cheap.apply(z)))
-        cg = ConjugateGradients(self.comm, curved, inner.precondition, y / size)
-        goal = SOLVE_ERROR**2 * cg.rho
-        for _ in range(STALL * MOST_ITERATIONS):
-            if cg.rho <= goal or not cg.step():
-                return self.beside_null(size / self._weights[1] * cg.x / self._weights[1])
-            self._projector.iterations += 1
-            if inner.control.halted():
-                raise Stop(Cause.INTERRUPTED)
-        name = self.cheap.name
-        raise Stop(Cause.STALLED, f"the solves with {name}ᵀ{name} do not converge")
+        z = self._solver.solve(less(self.comm, y, self.null, self._gradients), SOLVE_ERROR)
+        return self.beside_null(z / self._weights[1] / self._weights[1])
 
     def _inverse(self, Y: Array) -> Array:
         solved = np.reshape([self.solve(y) for y in Y], Y.shape)
@@ -104,24 +81,17 @@ class Metric:
 
     def find_null_space(self) -> bool:
         """False unless G clearly vanishes on it, and K clearly does not."""
-        K, G, null = self.costly, self.cheap, self._inner.pencil.null
-        if not null.dimension:
+        K, G, solver = self.costly, self.cheap, self._solver
+        if not len(solver.kernel):
             return True
-        kernel = np.empty((null.dimension, G.local_cols), G.dtype)
-        for i, vector in enumerate(kernel):
-            x = G.random_right(0, i + 1)
-            vector[:] = x - null.remove(x * null.used)
-            vector /= orthogonalize(self.comm, kernel[:i], vector)[1] or np.inf
-        self._kernel = kernel
         # One step of refinement takes each down to the rounding of G.
-        kernel = np.array([x - null.remove(self.solve(self.gram(x))) for x in kernel])
+        remove = solver.inner.pencil.null.remove
+        kernel = np.array([x - remove(self.solve(self.gram(x))) for x in solver.kernel])
         if not all([G.counts_as_zero(x, np.ones(len(x))) for x in kernel]):
             return False
-        images = K.apply_block(kernel)
-        gram = total(self.comm, along(images, images))
-        least = max(LEAST_NULL_IMAGE, K.zero_share**0.5) * norm(self.comm, K.column_norms)
-        if on_root(self.comm, lambda: la.eigvalsh(gram)[0] <= least**2 / K.cols):
+        if not are_clear(K, images := K.apply_block(kernel)):
             return False
+        gram = total(self.comm, along(images, images))
         mixing = on_root(self.comm, lambda: la.inv(la.cholesky(gram, lower=True)))
         self.null, self._gradients = mixing @ kernel, K.apply_t_block(mixing @ images)
         return True
@@ -131,7 +101,7 @@ class Metric:
         K = self.costly
         y = K.random_gradient(0, 1)
         frobenius = abs(dot(self.comm, y, self.solve(y))) ** 0.5
-        left = norm(self.comm, _less(self, y, self.null, self._gradients))
+        left = norm(self.comm, less(self.comm, y, self.null, self._gradients))
         if not frobenius or left <= max(NEGLIGIBLE, K.zero_share) * K.rows**0.5 * norm(
             self.comm, y
         ):
@@ -146,10 +116,10 @@ class Metric:
             self.null / self._weights[0],
             self._gradients * self._weights[0],
         )
-        selector, name = self._inner.selector, self.cheap.name
+        selector, name = self._solver.inner.selector, self.cheap.name
         method = f"{selector.method} of {name}ᵀ{name} alone"
         preconditioner = Preconditioner(selector.kind, method, self._inverse, metric=self)
-        preconditioner.owned.append(self._inner)
+        preconditioner.owned.append(self._solver)
         # The norm is a guess. It enters a solve only through its product with τ, where it cancels.
         known = Calibration(float(np.hypot(1, 1 / MARGIN)), 1.0, np.inf, ITERATIONS, True)
         self._projector.assume(gamma, METRIC, preconditioner, known)
@@ -168,10 +138,6 @@ class Metric:
         return steps if self.dominant else min(steps, MOST_STEPS)
 
 
-def _less(metric: Metric, z: Array, duals: Array, vectors: Array) -> Array:
-    return z - total(metric.comm, along(z, duals)) @ vectors if len(vectors) else z
-
-
 def start_with_metric(projector: Projector, gamma: float | None = None) -> bool:
     """Collective. Set the projector up with a Metric, by default at a γ of its own choice.
 
@@ -179,30 +145,15 @@ def start_with_metric(projector: Projector, gamma: float | None = None) -> bool:
     """
     pencil = projector.pencil
     cheap: Operand = pencil.L if pencil.costly is pencil.A else pencil.A
-    if (
-        not pencil.costly
-        or cheap.coarse
-        or not pencil.has_rows
-        or pencil.null.columns
-        or not pencil.costly.rank_bound
-    ):
+    if not (pencil.costly and pencil.costly.rank_bound and pencil.has_rows):
         return False
-    if cheap.eps > EPS or not cheap.rank_bound or cheap.cols - cheap.rank_bound > MOST_NULL_VECTORS:
+    if cheap.coarse or cheap.eps > EPS or pencil.null.columns:
         return False
-    # The inner solver of the pair {G, G} has a preconditioner for GᵀG, and finds its null space.
-    selector = projector.selector
-    inner = Projector(Pencil(cheap, cheap), selector.request, projector.control, selector.back_ends)
-    metric, null, installed = Metric(projector, inner), inner.pencil.null, False
+    solver, installed = GramSolver(projector, cheap), False
+    metric = Metric(projector, solver)
     try:
-        start_projector(inner, 1.0, fixed=False)
-        quick = inner.calibration.iterations <= MOST_ITERATIONS
-        few = not null.implicit and null.dimension <= min(MOST_NULL_VECTORS, cheap.cols - 1)
-        if (
-            quick
-            and few
-            and metric.find_null_space()
-            and (gamma := gamma or metric.natural_scale())
-        ):
+        suits = solver.start() and metric.find_null_space()
+        if suits and (gamma := gamma or metric.natural_scale()):
             metric.install(gamma)
             installed = True
     except Stop as stop:
@@ -210,5 +161,5 @@ def start_with_metric(projector: Projector, gamma: float | None = None) -> bool:
             raise
     finally:
         if not installed:
-            inner.destroy()
+            solver.destroy()
     return installed

@@ -2,24 +2,17 @@
 
 A step is one product with A, one with Aᵀ and a solve with LᵀL. It is taken as (LᵀL)⁺g, for the
 gradient g at the projected solution. Whatever λ is, that gives the next vector of one Krylov
-space, and it bounds the error too. The GSVD's `Metric` does not serve here: it solves to rounding,
-which takes half as many iterations again, and spends one more product on each null vector.
+space, and it bounds the error too.
 """
 
 from typing import Any
 
 import numpy as np
 
-from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
-from pjbd.inner.krylov.solve import InnerFailure
-from pjbd.inner.metric import LEAST_NULL_IMAGE, MOST_ITERATIONS, MOST_NULL_VECTORS
-from pjbd.inner.projector import Projector
-from pjbd.inner.startup import start_projector
-from pjbd.parallel.agree import dot, norm, on_root, total
+from pjbd.inner.gram_solver import GramSolver, are_clear
+from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.gram_schmidt import orthogonalize
 from pjbd.parallel.runtime import Array
-from pjbd.pencil.pencil import Pencil
 from pjbd.tikhonov.l2.refiner import RESIDUAL_ROUNDINGS, SHARE_LEFT, Refiner
 from pjbd.tikhonov.l2.subspace import Subspace
 from pjbd.tikhonov.problem import Problem
@@ -39,9 +32,9 @@ STEPS_A_ROUND = 12
 class GolubKahan(Refiner):
     universal = True
 
-    def __init__(self, problem: Problem, inner: Projector, null: Array, rhs: RightHandSide) -> None:
+    def __init__(self, problem: Problem, solver: GramSolver, rhs: RightHandSide) -> None:
         self.problem, self.comm, self.L = problem, problem.comm, problem.L
-        self._inner, self._null = inner, null
+        self._solver = solver
         # A few random products may all but miss the largest singular vector, which b does not.
         self._frobenius = max(norm(self.comm, problem.A.column_norms), rhs.fitted)
         z = self.L.random_right(0)
@@ -60,16 +53,10 @@ class GolubKahan(Refiner):
         stable_rank = (norm(comm, A.column_norms) / rhs.fitted) ** 2
         if A.explicit or not L.explicit or min(A.rows, VECTORS_A_RANK * stable_rank) > most:
             return None
-        if L.cols - L.rank_bound > MOST_NULL_VECTORS:
-            return None
-        # The inner solver of the pair {L, L} has a preconditioner for LᵀL, and its null space.
-        inner = projector.pencil.adopt(Projector(Pencil(L, L), control=projector.control))
+        solver = projector.pencil.adopt(GramSolver(projector, L))
         try:
-            start_projector(inner, 1.0, fixed=False)
-            if inner.pencil.null.implicit or inner.pencil.null.dimension > MOST_NULL_VECTORS:
-                return None
-            null = _null_basis(inner)
-            return cls(problem, inner, null, rhs) if _sees(problem, null) else None
+            suits = solver.start() and are_clear(A, A.apply_block(solver.kernel))
+            return cls(problem, solver, rhs) if suits else None
         except Stop as stop:
             if stop.cause is Cause.INTERRUPTED:
                 raise
@@ -79,29 +66,19 @@ class GolubKahan(Refiner):
         return size < self.problem.limits.krylov_vectors
 
     def settings(self) -> dict[str, Any]:
-        inner = self._inner
+        inner = self._solver.inner
         method = {"method": "golub-kahan", "scale": np.inf, "tau": None, "kappa": inner.kappa}
         return method | {"precond": inner.selector.kind, "precond_method": inner.selector.method}
 
-    def _beside_null(self, y: Array) -> Array:
-        return y - total(self.comm, self._null @ y) @ self._null
-
     def _solve(self, g: Array) -> tuple[Array, float]:
         """z = (LᵀL)⁺g, and ‖Lz‖."""
-        L, g = self.L, self._beside_null(g)
-        gram = with_curvature(self.comm, lambda z: L.apply_t(L.apply(z)))
-        cg = ConjugateGradients(self.comm, gram, self._inner.precondition, g)
-        goal = SOLVE_ERROR**2 * cg.rho
-        for _ in range(MOST_ITERATIONS):
-            if cg.rho <= goal or not cg.step():
-                return self._beside_null(cg.x), abs(dot(self.comm, g, cg.x)) ** 0.5
-            self.problem.projector.iterations += 1
-        raise InnerFailure("the solves with LᵀL do not converge")
+        z = self._solver.beside_kernel(self._solver.solve(g, SOLVE_ERROR))
+        return z, self.L.length(self.L.apply(z))
 
     def _look(self, space: Subspace, lam: float) -> tuple[Array, Array]:
         """The y of the projected solution, and the next vector. Sets `energy`."""
         if not space.size:
-            for vector in self._null:
+            for vector in self._solver.kernel:
                 space.add(vector)
         y = space.minimizer(lam)
         z, length = self._solve(space.gradient(y, lam))
@@ -144,27 +121,3 @@ class GolubKahan(Refiner):
             goal = max(error * min(least, 1 - least), self.problem.pencil.noise**2)
             if space.size and self.energy**2 <= goal or not self._step(space, z):
                 return
-
-
-def _null_basis(inner: Projector) -> Array:
-    """Orthonormal rows."""
-    null = inner.pencil.null
-    basis = np.empty((null.dimension, inner.pencil.L.local_cols))
-    for i, vector in enumerate(basis):
-        x = inner.pencil.L.random_right(0, i + 1)
-        vector[:] = x - null.remove(x * null.used)
-        vector /= orthogonalize(inner.comm, basis[:i], vector)[1] or np.inf
-    return basis
-
-
-def _sees(problem: Problem, null: Array) -> bool:
-    """Whether A is far from zero on every null vector of L."""
-    A, comm = problem.A, problem.comm
-    if not len(null):
-        return True
-    images = np.array([A.apply(vector) for vector in null])
-    gram = total(comm, images @ images.T)
-    least = max(LEAST_NULL_IMAGE, A.zero_share**0.5) ** 2 * dot(
-        comm, A.column_norms, A.column_norms
-    )
-    return on_root(comm, lambda: bool(np.linalg.eigvalsh(gram)[0] > least / A.cols))
