@@ -71,7 +71,7 @@ def need_for(matrix, comm, **how):
 
     with destroying(spread(matrix), comm) as mat:
         layout = Layout(mat)
-        yield Need(layout, Fill(matrix.nnz, 3e4, 1e8), Memory(layout), **how), source
+        yield Need(layout, Fill(matrix.nnz, 1e6, 1e8), Memory(layout), **how), source
 
 
 def assert_solves(factor, matrix):

@@ -29,9 +29,8 @@ from pjbd.parallel.runtime import MPI, Array
 
 # Rank 0 cuts the graph, which may have so many entries in a triangle (500 MB while it is cut).
 MOST_GATHERED = 1e7
-# An interface so many times as large as was predicted shows that the graph is no mesh. One of so
-# few columns costs nothing anyway.
-LARGEST_EXCESS, FEW_COLUMNS = 3, 300
+# An interface of so few columns costs nothing.
+FEW_COLUMNS = 300
 # Dense matrices of the interface's size that a rank holds at once.
 INTERFACE_COPIES = 3
 # Without supernodes, a block saves less than the vectors that it adds, unless it is this small.
@@ -49,7 +48,8 @@ class Subdomains(Factor):
         if not (need.fill and need.definite and has_cholmod()) or user_options(PREFIX):
             return False
         mesh = not need.fill.beyond_meshes(need.layout.cols)
-        return need.serial or (mesh and need.fill.matrix_entries <= MOST_GATHERED)
+        few = interface_size(need.fill, need.layout.comm.size) <= _largest_interface(need)
+        return need.serial or (mesh and few and need.fill.matrix_entries <= MOST_GATHERED)
 
     @classmethod
     def cost(cls, need: Need, costs: Costs) -> Cost:
@@ -108,7 +108,7 @@ class Subdomains(Factor):
         if pattern not in known:
             known[pattern] = Dissection(self.layout, rows, expected)
         parts: Dissection = known[pattern]
-        if parts.interface_size > max(LARGEST_EXCESS * expected, FEW_COLUMNS):
+        if parts.interface_size > _largest_interface(self.need):
             raise FactorFailure("the matrix has no subdomains with a small interface")
         return parts
 
@@ -144,6 +144,11 @@ class Subdomains(Factor):
             self._cholesky.destroy()
         self._cholesky = self._dissection = None
         super().destroy()
+
+
+def _largest_interface(need: Need) -> float:
+    """Beyond it, each rank would hold more entries than the whole factor has."""
+    return max(need.entries**0.5, FEW_COLUMNS)
 
 
 def _times_adjoint(lower: Array) -> Array:
