@@ -76,7 +76,9 @@ def dependent_columns(
         evenness = 2 * upper.M.column_norms * gamma * lower.M.column_norms / scales**2
         preferences = gather_rows(layout.comm, np.maximum(evenness, LEAST_PREFERENCE))
         weights *= preferences
-        gram = matrix.dense() * weights * weights[:, None]
+        gram = matrix.dense()
+        gram *= weights
+        gram *= weights[:, None]
         pivots = on_root(layout.comm, lambda: _dense_pivots(gram, preferences))
     else:
         mat = matrix.sparse()
@@ -125,9 +127,13 @@ def dense_least_norm(
     comm, chosen = upper.comm, gather_rows(upper.comm, kept)
     own = np.arange(*upper.col_range)[kept]
     dropped = np.flatnonzero(~chosen)
-    gram = upper.dense_gram + reduced.gamma**2 * lower.dense_gram
+
+    def block(rows: Array, columns: Array) -> Array:
+        first, second = (M.dense_gram[rows].take(columns, axis=1) for M in (upper, lower))
+        return first + reduced.gamma**2 * second
+
     above = own < dropped[:, None]  # Only the upper triangle holds entries.
-    coupling = np.where(above, gram[np.ix_(own, dropped)].T, gram[np.ix_(dropped, own)].conj())
+    coupling = np.where(above, block(own, dropped).T, block(dropped, own).conj())
     W, given = (gather_rows(comm, Y.T) for Y in (reduced.precondition_block(coupling), X[:, kept]))
 
     def shorten() -> Array | None:

@@ -212,9 +212,11 @@ class Combination:
 
     def dense(self) -> Array:
         """The upper triangle, in a new array on every rank."""
-        matrix = np.diag(gather_rows(self.layout.comm, self.diagonal)).astype(self.layout.dtype)
-        for weight, term in self.terms:
-            matrix += weight * term.M.dense_gram
+        (weight, first), *others = self.terms
+        matrix = np.multiply(first.M.dense_gram, weight, order="C")
+        for weight, term in others:
+            matrix += term.M.dense_gram if weight == 1 else weight * term.M.dense_gram
+        matrix[np.diag_indices_from(matrix)] += gather_rows(self.layout.comm, self.diagonal)
         return matrix
 
     def square_roots(self) -> list[Array]:

@@ -76,7 +76,7 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
     On those columns, the projection is (NᵀN)⁻¹. So `project` preconditions the normal equations,
     and bounds the part in the null space that their residual stands for. None if that stays large.
     """
-    comm, dropped, Y = kept.pencil.comm, ~kept.mask, np.array(X)
+    comm, dropped = kept.pencil.comm, ~kept.mask
 
     def spread(t: Array) -> Array:
         return widened(t.reshape(len(X), dropped.sum()), dropped)
@@ -93,6 +93,10 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
         return project(spread(r))[:, dropped].ravel()
 
     normal = with_curvature(comm, lambda t: adjoint(null_vectors(t)))
+    # Unless the columns are of very unequal length, the projection itself gives several digits.
+    guess = X - project(X)
+    kept.fit(guess, X)
+    Y = np.where((row_norms(comm, guess) < row_norms(comm, X))[:, None], guess, X)
     for _ in range(PASSES):
         # The solve for a large vector errs by much, so most of it is first taken off.
         sizes = row_norms(comm, Y)[:, None]
@@ -101,9 +105,9 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
         if 0 <= cg.rho <= LEFT**2:
             return Y
         for _ in range(MOST_ITERATIONS):
-            if cg.rho <= (LEFT / 10) ** 2 or not cg.step():
+            if cg.rho <= (LEFT / 2) ** 2 or not cg.step():
                 break
-        Y -= sizes * null_vectors(cg.x)
+        Y -= sizes * spread(cg.x)
         kept.fit(Y, X)
     return None
 
