@@ -45,7 +45,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--share", default="64x32", help="each rank's part of the grid, NXxNY[xNZ] (64x32)")
     add("--grid", help="the whole grid, the same on all rank counts, in place of --share")
     add("--shuffle", action="store_true", help="put the rows and columns in a random order")
-    add("--precond", default="jacobi", choices=["none", "jacobi", "amg"], help="(jacobi)")
+    add("--precond", default="jacobi", choices=["auto", "none", "jacobi", "amg"], help="(jacobi)")
     add("--whole", action="store_true", help="count a solve to its end, with the default options")
     add("--latency", type=float, default=2, help="of the modelled network, in µs (2)")
     add("--bandwidth", type=float, default=1, help="of the modelled network, in GB/s a rank (1)")

@@ -12,6 +12,9 @@ from pjbd.parallel.partition.choice import MOST_IMBALANCE
 from pjbd.parallel.partition.route import Exchange
 from pjbd.parallel.runtime import Array
 
+# Columns that stay on their ranks save so much traffic that the interface may be this much larger.
+WORTH_STAYING = 1.5
+
 
 def dissect(graph: Any, count: int) -> list[Array]:
     """The vertices of so many subdomains that no edge joins, and then those of the interface.
@@ -73,8 +76,7 @@ class Dissection:
 
     order: Array | None = None  # That in which a factor has eliminated the columns.
 
-    def __init__(self, layout: Layout, rows: Any, expected: float) -> None:
-        """The columns stay where they are if that gives no larger an interface than `expected`."""
+    def __init__(self, layout: Layout, rows: Any) -> None:
         comm, n = layout.comm, layout.cols
         self._comm, patterns = comm, comm.gather((np.diff(rows.indptr), rows.indices))
 
@@ -82,17 +84,20 @@ class Dissection:
             lengths, indices = map(np.concatenate, zip(*patterns, strict=True))
             arrays = np.ones(len(indices)), indices, np.append(0, lengths.cumsum())
             graph, counts = sp.csr_matrix(arrays, (n, n)), [len(each) for each, _ in patterns]
-            may_stay = comm.size > 1 and max(counts) * comm.size <= MOST_IMBALANCE * n
-            return (may_stay and along_ranks(graph, counts, expected)) or dissect(graph, comm.size)
+            best = dissect(graph, comm.size)
+            if comm.size == 1 or max(counts) * comm.size > MOST_IMBALANCE * n:
+                return best
+            return along_ranks(graph, counts, WORTH_STAYING * len(best[-1])) or best
 
         *subdomains, self._interface = on_root(comm, parts)
         self.interface_size, (first, last) = len(self._interface), layout.col_range
         # The local columns in the order of sending, and what arrives in the subdomain's order.
         sent = [each[(each >= first) & (each < last)] for each in subdomains]
-        self.sent, self._own = np.concatenate(sent) - first, subdomains[comm.rank]
+        self._sent, self._own = np.concatenate(sent) - first, subdomains[comm.rank]
         self._counts = np.array([len(each) for each in sent])
-        self._exchange = Exchange(comm, self._counts)
-        arriving = self._exchange.forth(self.sent + first)
+        self._stays = not comm.allreduce(len(self._sent) - len(sent[comm.rank]))
+        self._exchange, self._local_length = Exchange(comm, self._counts), last - first
+        arriving = self._exchange.forth(self._sent + first)
         self._arrivals = _places(arriving, n)[self._own]
         # The local columns that lie on the interface, and their places there.
         self.kept_places = np.flatnonzero((self._interface >= first) & (self._interface < last))
@@ -101,7 +106,7 @@ class Dissection:
     def matrices(self, rows: Any) -> tuple[Any, Any]:
         """The subdomain's matrix with its border, whose upper right block is left out; and the
         block of the interface, on every rank."""
-        n, inside = rows.shape[1], self._moved(rows[self.sent])
+        n, inside = rows.shape[1], self._moved(rows[self._sent])
         own_block = self._comm.allgather((self.kept_places, rows[self.kept][:, self._interface]))
         places, blocks = zip(*own_block, strict=True)
         block = sp.vstack(blocks, "csr")[np.argsort(np.concatenate(places))]
@@ -118,7 +123,7 @@ class Dissection:
         return sp.csr_matrix(arrays, (size, size)), block
 
     def _moved(self, rows: Any) -> Any:
-        if self._comm.size == 1:
+        if self._stays:
             return rows
         ends = np.append(0, self._counts.cumsum())
         entries = Exchange(self._comm, np.diff(rows.indptr[ends]).astype(int))
@@ -132,23 +137,23 @@ class Dissection:
         self._sources = np.zeros(len(order), int)
         self._sources[inner] = self._arrivals[order[inner] - len(self.border)]
         self._targets = np.flatnonzero(inner)[_places(self._sources[inner], len(self._own))]
-        if self._comm.size == 1:
-            self._sources = self.sent[self._sources]
-            self._targets = _places(self._sources, len(order)).astype(int)
+        if self._stays:  # One permutation then serves each way.
+            self._sources = self._sent[self._sources]
+            self._targets = np.bincount(self._sent, self._targets, self._local_length).astype(int)
 
     def forth(self, Y: Array) -> Array:
         """The subdomain's entries of each row. Those of the border are arbitrary."""
-        if self._comm.size > 1:
-            Y = self._exchange.forth(Y.take(self.sent, axis=1))
+        if not self._stays:
+            Y = self._exchange.forth(Y.take(self._sent, axis=1))
         return Y.take(self._sources, axis=1)
 
-    def back(self, X: Array, local_length: int) -> Array:
-        """The way back, which leaves the entries on the interface unset."""
-        X = X.take(self._targets, axis=1)
-        if self._comm.size == 1:
-            return X
-        local = np.empty((len(X), local_length), X.dtype)
-        local[:, self.sent] = self._exchange.back(X)
+    def back(self, X: Array) -> Array:
+        """The way back. The entries on the interface are arbitrary."""
+        if self._stays and X.size:
+            return X.take(self._targets, axis=1)
+        local = np.empty((len(X), self._local_length), X.dtype)
+        if not self._stays:
+            local[:, self._sent] = self._exchange.back(X.take(self._targets, axis=1))
         return local
 
 

@@ -102,11 +102,10 @@ class Subdomains(Factor):
         return 0
 
     def _dissected(self, rows: Any) -> Dissection:
-        assert self.need.fill is not None
-        known, expected = self.need.orderings, interface_size(self.need.fill, self.layout.comm.size)
+        known = self.need.orderings
         pattern = self.layout.comm.allreduce(crc32(rows.indices, crc32(rows.indptr)))
         if pattern not in known:
-            known[pattern] = Dissection(self.layout, rows, expected)
+            known[pattern] = Dissection(self.layout, rows)
         parts: Dissection = known[pattern]
         if parts.interface_size > _largest_interface(self.need):
             raise FactorFailure("the matrix has no subdomains with a small interface")
@@ -135,7 +134,7 @@ class Subdomains(Factor):
             between[:, parts.kept_places] += Y[:, parts.kept]
             between = cholesky_solve(self._interface, total(self.layout.comm, between))
             B[:, cholesky.border] = between[:, self._border]
-        X = parts.back(cholesky.backward(B), Y.shape[1])
+        X = parts.back(cholesky.backward(B))
         X[:, parts.kept] = between[:, parts.kept_places]
         return X
 
