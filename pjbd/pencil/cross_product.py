@@ -1,7 +1,7 @@
 """The cross products AᵀA and LᵀL, and their linear combinations."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -51,6 +51,11 @@ class CrossProduct:
     def wholly_sparse(self) -> bool:
         """Not collective. Whether `matrix()` is all of MᵀM, and M is sparse itself."""
         return self.M.sparse and not self.dense_count
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Not collective."""
+        return self.M.has_diagonal_gram and self.M.has_rows
 
     @property
     def has_full_diagonal(self) -> bool:
@@ -123,6 +128,8 @@ class CrossProduct:
 
     def _sparse_product(self) -> Product | None:
         M = self.M
+        if self.is_diagonal:
+            return partial(np.multiply, M.column_norms**2)
         if not (self.wholly_sparse and (self.tall or self._matrix or not M.has_rows)):
             return None
         if self._operator is None:
@@ -187,7 +194,7 @@ class Combination:
     def sparse(self, earlier: Mat = None) -> Mat:
         """With every diagonal entry stored: in a new Mat, or in that of the same terms."""
         # A merge of patterns is slow, so diagonal terms go in with the diagonal.
-        plain = [term.M.has_diagonal_gram and term.M.has_rows for _, term in self.terms]
+        plain = [term.is_diagonal for _, term in self.terms]
         squares = (weight * term.M.column_norms**2 for weight, term in compress(self.terms, plain))
         diagonal, layout = sum(squares, self.diagonal), self.layout
         terms = [term for term, left_out in zip(self.terms, plain, strict=True) if not left_out]

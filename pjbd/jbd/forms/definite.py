@@ -26,7 +26,6 @@ WARM_BLOCK = 2
 
 class Definite(Form):
     name = "definite"
-    focused = True
 
     def __init__(self, materials: Materials) -> None:
         super().__init__(materials)
@@ -52,7 +51,7 @@ class Definite(Form):
 
     @property
     def invariant(self) -> bool:
-        return False
+        return self._detected or not self._cg.rho
 
     def start(self, locked: Array, vectors: Array, room: int) -> float:
         self._block = len(vectors)

@@ -201,7 +201,7 @@ class Form(ABC):
     @property
     @abstractmethod
     def invariant(self) -> bool:
-        """The basis spans an invariant subspace, or nearly."""
+        """Further steps gain nothing, as when the basis spans an invariant subspace."""
 
     @abstractmethod
     def start(self, locked: Array, vectors: Array, room: int) -> float:

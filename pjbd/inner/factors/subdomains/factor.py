@@ -126,14 +126,14 @@ class Subdomains(Factor):
         parts, cholesky, Y = self._dissection, self._cholesky, np.asarray(Y, self.layout.dtype)
         assert parts and cholesky
         B = parts.forth(Y)
+        if not (parts.interface_size and len(Y)):
+            return parts.back(cholesky.solve(B))
         B[:, cholesky.border] = 0
-        B = cholesky.forward(B)
-        between = np.zeros((len(Y), parts.interface_size), Y.dtype)
-        if between.size:
-            between[:, self._border] = B[:, cholesky.border]
-            between[:, parts.kept_places] += Y[:, parts.kept]
-            between = cholesky_solve(self._interface, total(self.layout.comm, between))
-            B[:, cholesky.border] = between[:, self._border]
+        B, between = cholesky.forward(B), np.zeros((len(Y), parts.interface_size), Y.dtype)
+        between[:, self._border] = B[:, cholesky.border]
+        between[:, parts.kept_places] += Y[:, parts.kept]
+        between = cholesky_solve(self._interface, total(self.layout.comm, between))
+        B[:, cholesky.border] = between[:, self._border]
         X = parts.back(cholesky.backward(B))
         X[:, parts.kept] = between[:, parts.kept_places]
         return X
