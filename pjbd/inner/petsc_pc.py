@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.environment.petsc_features import default_options
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import array_view, call_on_arrays
@@ -14,15 +15,14 @@ from pjbd.parallel.scalars import NATIVE, from_petsc, to_petsc, width
 PREFIX = "pjbd_"
 
 
-class PetscPc:
+class PetscPc(Owner):
     """For vectors laid out like the columns. A `given` PC stays its owner's. Collective."""
 
     def __init__(self, layout: Layout, prefix: str = PREFIX, given: Any = None) -> None:
-        self.pc = PETSc.PC().create(layout.comm) if given is None else given
+        self.pc = self.adopt(PETSc.PC().create(layout.comm)) if given is None else given
         self._layout, self._prefix, self._configured = layout, prefix, False
         sizes = layout.local_cols, layout.cols
-        self._views = [array_view(*sizes, layout.comm, layout.dtype) for _ in range(2)]
-        self._owned = self._views + [self.pc] * (given is None)
+        self._views = [self.adopt(array_view(*sizes, layout.comm, layout.dtype)) for _ in range(2)]
 
     def set_up(self, matrix: Mat, options: dict[str, object]) -> None:
         """The user's options prevail over these, which count in the first call alone."""
@@ -56,7 +56,3 @@ class PetscPc:
         for item in (given, found, factor):
             item.destroy()
         return np.ascontiguousarray(from_petsc(X, layout.dtype))
-
-    def destroy(self) -> None:
-        while self._owned:
-            self._owned.pop().destroy()

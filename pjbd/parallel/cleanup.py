@@ -2,10 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from pjbd.errors import InputError
 from pjbd.parallel.runtime import Comm
+
+T = TypeVar("T")
+
+
+class Owner:
+    """It destroys what it has adopted, the last first, when it is destroyed itself. Collective."""
+
+    def adopt(self, item: T) -> T:
+        vars(self).setdefault("_owned", []).append(item)
+        return item
+
+    def destroy(self) -> None:
+        while owned := vars(self).get("_owned"):
+            owned.pop().destroy()
 
 
 @contextmanager

@@ -1,10 +1,9 @@
 """The pair {A, L}, with all that is known of it whatever γ is."""
 
-from typing import Any, TypeVar
-
 import numpy as np
 
 from pjbd.errors import InputError
+from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import scalar_type
 from pjbd.parallel.runtime import Array, Mat
@@ -13,10 +12,8 @@ from pjbd.pencil.common_null import CommonNull
 from pjbd.pencil.cross_product import CrossProduct
 from pjbd.pencil.operands import Operand, operand_of
 
-T = TypeVar("T")
 
-
-class Pencil:
+class Pencil(Owner):
     """Of two Mats, or of the operands of another pencil. Methods are collective.
 
     `costly` is the operand whose products are to be saved, if there is one. The argument names it;
@@ -34,7 +31,6 @@ class Pencil:
         dropped: int = 0,
         rough: bool = False,
     ) -> None:
-        self._owned: list[Any] = []
         self.dtype = A.dtype if isinstance(A, Operand) else scalar_type(A, L)
         try:
             self.A, self.L = (
@@ -124,12 +120,3 @@ class Pencil:
         if not (weighed_alike or (A.vanishes_on(x) and L.vanishes_on(x))):
             return False
         return not any(M.faint_rows_see(x, self.column_norms(gamma)) for M in (A, L))
-
-    def adopt(self, item: T) -> T:
-        """Have `item` destroyed together with this."""
-        self._owned.append(item)
-        return item
-
-    def destroy(self) -> None:
-        while self._owned:
-            self._owned.pop().destroy()

@@ -8,12 +8,13 @@ import scipy.sparse as sp
 
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import from_local_rows, has_entries, is_dense, local_entries
+from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.operator import LinearMap, Operator
 from pjbd.parallel.runtime import Array, Mat
 from pjbd.parallel.shell import shell
 
 
-class Stacked(LinearMap):
+class Stacked(LinearMap, Owner):
     """In a stacked vector each rank holds its rows of A, then its rows of L. Collective.
 
     `mat` is C for LSQR. If both matrices are sparse or both dense, it is a copy of them. It is
@@ -26,7 +27,6 @@ class Stacked(LinearMap):
         self.cols, self.local_cols, self.col_range = A.cols, A.local_cols, A.col_range
         self.top = slice(0, A.local_rows)
         self.bottom = slice(A.local_rows, None)
-        self._owned: list[Any] = []
         self._operator: Operator | None = None
         self.eps, self.dtype = max(A.eps, L.eps), A.dtype
         self.has_rows = A.has_rows and L.has_rows
@@ -38,13 +38,11 @@ class Stacked(LinearMap):
         if has_entries(A) and has_entries(L) and is_dense(A) == is_dense(L):
             # One matrix exchanges its ghost values once.
             mat = from_local_rows(self._joined_rows(), shape, self.comm, self.local_cols)
-            self._operator = Operator(mat, self.dtype)
-            self._owned.append(self._operator)
+            self._operator = self.adopt(Operator(mat, self.dtype))
         else:
             local = (self.local_rows, self.local_cols)
             mat = shell(self.apply, self.apply_t, local, shape, self.comm, self.dtype)
-        self._owned.append(mat)
-        return mat
+        return self.adopt(mat)
 
     def _joined_rows(self) -> Any:
         dtype = self.dtype
@@ -87,7 +85,3 @@ class Stacked(LinearMap):
 
     def apply_gram_block(self, X: Array) -> Array:
         return np.reshape([self.apply_gram(x) for x in X], X.shape)
-
-    def destroy(self) -> None:
-        while self._owned:
-            self._owned.pop().destroy()

@@ -11,6 +11,7 @@ from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.parallel.agree import dot
 from pjbd.parallel.assembly import diagonal_matrix
+from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.control import Cause, Control, Stop
 from pjbd.parallel.environment import petsc_features
 from pjbd.parallel.layout import Layout
@@ -41,17 +42,16 @@ class _Callback:
         call_on_vecs(self.preconditioner.apply, x, y, self.dtype)
 
 
-class Lsqr:
+class Lsqr(Owner):
     """LSQR for min ‖Cz − b‖ with M ≈ CᵀC. Its norms belong to C M^(-1/2). Collective.
 
     It owns the preconditioner. The KSP, which needs a copy of C, is made when it is first needed.
     """
 
     def __init__(self, C: Stacked, preconditioner: Preconditioner, control: Control) -> None:
-        self.C, self.preconditioner, self.control = C, preconditioner, control
+        self.C, self.preconditioner, self.control = C, self.adopt(preconditioner), control
         self.max_iterations = iteration_limit(C.cols)
         self.operator_norm = 0.0  # ‖C M^(-1/2)‖₂, once it is known.
-        self._owned: list[Any] = [preconditioner]
         self._ksp: Any = None
 
     @property
@@ -68,7 +68,8 @@ class Lsqr:
         self._pmat = diagonal_matrix(C.A, np.ones(C.local_cols) if diagonal is None else diagonal)
         self._ksp = ksp = PETSc.KSP().create(C.comm)
         pc = ksp.getPC()
-        self._owned += [self._b, self._z, self._pmat, ksp, pc]
+        for item in (self._b, self._z, self._pmat, ksp, pc):
+            self.adopt(item)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setType("lsqr")
         ksp.setOperators(C.mat, self._pmat)
@@ -136,8 +137,7 @@ class Lsqr:
     def destroy(self) -> None:
         if self in _needing_python:
             _needing_python.remove(self)
-        while self._owned:
-            self._owned.pop().destroy()
+        super().destroy()
 
 
 # PETSc ends after the interpreter does, and crashes on a Python PC that is still there.

@@ -4,13 +4,14 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
 from pjbd.errors import InputError
 from pjbd.parallel.agree import dot, norm, total
+from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, TINY, noted_precision
@@ -18,8 +19,6 @@ from pjbd.parallel.runtime import MPI, Array, Mat
 from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, squared
 from pjbd.parallel.shell import shell
 from pjbd.parallel.triangle import triangle
-
-T = TypeVar("T")
 
 # Squares of products of entries and scale factors must stay within double precision.
 SMALLEST, LARGEST = 1e-70, 1e70
@@ -47,7 +46,7 @@ class ProductWork:
     calls: float = 0.0  # Into Python.
 
 
-class Operand(Operator):
+class Operand(Operator, Owner):
     """An operator known to be finite, with its column norms. Methods are collective.
 
     Each kind of operand is a subclass, and the code above asks only what it can do. `eps` is the
@@ -64,7 +63,6 @@ class Operand(Operator):
     ) -> None:
         super().__init__(mat, dtype)
         self.name, self.rank_tol = name, rank_tol
-        self._owned: list[Any] = []
         self.cross_product: Any = None  # Every pencil that has this operand shares it.
         self.eps, self.data_eps = EPS, noted_precision(mat)
         try:
@@ -91,14 +89,8 @@ class Operand(Operator):
     def _survey(self) -> tuple[Array, Array]:
         """Check the matrix. Returns bounds on the lengths of its rows, and its squared columns."""
 
-    def adopt(self, item: T) -> T:
-        """Have `item` destroyed together with this."""
-        self._owned.append(item)
-        return item
-
     def destroy(self) -> None:
-        while self._owned:
-            self._owned.pop().destroy()
+        Owner.destroy(self)
         self.cross_product = None
         super().destroy()
 

@@ -14,6 +14,7 @@ from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import dot, dots, norm
 from pjbd.parallel.assembly import from_local_rows
+from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.control import Cause, Snapshot, Stop
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array
@@ -45,13 +46,12 @@ STIFFNESS_RANGE = 1e4
 STALE = 4.0
 
 
-class Preconditioning:
+class Preconditioning(Owner):
     """The inner solver's choice for C, unless none is needed. Methods are collective."""
 
     def __init__(self, problem: Problem, needed: bool) -> None:
         self.problem, self._needed = problem, needed
         self._projector: Projector | None = None
-        self._owned: list[Any] = []
         self._built = np.ones(2)
 
     def follow(self, rho: float, sigma: float) -> None:
@@ -70,17 +70,12 @@ class Preconditioning:
     def _with_identity(self, factor: float) -> Projector:
         """That of {A, [L; `factor` I]}."""
         self.destroy()
-        first, owned = self.problem.projector, self._owned
+        first, precond = self.problem.projector, self.problem.options.precond
         L, n = first.pencil.L, first.pencil.L.cols
         rows = sp.eye(L.local_cols, n, L.col_range[0], format="csr")
-        owned.append(from_local_rows(rows, (n, n), L.comm, L.local_cols))
-        owned.append(Operator(owned[-1]))
-        owned.append(Stacked(L, owned[-1], factor))
-        precond = self.problem.options.precond
-        owned.append(
-            Projector(Pencil(first.pencil.A.mat, owned[-1].mat), precond, control=first.control)
-        )
-        return owned[-1]
+        identity = self.adopt(from_local_rows(rows, (n, n), L.comm, L.local_cols))
+        lower = self.adopt(Stacked(L, self.adopt(Operator(identity)), factor))
+        return self.adopt(Projector(Pencil(first.pencil.A.mat, lower.mat), precond, first.control))
 
     def apply(self, y: Array) -> Array:
         return self._projector.precondition(y) if self._projector else y.copy()
@@ -89,10 +84,6 @@ class Preconditioning:
         built = self._projector
         kind, method = (built.selector.kind, built.selector.method) if built else ("none", "none")
         return {"precond": kind, "precond_method": method}
-
-    def destroy(self) -> None:
-        while self._owned:
-            self._owned.pop().destroy()
 
 
 class _Copy:

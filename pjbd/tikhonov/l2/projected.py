@@ -13,7 +13,6 @@ from pjbd.tikhonov.l2.refiners import Refiners
 from pjbd.tikhonov.l2.spectrum import Spectrum
 from pjbd.tikhonov.l2.subspace import Subspace
 from pjbd.tikhonov.right_hand_side import Answer, RightHandSide
-from pjbd.tikhonov.rules.default import Default
 from pjbd.tikhonov.rules.grid import SAME_LAMBDA
 from pjbd.tikhonov.rules.rule import Choice, Coverage, Rule
 from pjbd.tikhonov.search import IDLE_ROUNDS, Solver, State
@@ -61,12 +60,15 @@ class ProjectedSolver(Solver):
         self.refiners, self.problem = refiners, refiners.problem
         self.projector, self.comm = self.problem.projector, self.problem.comm
         self.pencil = self.problem.pencil
-        self.prior, self.rule, self.aim = rhs.prior, rule, SAFETY * tol
+        self.prior, self.aim = rhs.prior, SAFETY * tol
+        self._traced = self._optimizes = self._rough = False
+        if isinstance(rule, Rule):
+            self._traced, self._optimizes = rule.needs_trace, rule.optimizes
+            self._rough = rule.rough
         costly = self.problem.A.cols > self.problem.limits.recovered_columns
         # Whether the whole range of λ, and the exact trace, are within reach.
         self._whole = self.problem.small and not (refiners.current.universal and costly)
         self._whole &= not (saved and "space_1" in saved.vectors)
-        self._traced = isinstance(rule, Rule) and rule.needs_trace
         probed = self._traced and not self._whole
         self._capacity, complement = refiners.capacity // (1 + probed), self.problem.complement
         self.space = Subspace(complement, rhs.b, self._capacity, rhs.gradient)
@@ -89,7 +91,7 @@ class ProjectedSolver(Solver):
     def _economical(self) -> bool:
         refiner = self.refiners.current
         cheap = self._whole or refiner.direct or refiner.universal
-        return isinstance(self.rule, Default) and not cheap
+        return self._rough and not cheap
 
     def coverage(self, lam: float) -> Coverage:
         refiner, ceiling = self.refiners.current, CEILING * self.pencil.balanced
@@ -171,7 +173,7 @@ class ProjectedSolver(Solver):
         except InnerFailure:
             state.closed[end] = Cause.INNER
             return
-        if isinstance(self.rule, Rule) and self.rule.optimizes and self._cancelled(lam, end):
+        if self._optimizes and self._cancelled(lam, end):
             state.closed[end] = Cause.ROUNDING
             return
         state.ends[end] = lam
@@ -180,11 +182,8 @@ class ProjectedSolver(Solver):
 
     def _is_out_of_reach(self, lam: float) -> bool:
         """Plain gradients run where a factor is dear, and an optimum may lie many factors away."""
-        refiner, optimizes = (
-            self.refiners.current,
-            isinstance(self.rule, Rule) and self.rule.optimizes,
-        )
-        return optimizes and not (refiner.universal or refiner.serves(lam, self.space.size))
+        refiner = self.refiners.current
+        return self._optimizes and not (refiner.universal or refiner.serves(lam, self.space.size))
 
     def _cancelled(self, lam: float, upper_end: bool) -> bool:
         y, matrix = self.space.minimizer(lam), self.problem.L if upper_end else self.problem.A
@@ -216,9 +215,7 @@ class ProjectedSolver(Solver):
         if self._economical or refiner.universal:
             # A Krylov space gives the slopes as accurately as the functionals themselves.
             for space in self.spaces[1:]:
-                refiner.sketch(
-                    space, lam, FINAL_SKETCH if isinstance(self.rule, Default) else self.aim
-                )
+                refiner.sketch(space, lam, FINAL_SKETCH if self._rough else self.aim)
             state.doubt = 0.0
             return
 

@@ -21,6 +21,8 @@ MANY_MODES = 100
 
 
 class Default(CrossValidation):
+    rough = True
+
     def choose(self, curve: LinearCurve, span: Span) -> Choice:
         gcv = super().choose(curve, span)
         other, better = rival(curve, gcv.lam, span) or (0.0, False)

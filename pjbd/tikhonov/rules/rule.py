@@ -71,6 +71,7 @@ class Rule(ABC):
     needs_trace = False
     # The choice is an optimum, which depends on the curve's slope and not only on its values.
     optimizes = True
+    rough = False  # Its λ need be placed only to a few percent, where more is costly.
 
     @abstractmethod
     def choose(self, curve: Any, span: Span) -> Choice: ...

@@ -27,8 +27,9 @@ from pjbd.parallel.environment.cholmod import SHORT_COLUMNS, Cholesky, has_cholm
 from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.runtime import MPI, Array
 
-# Rank 0 cuts the graph, which may have so many entries in a triangle (500 MB while it is cut).
-MOST_GATHERED = 1e7
+# Rank 0 cuts the graph, which may have so many entries in a triangle.
+# Cutting takes so many bytes for each.
+MOST_GATHERED, GRAPH_BYTES = 1e7, 80
 # An interface of so few columns costs nothing.
 FEW_COLUMNS = 300
 # Dense matrices of the interface's size that a rank holds at once.
@@ -60,7 +61,8 @@ class Subdomains(Factor):
     def bytes_on_a_rank(cls, need: Need) -> float:
         assert need.fill is not None
         interface = interface_size(need.fill, need.layout.comm.size)
-        return super().bytes_on_a_rank(need) + 8 * INTERFACE_COPIES * interface**2
+        factor = super().bytes_on_a_rank(need) + 8 * INTERFACE_COPIES * interface**2
+        return factor if need.serial else max(factor, GRAPH_BYTES * need.fill.matrix_entries)
 
     @classmethod
     def block(cls, need: Need) -> int:
