@@ -81,4 +81,4 @@ def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: fl
     core = min(max(stored - 2 * n, 0) / 2, n)
     entries = min(SEPARATOR_ENTRIES * width**2, core**2 / 2) + THIN_FILL * stored
     flops = min(SEPARATOR_FLOPS * width**3, core**3 / 3)
-    return Fill(stored, min(entries, n * n / 2), flops, radius, plane=is_plane(sizes))
+    return Fill(stored, min(entries, n * n / 2), flops, radius, plane=is_plane(sizes, n))

@@ -37,5 +37,7 @@ def dimension(sizes: list[float]) -> float:
     return float(np.log2(sizes[-1] / sizes[len(sizes) // 2]))
 
 
-def is_plane(sizes: list[float]) -> bool:
-    return len(sizes) > PLANE_HOPS and dimension(sizes[: PLANE_HOPS + 1]) <= PLANE_DIMENSION
+def is_plane(sizes: list[float], n: int) -> bool:
+    """Balls that hold half of the n vertices are clipped by the boundary, and so look flat."""
+    first = sizes[: PLANE_HOPS + 1]
+    return first[-1] < n / 2 and dimension(first) <= PLANE_DIMENSION

@@ -1,5 +1,6 @@
 """Whether to move a pair's rows, its columns too, or nothing. Everything here is collective."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -27,24 +28,28 @@ LEAST_CLUSTER = 8
 # Clusters, at most: in all, or for each rank if that is more. Their sizes vary, and so many of
 # them add up to parts that are equal within about a tenth.
 CLUSTERS, CLUSTERS_A_RANK = 16_384, 256
-# Up to so many columns, a factor of a plane mesh on one rank beats multigrid on two.
+# Up to so many columns, a factor of a plane mesh beats multigrid on two ranks.
 PLANE_COLUMNS = 150_000
 
 
 def suits_one_factor(A: Mat, L: Mat) -> bool:
     """Whether this is a plane mesh of moderate size, on two ranks.
 
-    Its factor stays on one rank and needs so few products that no layout repays its making. With
-    more ranks, those products may cross a network, and the traffic is worth saving.
+    Its factor finds its own subdomains, and needs so few products that no layout repays its making.
+    With more ranks, those products may cross a network, and the traffic is worth saving.
     """
     layout = Layout(A, scalar_type(A, L))
     if layout.comm.size > 2 or layout.cols > PLANE_COLUMNS:
         return False
-    fuller = Operator(max(A, L, key=lambda M: M.getInfo()["nz_used"]), layout.dtype)
     # Entries that are not finite are refused later.
-    with destroying(fuller, layout.comm), np.errstate(all="ignore"):
-        sizes = ball_sizes(layout, lambda x: fuller.apply_t(fuller.apply(x)), PLANE_HOPS)
-    return is_plane(sizes)
+    with ExitStack() as scope, np.errstate(all="ignore"):
+        pair = [
+            scope.enter_context(destroying(Operator(M, layout.dtype), layout.comm)) for M in (A, L)
+        ]
+        sizes = ball_sizes(
+            layout, lambda x: np.add(*(M.apply_t(M.apply(x)) for M in pair)), PLANE_HOPS
+        )
+    return is_plane(sizes, layout.cols)
 
 
 def best_layout(pair: list[Rows], free_columns: bool) -> tuple[list[Rows], Move | None]:
