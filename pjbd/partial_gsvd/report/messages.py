@@ -6,6 +6,7 @@ from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.error_bounds import NO_DIGIT, NOISY
+from pjbd.partial_gsvd.report.advice import looser_tol, on_lost_rows, rank_tol_for
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.strategy import NO_PROGRESS
 
@@ -15,12 +16,12 @@ UNCONVERGED = 1e-2
 TAU_MARGIN = 10
 # Inaccurate values this far beyond the accurate ones are taken for noise in the data.
 NOISE_GAP = 1e5
-# The advised --rank-tol is this far above what is left of a direction that it is to drop.
-RANK_MARGIN = 6
+# A search among copies ends once the tolerance is so many times the one at which it failed.
+SEARCH_MARGIN = 30
 
 
 def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: Array) -> str:
-    """`error` and `rounding` are those of the finite values listed; `meets` flags all."""
+    """Collective. `error` and `rounding` are those of the finite values; `meets` flags all."""
     options, tally = run.options, run.tally
     tol, cause, worst = options.tol, stop.cause if stop else None, error.max(initial=0.0)
     free_scale = ", or leave out --scale" * (options.scale != "auto")
@@ -37,7 +38,7 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
             return f"{limit} cut short the search for missed copies. {advice}"
         return f"{limit} was reached. {advice}"
     if stop is not None and stop.detail == NO_PROGRESS:
-        return f"{NO_PROGRESS}, in every form of the process. Try another --seed" + free_scale
+        return f"{NO_PROGRESS}, in every form of the process. {_last_resort(run)}"
     if stop is not None and cause is Cause.STALLED:
         return f"{stop.detail}. Give the matrices' entries, or ask for values nearer to an end"
     if stop is not None and cause is Cause.INNER:
@@ -56,9 +57,12 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
             "from trivial ones" + free_scale
         )
     if worst > NO_DIGIT and options.tau == "auto":
-        return "some values cannot be separated from trivial ones. Try another --seed" + free_scale
+        return f"some values cannot be separated from trivial ones. {_last_resort(run)}"
     if worst <= tol:
-        return "the values meet --tol, but a search for missed copies could not be completed"
+        return (
+            "the values meet --tol, but rounding keeps the search for missed copies from ending. "
+            + looser_tol(SEARCH_MARGIN * tol)
+        )
     if options.tau != "auto":
         return (
             f"tau = {options.tau:g} allows an accuracy of about {worst:.1e} here (κ = "
@@ -68,8 +72,15 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
         )
     return (
         f"the accuracy stalls at {worst:.1e}, short of --tol {tol:g}: [A; γL] is too "
-        f"ill-conditioned for more. Try --tol {_next_decade(worst)}" + free_scale
+        f"ill-conditioned for more. {looser_tol(worst)}" + free_scale
     )
+
+
+def _last_resort(run: Run) -> str:
+    if advice := on_lost_rows((run.pencil.A, run.pencil.L)):
+        return f"Some rows are lost in the rounding of others. {advice}"
+    free_scale = ", or leave out --scale" * (run.options.scale != "auto")
+    return f"Try --seed {run.options.seed + 1}{free_scale}"
 
 
 def _beyond_precision(
@@ -101,9 +112,8 @@ def _beyond_precision(
             f"others run into that noise. Use -k {good}"
         )
     if stop is not None and stop.cause is Cause.ROUNDING and stop.detail:
-        return (
-            "a value rests on rows so much fainter than the others that rounding hides it. "
-            "If those rows are noise, give --rank-tol to say so"
+        return "a value rests on rows so much fainter than the others that rounding hides it. " + (
+            on_lost_rows((run.pencil.A, L)) or "Rescale the faint rows, or remove them"
         )
     if (stop is not None and stop.cause is Cause.ROUNDING) or rounding > max(NO_DIGIT, tol):
         return (
@@ -113,9 +123,9 @@ def _beyond_precision(
     noisy = [M for M in (run.pencil.A, L) if M.eps > EPS]
     if rounding <= tol / 2 and not (noisy and stop is None):
         return ""
-    advice = f"Try --tol {_next_decade(max(worst, rounding))}" + f", or -k {good}" * (
-        good > 0 and run.region.leading
-    )
+    advice = looser_tol(max(worst, rounding))
+    if good > 0 and run.region.leading:
+        advice += f", or -k {good}" if advice.startswith("Try") else f". Use -k {good}"
     if noisy:
         M = max(noisy, key=lambda M: M.eps)
         return (
@@ -126,12 +136,3 @@ def _beyond_precision(
         f"--tol {tol:g} is beyond double precision for these values: rounding in A and L alone "
         f"leaves a relative error of up to {rounding:.1e}. {advice}"
     )
-
-
-def rank_tol_for(left: float, tol: float) -> float:
-    """One that drops a direction on which so much is `left`, and leaves the rest within `tol`."""
-    return float(10.0 ** np.ceil(np.log10(max(RANK_MARGIN * left, EPS / tol / RANK_MARGIN**2))))
-
-
-def _next_decade(error: float) -> str:
-    return f"{10.0 ** np.ceil(np.log10(min(2 * error, NO_DIGIT))):g}"

@@ -4,7 +4,7 @@ import numpy as np
 
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI, Array
-from pjbd.partial_gsvd.report.messages import rank_tol_for
+from pjbd.partial_gsvd.report.advice import rank_tol_for
 from pjbd.partial_gsvd.run import Run
 from pjbd.pencil.pencil import Pencil
 

@@ -95,6 +95,28 @@ def test_a_value_that_is_inaccurate_ends_in_exit_3_with_a_tolerance_that_works()
     assert pjbd.gsvd(A, "identity", **wanted, tol=tol).sigma[0] == pytest.approx(1e-10, rel=tol)
 
 
+def test_rows_of_noise_are_advised_a_rank_tol_that_works():
+    B = np.random.default_rng(1).standard_normal((40, 40))
+    A = np.append(np.logspace(0, -2, 36), [1e-12, 1e-15, 1e-16, 1e-18])[:, None] * B
+    message = declined(A, "identity", "much fainter", k=2, which="smallest").message
+    result = pjbd.gsvd(A, "identity", k=2, which="smallest", rank_tol=advised(message, "rank_tol"))
+    np.testing.assert_allclose(result.sigma, la.svdvals(A[:36])[:-3:-1], rtol=1e-8)
+
+
+def test_no_rank_tol_is_advised_for_rows_that_fade_with_no_gap():
+    A = np.logspace(0, -19, 40)[:, None] * np.random.default_rng(1).standard_normal((40, 40))
+    declined(A, "identity", "no gap", k=2, which="smallest")
+
+
+def test_copies_that_rounding_blurs_are_advised_a_tolerance_that_works():
+    A = sp.vstack([np.ones((1, 1000)), 1e-10 * sp.identity(1000)])
+    try:
+        result = pjbd.gsvd(A, "identity", k=3, which="smallest")
+    except pjbd.NotConverged as error:  # Whether it does depends on the rounding of the ranks.
+        result = pjbd.gsvd(A, "identity", k=3, which="smallest", tol=advised(str(error), "tol"))
+    np.testing.assert_allclose(result.sigma, np.full(3, 1e-10), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("seed", "method"),
     [(706412, "fast"), (700108, "auto"), (705276, "rjbd")],
