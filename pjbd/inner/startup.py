@@ -1,6 +1,8 @@
 """The first γ of a projector, at which its common null space is settled; and the way back from
 that space to vectors of least norm."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pjbd.errors import InputError
@@ -79,6 +81,23 @@ def _settle(projector: Projector, gamma: float, need_kappa: bool, fixed: bool = 
     raise Stop(Cause.ROUNDING)
 
 
+def _shortening_error(projector: Projector) -> float:
+    return max(SHORTENING_ERROR, projector.pencil.A.zero_share, projector.pencil.L.zero_share)
+
+
+def shortening_solves(projector: Projector) -> Callable[[Array], Array]:
+    """Collective. Set it up anew, for the function that gives the shortest vector with x's images.
+
+    LSQR's solution is the shortest in the norm of its preconditioner. Raises Stop if none works.
+    """
+    try:
+        projector.set_scale(power_of_two(projector.pencil.balanced), euclidean=True)
+    except Singular:
+        raise projector.failure() from None
+    tau = max(projector.tau_for(_shortening_error(projector)), EPS)
+    return lambda x: projector.solve(projector.C.apply(x), tau)
+
+
 def least_norm(projector: Projector, X: Array) -> Array:
     """Collective. The rows of X without their parts in the common null space.
 
@@ -86,16 +105,10 @@ def least_norm(projector: Projector, X: Array) -> Array:
     """
     if not (projector.pencil.null.present and len(X)):
         return X
-    error = max(SHORTENING_ERROR, projector.pencil.A.zero_share, projector.pencil.L.zero_share)
     if projector.pencil.null.implicit:
-        # LSQR's solution is the shortest in the norm of its preconditioner.
-        try:
-            projector.set_scale(power_of_two(projector.pencil.balanced), euclidean=True)
-        except Singular:
-            raise projector.failure() from None
-        tau = max(projector.tau_for(error), EPS)
-        return np.array([projector.solve(projector.C.apply(x), tau) for x in X])
-    C, short = projector.C, np.zeros_like(X)
+        shorten = shortening_solves(projector)
+        return np.array([shorten(x) for x in X])
+    C, short, error = projector.C, np.zeros_like(X), _shortening_error(projector)
     shortest = projector.pencil.null.shortest()
     for x, y in zip(X, short, strict=True):
         y[:] = shortest(x)

@@ -7,12 +7,10 @@ from the earlier ones. No residual shows it, but the drift and ‖x‖ would be 
 from collections.abc import Callable
 from functools import cached_property
 
-from pjbd.inner.preconditioning.calibration import Singular
 from pjbd.inner.projector import Projector
-from pjbd.inner.startup import SHORTENING_ERROR
+from pjbd.inner.startup import shortening_solves
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
-from pjbd.pencil.balance import power_of_two
 from pjbd.pencil.pencil import Pencil
 
 # A direction on which C is within this factor of what counts as zero is taken to be null.
@@ -37,11 +35,10 @@ class Complement:
 
     def project(self, z: Array) -> Array:
         """The vector of one fixed complement that A and L cannot tell from z."""
-        pencil = self.pencil
-        if not (pencil.null.implicit and self._thorough and (solver := self._euclidean)):
-            return pencil.null.remove(z)
-        error = max(SHORTENING_ERROR, pencil.A.zero_share, pencil.L.zero_share)
-        return solver.solve(solver.C.apply(z), solver.tau_for(error))
+        null = self.pencil.null
+        if null.implicit and self._thorough and (shorten := self._by_solves):
+            return shorten(z)
+        return null.remove(z)
 
     @cached_property
     def shortest(self) -> Callable[[Array], Array]:
@@ -49,17 +46,14 @@ class Complement:
         return self.pencil.null.shortest()
 
     @cached_property
-    def _euclidean(self) -> Projector | None:
-        """Its solutions are those of least 2-norm. The search's own change with γ."""
+    def _by_solves(self) -> Callable[[Array], Array] | None:
+        """With a projector of its own, since the solutions of the search's change with γ."""
         pencil = self.pencil
         solver = pencil.adopt(Projector(Pencil(pencil.A, pencil.L), control=self._control))
         solver.pencil.null = pencil.null
         try:
-            solver.set_scale(power_of_two(pencil.balanced), euclidean=True)
-        except Singular:
-            return None
+            return shortening_solves(solver)
         except Stop as stop:
             if stop.cause is Cause.INTERRUPTED:
                 raise
             return None  # Nor can x be shortened, and the result has a note on that.
-        return solver

@@ -1,5 +1,6 @@
 """The choice of a refiner, which the right-hand sides of a run share."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,7 @@ class Refiners:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._first_gamma = problem, 0.0
         self._current: Refiner | None = None
+        self._start_next: Callable[[float | None], None] | None = None  # Takes the wished γ.
 
     @property
     def current(self) -> Refiner:
@@ -58,6 +60,7 @@ class Refiners:
             # A checkpoint goes on with the kind of refiner that wrote it.
             if automatic and not user_options(PREFIX) and values.get("universal", not saved):
                 self._current = GolubKahan.if_suited(self.problem, rhs)
+                self._start_next = self._start_iterations
             if self._current is None:
                 self._start_iterations(gamma)
         self._first_gamma = self._first_gamma or self.current.gamma
@@ -68,6 +71,7 @@ class Refiners:
         self.problem.pencil.finish_survey()
         if self.trial:
             self._current = GradientRefiner(self.problem, self.trial)
+            self._start_next = lambda _: self._start_process(None, try_plain=True)
             self.move(gamma or self.current.gamma)
         else:
             self._start_process(gamma, try_plain=False)
@@ -76,16 +80,14 @@ class Refiners:
         self.problem.pencil.finish_survey()
         scaling = Scaling(self.problem)
         scaling.start(gamma, try_plain)
-        self._current = ProcessRefiner(scaling)
+        self._current, self._start_next = ProcessRefiner(scaling), None
 
     def move(self, gamma: float, stalled: bool = False, size: int = 0) -> Cause | None:
         """Returns None, or why γ cannot go there. `size` is that of the largest subspace."""
-        if stalled or not self.current.serves(gamma, size):
-            if isinstance(self._current, GolubKahan):
-                self._start_iterations(gamma)
-                stalled = False
-            elif isinstance(self._current, GradientRefiner):
-                self._start_process(None, try_plain=True)
+        if self._start_next and (stalled or not self.current.serves(gamma, size)):
+            # What has stalled the one Krylov space says nothing of the inner solves at this γ.
+            stalled = stalled and not self.current.universal
+            self._start_next(gamma)
         return self.current.move(gamma, stalled)
 
     def stored(self) -> dict[str, Any]:
