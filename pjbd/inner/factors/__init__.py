@@ -1,6 +1,6 @@
 """Factorizations, one package to a file."""
 
-from pjbd.inner.costs import Costs
+from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.cholmod import Cholmod
 from pjbd.inner.factors.dense import DenseCholesky, DenseLdl, DenseQr
 from pjbd.inner.factors.factor import SMALL_FACTOR, Factor, FactorFailure, Hermitian, Need
@@ -32,6 +32,10 @@ MOST_ON_ONE_RANK = 5e7
 USUAL_SOLVES = 30
 
 
+def usual_seconds(cost: Cost) -> float:
+    return cost.setup + USUAL_SOLVES * cost.solve
+
+
 def back_ends_for(need: Need, offered: BackEnds) -> list[type[Factor]]:
     """Those that apply, the best first. On several ranks, each may also run on one of them."""
     usable = [each for each in (*map(on_one_rank, offered), *offered) if each.applies(need)]
@@ -42,9 +46,9 @@ def back_ends_for(need: Need, offered: BackEnds) -> list[type[Factor]]:
     most = MOST_ON_ONE_RANK if need.definite else SMALL_FACTOR
 
     def standing(back_end: type[Factor]) -> tuple[bool, float]:
-        cost, small = back_end.cost(need, costs), need.entries <= back_end.least_spread
+        small = need.entries <= back_end.least_spread
         unsuited = small if back_end.distributed else need.entries > most
-        return unsuited, cost.setup + USUAL_SOLVES * cost.solve
+        return unsuited, usual_seconds(back_end.cost(need, costs))
 
     return sorted(usable, key=standing)
 

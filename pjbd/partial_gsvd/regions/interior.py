@@ -255,7 +255,7 @@ class Slice(Interior):
         # With a k, the values below the first k may never be computed.
         if count <= slices.MOST_AT_ONCE or run.options.k:
             return None
-        if not may_divide(run.projector, run.options, run.parts, count, factored=True):
+        if not may_divide(run.projector, run.options, run.parts, count, slices=True):
             return None
         high, share = self.window[1], first_share(run.projector.comm)
         return slices.fair_cut(*self.window, count, share, lambda cut: _count(run, cut, high))

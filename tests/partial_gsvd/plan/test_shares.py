@@ -15,6 +15,7 @@ from support.parts import using
 import pjbd
 from pjbd.inner.factors import BACK_ENDS, PetscOwn
 from pjbd.parallel.control import Control, Wish
+from pjbd.parallel.environment.cholmod import has_cholmod
 from pjbd.parallel.runtime import MPI
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.parts import Parts
@@ -58,6 +59,16 @@ def test_both_ends(pair, comm):
     steps = [entry["step"] for entry in result.history]
     assert steps == sorted(steps)
     assert steps[-1] <= result.steps
+
+
+@pytest.mark.parallel
+def test_both_ends_stay_together_where_subdomains_share_the_factor(comm):
+    if comm.size != 2 or not has_cholmod():
+        pytest.skip("needs two ranks, and CHOLMOD")
+    *pair, sigma = grid_pair(110, 95)
+    with groups_seen() as sizes:
+        assert_lists(sigma[[0, -1]], *pair, which="both", k=1)
+    assert not was_divided(sizes, comm)
 
 
 @pytest.mark.parallel
