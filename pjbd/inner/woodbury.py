@@ -13,6 +13,9 @@ from pjbd.parallel.scalars import REAL, as_reals
 from pjbd.pencil.cross_product import Terms
 from pjbd.pencil.normal import Product
 
+# A grounding entry of this share of its column's squared norm keeps half the digits of a solve.
+LEAST_GROUNDING = EPS**0.5
+
 
 @dataclass(frozen=True)
 class DenseRows:
@@ -38,7 +41,9 @@ def dense_rows_of(terms: Terms, scales: Array | None = None) -> DenseRows:
         return DenseRows(rows, signs)
     layout = terms[0][1].M
     columns = pivot_columns(layout.comm, rows / scales)
-    units = (columns[:, None] == np.arange(*layout.col_range)) * scales
+    # An entry far above the column's own would leave only rounding when it is taken off.
+    own = np.maximum(scales**2 - (abs(rows) ** 2).sum(axis=0), LEAST_GROUNDING * scales**2)
+    units = (columns[:, None] == np.arange(*layout.col_range)) * np.sqrt(own)
     signs = np.append(signs, -np.ones(len(units)))
     return DenseRows(np.vstack([rows, units]), signs, (units**2).sum(axis=0))
 
@@ -54,13 +59,20 @@ def with_dense_rows(solve: Product, layout: Layout, dense: DenseRows) -> tuple[P
     rows, images = as_reals(rows), as_reals(solve(rows))
     # A failed factorization gives infinities here, and is rejected when it is tried.
     images[~np.isfinite(images)] = 0
-    capacitance = np.diag(signs) + total(comm, rows @ images.T)
-    images = np.linalg.pinv(capacitance, rcond=EPS / 2) @ images
+    coupling = total(comm, rows @ images.T)
+    # Without this scaling, a heavy row would make the others look like rounding.
+    sizes = np.sqrt(np.outer(*[1 + abs(coupling.diagonal())] * 2))
+    capacitance = (np.diag(signs) + coupling) / sizes
+    inverse = np.linalg.pinv(capacitance, rcond=EPS / 2) / sizes
 
     def corrected(Y: Array) -> Array:
-        # (G + DᵀJD)⁻¹ = G⁻¹ − G⁻¹Dᵀ (J + D G⁻¹Dᵀ)⁻¹ D G⁻¹
-        Z = solve(Y)
-        return Z - (total(comm, as_reals(Z) @ rows.T) @ images).view(layout.dtype)
+        # Block elimination in [G Dᵀ; D −J] [z; w] = [y; 0]. A heavy D magnifies the rounding that
+        # cancellation leaves in z, so the second equation is solved twice.
+        Z, W = as_reals(solve(Y)), np.zeros((len(Y), len(rows)))
+        for _ in range(2):
+            change = (total(comm, Z @ rows.T) - signs * W) @ inverse
+            Z, W = Z - change @ images, W + change
+        return Z.view(layout.dtype)
 
     # Haynsworth's formula, on both Schur complements of [G Dᵀ; D −J].
     positive = on_root(comm, lambda: int((np.linalg.eigvalsh(capacitance) > 0).sum()))

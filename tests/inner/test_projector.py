@@ -236,6 +236,15 @@ def test_a_dense_row_is_kept_out_of_the_factor(swapped):
         assert projector.kappa < 1.1
 
 
+@pytest.mark.parametrize("weight", [1e3, 1e5, 3e6])
+def test_a_heavy_dense_row_leaves_the_factor_accurate(weight):
+    n = 5000
+    A = sp.vstack([sp.eye(n), weight * np.linspace(1, 2, n)[None]])
+    with projector_of(A, difference(n, 1), "cholesky") as projector:
+        assert projector.selector.method.endswith("1 dense rows apart")
+        assert projector.kappa < 1.5
+
+
 def test_the_sparse_part_may_be_singular_without_its_dense_row():
     """Differences and a mean value."""
     n = 5000
