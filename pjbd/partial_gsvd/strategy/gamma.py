@@ -89,6 +89,7 @@ class Gamma:
         self._pencil = pencil = scale.projector.pencil
         least, greatest = ratio_range(pencil.A, pencil.L, pencil.balanced)
         self._lowest, self._highest = power_of_two(least / REACH), power_of_two(greatest * REACH)
+        self._needed = False  # The last move was towards a value that a smaller γ hides.
 
     def begin_with_metric(self, gamma: float | None = None) -> bool:
         """Whether the work can begin with solves by the cheap matrix alone (inner/metric.py).
@@ -173,13 +174,15 @@ class Gamma:
         """The least and greatest factor by which a sweep may have γ moved."""
         if self.fixed or self._projector.metric:
             return 1.0, 1.0
-        return min(self._lowest / self._present, 1.0), max(self._highest / self._present, 1.0)
+        least = 1.0 if self._needed else min(self._lowest / self._present, 1.0)
+        return least, max(self._highest / self._present, 1.0)
 
     def move(self, gamma: float, needed: bool = True) -> None:
         """Go as near to `gamma` as is allowed. If it is `needed`, raise Stop on failure."""
         if self._projector.metric and gamma != self._present:
             self.begin_at_end(fast=False, many_infinite=False)
         self._move(gamma, needed)
+        self._needed = needed
         self._record()
 
     def _move(self, gamma: float, needed: bool) -> None:

@@ -57,10 +57,23 @@ def test_the_condition_of_a_second_difference():
     assert noted(assert_lists(expected, T, "identity", k=2, which="smallest"), "twice the")
 
 
-def test_lauchlis_matrix_does_not_send_gamma_back_and_forth_for_long():
-    A = sp.vstack([np.ones((1, 700)), 1.5e-8 * sp.identity(700)])
-    result = assert_lists(np.full(3, 1.5e-8), A, "identity", k=3, which="smallest")
-    assert len(result.settings["scales"]) <= 12
+@pytest.mark.parametrize(("n", "value"), [(700, 1.5e-8), (1000, 3e-9), (2008, 6e-8)])
+def test_lauchlis_matrix_does_not_send_gamma_back_and_forth_for_long(n, value):
+    A = sp.vstack([np.ones((1, n)), value * sp.identity(n)])
+    result = assert_lists(np.full(3, value), A, "identity", k=3, which="smallest")
+    assert len(result.settings["scales"]) <= 8
+
+
+@pytest.mark.parametrize(("count", "weight"), [(1, 2e5), (3, 2e5), (1, 3e6), (2, 5e7)])
+def test_constraints_imposed_by_heavy_dense_rows(count, weight):
+    """To 1 / weight², the smallest values are those of the diagonal on the rows' null space."""
+    rng, n = np.random.default_rng(count), 800
+    rows, diagonal = rng.uniform(0.5, 1.5, (count, n)), rng.uniform(2, 10, n)
+    diagonal[rng.permutation(n)[:12]] = np.repeat([1, 1.1, 1.2], 4)
+    free = la.qr(rows.T)[0][:, count:]
+    expected = la.svdvals(diagonal[:, None] * free)[::-1][:5]
+    A = sp.vstack([weight * rows, sp.diags(diagonal)])
+    assert_lists(expected, A, "identity", k=5, which="smallest")
 
 
 def test_rows_over_twelve_decades():
