@@ -66,7 +66,7 @@ class Selector:
         self._next_look = 1.0  # In units of the work before the first.
         # The factors that are tried first, and the seconds of the solve that they have to beat.
         self._due, self._to_beat = set[str](), np.inf
-        self._had_turn: set[str] = set()  # Each is due once, lest two displace each other for ever.
+        self._had_turn: set[str | None] = set()  # Lest two displace each other for ever.
         self._rejected: set[str | None] = set()  # At the present γ.
 
     @cached_property
@@ -145,7 +145,7 @@ class Selector:
         if not any(each.setup < spent for each in better):
             return False
         self._due, self._to_beat = {each.name for each in better}, solve
-        self._had_turn |= self._due
+        self._had_turn |= self._due | {self.chosen}
         return True
 
     @property

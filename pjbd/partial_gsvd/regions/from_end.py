@@ -82,7 +82,7 @@ class WindowFromEnd(FromEnd):
     def trivial_places(self, n: int) -> int:
         return n * (self.with_trivial and self.value(self.window[not self.swapped]) == inf)
 
-    def has_moved(self, before: Array, after: Array, share: float) -> bool:
+    def has_moved(self, before: Array, after: Array, share: Array) -> bool:
         return False  # Every value is listed, so only a longer list is a gain.
 
     def other_way(self) -> Region | None:

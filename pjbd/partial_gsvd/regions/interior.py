@@ -215,7 +215,7 @@ class Slice(Interior):
     def places(self, sigma: Array, infinite: int) -> int:
         return len(sigma)
 
-    def has_moved(self, before: Array, after: Array, share: float) -> bool:
+    def has_moved(self, before: Array, after: Array, share: Array) -> bool:
         return False  # Every value is listed, so only a longer list is a gain.
 
     def begin(self, run: Run) -> Step:

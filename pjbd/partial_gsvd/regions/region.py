@@ -74,7 +74,7 @@ class Region(ABC):
     def order(self, sigma: Array) -> Array:
         return np.argsort(self.rank_key(sigma), kind="stable")
 
-    def has_moved(self, before: Array, after: Array, share: float) -> bool:
+    def has_moved(self, before: Array, after: Array, share: Array) -> bool:
         """Whether a place in the list has gone to a value that differs by this share."""
         return bool((np.abs(self.rank_key(before) - self.rank_key(after)) > share * after).any())
 

@@ -93,11 +93,13 @@ def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:
 def _lock(run: Run, vectors: Array) -> None:
     found, region = run.found, run.region
     before = found.sigma[: run.places + region.spare]
+    # Copies of a value differ by its rounding, and could take each other's places for ever.
+    least = np.maximum(GAIN * run.options.tol, found.measures(clean=False).rounding)
     found.add(vectors)
     infinite = found.drop_trivial()
     after = found.sigma[: run.places + region.spare]
     gained = infinite or len(after) > len(before)
-    gained = gained or region.has_moved(before[: len(after)], after, GAIN * run.options.tol)
+    gained = gained or region.has_moved(before[: len(after)], after, least[: len(after)])
     run.proof.has_infinite |= infinite > 0
     strategy = run.strategy
     strategy.stalls = 0 if gained or strategy.hinted else strategy.stalls + 1

@@ -64,6 +64,13 @@ def test_lauchlis_matrix_does_not_send_gamma_back_and_forth_for_long(n, value):
     assert len(result.settings["scales"]) <= 8
 
 
+def test_copies_that_differ_by_rounding_do_not_keep_the_search_going():
+    A = sp.vstack([np.random.default_rng(2).normal(size=(3, 600)), 3e-11 * sp.identity(600)])
+    result = declined(A, "identity", "Try tol=", k=6, which="smallest", max_steps=1000)
+    assert result.steps < 1000
+    np.testing.assert_allclose(result.sigma, 3e-11, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("count", "weight"), [(1, 2e5), (3, 2e5), (1, 3e6), (2, 5e7)])
 def test_constraints_imposed_by_heavy_dense_rows(count, weight):
     """To 1 / weight², the smallest values are those of the diagonal on the rows' null space."""
