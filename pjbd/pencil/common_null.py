@@ -92,6 +92,11 @@ class CommonNull:
         w = w * self.used
         return w - total(self.comm, along(w, self._basis)) @ self._basis if len(self._basis) else w
 
+    @property
+    def vectors(self) -> Array:
+        """Not collective. The null vectors that are held."""
+        return self._basis / self._metric
+
     def pivots(self) -> Array:
         """A mask of columns without which the pair has full rank, and keeps its values.
 
@@ -121,7 +126,7 @@ class CommonNull:
 
     def shortest(self) -> Callable[[Array], Array]:
         """The function that takes the null space that is held out of x in the 2-norm."""
-        basis = self._basis / self._metric
+        basis = self.vectors
         for i, vector in enumerate(basis):
             size = orthogonalize(self.comm, basis[:i], vector)[1]
             vector *= 1 / size if size else 0.0

@@ -9,6 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.gsvd_checks import assert_right, noted, solve_mats
+from support.pairs.large_pairs import RIGHT, draw, outcome_of
 from support.pairs.oracle import dense_gsvd
 from support.pairs.random_pairs import method_of, run_case
 from support.pairs.user_pairs import case_of, incidence, scatter
@@ -319,3 +320,8 @@ def test_redundant_features_in_single_precision_take_the_faster_forms():
     result = pjbd.gsvd(A, L, k=3)
     np.testing.assert_allclose(result.sigma, on_row_space(A, L, 210)[:3], rtol=1e-7)
     assert "rjbd" not in result.settings["method"] and noted(result, "dimension 390")
+
+
+def test_x_has_no_part_along_a_dependence_among_the_kept_columns():
+    """The pivots find 206 of the 209 dependent columns of this graph with hubs."""
+    assert outcome_of(draw(1300154), 120)[0] == RIGHT

@@ -40,6 +40,8 @@ def shortest(kept: Kept, X: Array) -> Array:
     size, way = rank if by_rows else dropped, cheapest_way(normal)
     fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
     dense_rows = sum(part.dense_count for part in normal.parts)
+    if len(kept.projector.pencil.null.vectors):
+        way = None  # Some kept columns are dependent too, which only the basis takes in.
     if way and way[1].fill is None:
         if (Y := dense_least_norm(normal, kept.projector, X, kept.mask)) is not None:
             # What it takes to restore the images shows what the cross products have lost.
@@ -113,7 +115,9 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
 
 
 def _beside_null_space(kept: Kept, X: Array) -> Array:
-    project, Y = _projection(kept.pencil.comm, kept.null_basis()), np.array(X)
+    among_kept = widened(kept.projector.pencil.null.vectors, kept.mask)
+    project = _projection(kept.pencil.comm, np.vstack([kept.null_basis(), among_kept]))
+    Y = np.array(X)
     for _ in range(PASSES):
         Y -= project(Y)
         kept.fit(Y, X)
