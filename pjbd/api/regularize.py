@@ -16,6 +16,7 @@ from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements, from_caller, identity_size, is_identity
 from pjbd.api.operands import NamedPair, caller_comm, laid_out, owned, split_factor
 from pjbd.errors import InputError
+from pjbd.inner.preconditioning.supplied import SUPPLIED
 from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing
 from pjbd.io.tikhonov_figures import MOST_POINTS, draw_curve, draw_solution
@@ -206,7 +207,7 @@ def regularize_task(
     in_doubt = given.b.size == m and not (own_order or given.truth is not None)
 
     def solve(control: Control, limits: Limits | None = None) -> TikhonovResult:
-        with laid_out(pair, isinstance(options.precond, str)) as moved:
+        with laid_out(pair, options.precond_kind != SUPPLIED) as moved:
             laid = Data(**{name: moved.inward(*entry) for name, entry in vectors.items()})
             control = moved.controlled_by(control)
             result = driver.solve(moved.A, moved.L, laid, options, control, limits)

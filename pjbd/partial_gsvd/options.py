@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from pjbd.errors import InputError
+from pjbd.inner.preconditioning.supplied import SUPPLIED, requested_kind
 from pjbd.validation import check_choice, check_integer, check_process_options, check_range
 
 DEFAULT_K = 5
@@ -78,10 +79,14 @@ class GsvdOptions:
         return self.max_steps or default_steps(values, n)
 
     @property
+    def precond_kind(self) -> str:
+        return requested_kind(self.precond)
+
+    @property
     def fixed_scale(self) -> float | None:
         if self.scale != "auto":
             return float(self.scale)
-        return None if isinstance(self.precond, str) else 1.0  # One's own is made for one γ.
+        return 1.0 if self.precond_kind == SUPPLIED else None  # One's own is made for one γ.
 
     @property
     def as_printed(self) -> bool:

@@ -5,6 +5,7 @@ from math import ceil, log10
 from typing import Any
 
 from pjbd.errors import InputError
+from pjbd.inner.preconditioning.supplied import requested_kind
 from pjbd.validation import check_choice, check_process_options, check_range
 
 RULES = ("gcv", "lcurve", "discrepancy", "iteration")
@@ -87,6 +88,10 @@ class TikhonovOptions:
             if vars(self)["_default_tol"] and allowed > self.tolerance
             else self
         )
+
+    @property
+    def precond_kind(self) -> str:
+        return requested_kind(self.precond)
 
     @property
     def quadratic(self) -> bool:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from pjbd.errors import InputError
 from pjbd.inner.petsc_pc import PetscPc
+from pjbd.inner.preconditioning.supplied import SUPPLIED
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows, local_entries
 from pjbd.parallel.cleanup import destroying
@@ -73,7 +74,7 @@ class RealProblem:
         weights = None if data.weights is None else np.repeat(data.weights, 2)
         x0 = data.x0 if data.x0 is None or options.nonneg else _apart(data.x0)
         self.data, self.control = Data(_apart(data.b), x0, weights), _Storing(control, self.parts)
-        if not (options.nonneg or isinstance(options.precond, str)):
+        if options.precond_kind == SUPPLIED and not options.nonneg:
             self.precond = self._preconditioner(options.precond)
 
     def solution(self, x: Array) -> Array:

@@ -325,3 +325,8 @@ def test_redundant_features_in_single_precision_take_the_faster_forms():
 def test_x_has_no_part_along_a_dependence_among_the_kept_columns():
     """The pivots find 206 of the 209 dependent columns of this graph with hubs."""
     assert outcome_of(draw(1300154), 120)[0] == RIGHT
+
+
+def test_x_has_no_part_along_dependent_columns_of_very_unequal_length():
+    """The null vectors that are the identity on the dropped columns are nearly parallel."""
+    assert outcome_of(draw(1400557), 120)[0] == RIGHT

@@ -16,7 +16,7 @@ from pjbd.inner.preconditioning import preconditioner
 from pjbd.inner.preconditioning.choice import Candidate
 from pjbd.inner.preconditioning.multigrid import multigrid
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
-from pjbd.inner.preconditioning.supplied import supplied
+from pjbd.inner.preconditioning.supplied import SUPPLIED, requested_kind, supplied
 from pjbd.inner.woodbury import NO_ROWS, DenseRows, dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix
@@ -76,7 +76,7 @@ class Candidates:
     ) -> None:
         self.normal, self.gamma, self.request, self.cross = normal, gamma, request, cross
         self.null, self.layout, self.euclidean = pencil.null, pencil.A, euclidean
-        self.kind = request if isinstance(request, str) else "user"
+        self.kind = requested_kind(request)
         self.costs: Costs = normal.costs(cross)
         self.large_gamma = gamma > LARGE_GAMMA * pencil.balanced
         self.scales, used = pencil.column_norms(gamma), pencil.null.used
@@ -104,7 +104,7 @@ class Candidates:
         if self.euclidean:
             exact = self._factors(lumped=False) if self.normal.formable(lumped=False) else ()
             return [*self._dense(), *exact, plain]
-        if self.kind == "user":
+        if self.kind == SUPPLIED:
             build = partial(supplied, self.layout, self.request, self.normal.back_ends)
             return [Candidate("user", build)]
         if user_options(PREFIX + "pc_type"):

@@ -17,6 +17,7 @@ from pjbd.inner.preconditioning.calibration import FAILED, Calibration, Singular
 from pjbd.inner.preconditioning.candidates import Candidates
 from pjbd.inner.preconditioning.choice import BUDGET, Builder, Candidate, Demand, choose
 from pjbd.inner.preconditioning.preconditioner import Preconditioner, identity
+from pjbd.inner.preconditioning.supplied import allows_factor, requested_kind
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Control
 from pjbd.parallel.environment.petsc_features import error_text, forget_hypre_errors, user_options
@@ -36,11 +37,6 @@ MUCH_BETTER = 3
 POLISHING_STEPS = 2
 
 
-def allows_factor(request: Any) -> bool:
-    """Whether this value of the option `precond` leaves room for factorizations."""
-    return isinstance(request, str) and request in ("auto", "cholesky")
-
-
 class _NullSpaceGrew(Exception):
     """The preconditioner was not built for the common null space that has been found."""
 
@@ -53,7 +49,7 @@ class Selector:
 
     def __init__(self, pencil: Pencil, request: Any, control: Control, back_ends: BackEnds) -> None:
         self._pencil, self.request, self._control = pencil, request, control
-        self.back_ends = back_ends
+        self.requested_kind, self.back_ends = requested_kind(request), back_ends
         self.demand = Demand()
         self.lsqr: Lsqr | None = None
         self.calibration = FAILED
@@ -71,13 +67,13 @@ class Selector:
 
     @cached_property
     def normal(self) -> NormalMatrix:
-        automatic = isinstance(self.request, str) and self.request == "auto"
+        automatic = self.requested_kind == "auto"
         return NormalMatrix(self._pencil.cross_products(self._control, automatic), self.back_ends)
 
     @property
     def may_factor(self) -> bool:
         """Not collective."""
-        return allows_factor(self.request)
+        return allows_factor(self.requested_kind)
 
     def begin(self, C: Stacked, euclidean: bool) -> None:
         """Go over to another C, for which there is no preconditioner yet."""

@@ -18,6 +18,17 @@ from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Mat, PETSc
 from pjbd.parallel.scalars import COMPLEX, REAL, kind_of, width
 
+SUPPLIED = "user"
+
+
+def requested_kind(precond: Any) -> str:
+    """The name that the option `precond` holds, or SUPPLIED if it holds a caller's own."""
+    return precond if isinstance(precond, str) else SUPPLIED
+
+
+def allows_factor(kind: str) -> bool:
+    return kind in ("auto", "cholesky")
+
 
 def supplied(layout: Layout, given: Any, back_ends: BackEnds) -> Preconditioner:
     """Collective. A matrix stands for CᵀC; anything else applies an inverse of it."""
@@ -26,7 +37,7 @@ def supplied(layout: Layout, given: Any, back_ends: BackEnds) -> Preconditioner:
         if (size := given.getOperators()[1].getSize()[0]) != width(layout.dtype) * n:
             raise InputError(f"the PC must have {width(layout.dtype) * n} rows, not {size}")
         pc = PetscPc(layout, given=given)
-        return Preconditioner("user", "PETSc PC", pc.solve, owned=[pc])
+        return Preconditioner(SUPPLIED, "PETSc PC", pc.solve, owned=[pc])
     is_mat = isinstance(given, PETSc.Mat)
     if (shape_of(given) if is_mat else getattr(given, "shape", (n, n))) != (n, n):
         raise InputError(f"the preconditioner must be {n} × {n}")
@@ -44,7 +55,7 @@ def supplied(layout: Layout, given: Any, back_ends: BackEnds) -> Preconditioner:
         raise InputError(f"the preconditioner must return {n} numbers")
     declared = kind_of(given) if hasattr(given, "dtype") else layout.dtype
     inverse = on_local_entries(given, declared, layout.dtype, layout.col_range, layout.comm)
-    return Preconditioner("user", "function", lambda Y: np.reshape([*map(inverse, Y)], Y.shape))
+    return Preconditioner(SUPPLIED, "function", lambda Y: np.reshape([*map(inverse, Y)], Y.shape))
 
 
 def _factored(layout: Layout, given: Any, back_ends: BackEnds) -> Preconditioner:
@@ -60,5 +71,5 @@ def _factored(layout: Layout, given: Any, back_ends: BackEnds) -> Preconditioner
     finally:
         for item in (matrix, copy, *created):
             item.destroy()
-    result.kind = "user"
+    result.kind = SUPPLIED
     return result

@@ -1,5 +1,6 @@
 """The columns of a pair that are kept, and how they give the others."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property
 
@@ -134,20 +135,29 @@ class Kept:
         """Combinations of the rows of C that have the kept entries of Y."""
         return self.gram(widened(self._solve(Y), self.mask))
 
+    def into_null_space(self, Z: Array) -> None:
+        """Change the kept entries of each row, so that it is a null vector."""
+        for block in self._blocks(Z):
+            self.fit(block)
+
+    def into_row_space(self, Z: Array) -> None:
+        """Change the dropped entries of each row, so that it combines the rows of C."""
+        for block in self._blocks(Z):
+            block[:] = self.row_vectors(block)
+
+    def _blocks(self, Z: Array) -> Iterator[Array]:
+        for block in np.array_split(Z, len(Z) // BLOCK + 1):
+            self.whole.control.poll()
+            yield block
+
     def null_basis(self) -> Array:
         """Rows that are the identity on the dropped columns."""
-        N = self._unit_vectors(~self.mask)
-        for block in np.array_split(N, len(N) // BLOCK + 1):
-            self.whole.control.poll()
-            self.fit(block)
+        self.into_null_space(N := self._unit_vectors(~self.mask))
         return N
 
     def row_basis(self, mask: Array) -> Array:
         """Rows that span those of C, and are the identity on these kept columns."""
-        B = self._unit_vectors(mask)
-        for block in np.array_split(B, len(B) // BLOCK + 1):
-            self.whole.control.poll()
-            block[:] = self.row_vectors(block)
+        self.into_row_space(B := self._unit_vectors(mask))
         return B
 
     def _unit_vectors(self, mask: Array) -> Array:

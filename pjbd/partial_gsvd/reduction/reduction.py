@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from pjbd.inner.dependent_columns import cheapest_way, dependent_columns
+from pjbd.inner.preconditioning.supplied import SUPPLIED
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import row_norms
-from pjbd.parallel.control import Stop
+from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.plan.listing import Listing
 from pjbd.partial_gsvd.reduction.kept import Kept, widened
@@ -49,7 +50,8 @@ class Reduction:
         """From now on, a set-up of the projector may raise Reducible; so may this."""
         selector = self._projector.selector
         # A preconditioner that the caller has built does not fit fewer columns.
-        if selector.may_factor or (isinstance(selector.request, str) and not self._pencil.has_rows):
+        named = selector.requested_kind != SUPPLIED
+        if selector.may_factor or (named and not self._pencil.has_rows):
             selector.on_null_space = self._consider
             if self._pencil.null.implicit and not self._pencil.null.known:
                 self._consider(WIDE)
@@ -73,14 +75,19 @@ class Reduction:
         self._tried, gamma = True, power_of_two(pencil.balanced)
         self._projector.control.describe("looking for dependent columns")
         for mask in dependent_columns(selector.normal, way[1], gamma, pencil.column_norms(gamma)):
-            self._kept = Kept(self._projector, ~mask)
-            if self._suits(self._kept):
-                raise Reducible(~mask)
+            if self._suits(~mask) and self._kept:
+                raise Reducible(self._kept.mask)
             self.destroy()
 
-    def _suits(self, kept: Kept) -> bool:
-        if not kept.null_vectors:
+    def _suits(self, mask: Array) -> bool:
+        """Whether these columns give the others. Any that the pivots missed are dropped too."""
+        self._kept = kept = Kept(self._projector, mask)
+        if not kept.null_vectors or (null := kept.projector.pencil.null).implicit:
             return False
+        if len(null.vectors):
+            independent = widened((~(null.pivots() & null.used))[None], mask)[0]
+            self.destroy()
+            return self._suits(independent)
         return kept.is_exact or (self._pencil.has_rows and has_room(kept))
 
     def reduced(self, mask: Array) -> list[Operand]:
@@ -103,9 +110,10 @@ class Reduction:
         if quick or not len(X) or (row_space and self._pencil.A.rank_tol):
             return X, None
         try:
-            return (in_row_space if row_space else shortest)(kept, X), None
+            X, doubtful = (in_row_space if row_space else shortest)(kept, X)
         except Stop as stop:
             return X, stop
+        return X, Stop(Cause.ROUNDING) if doubtful else None
 
     def restored(self, listing: Listing, tol: float, quick: bool) -> tuple[Listing, Stop | None]:
         """For the whole pair; and what kept x from its least norm, unless `quick` forgoes that."""

@@ -1,7 +1,8 @@
 """From vectors of the reduced pair to those of least norm. The functions are collective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -13,7 +14,7 @@ from pjbd.inner.woodbury import dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import row_norms, total
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Stop
-from pjbd.parallel.runtime import MPI, Array, Comm
+from pjbd.parallel.runtime import MPI, Array
 from pjbd.parallel.scalars import along
 from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.reduction.kept import BASIS_BYTES, PASS_ERROR, PASSES, Kept, widened
@@ -26,9 +27,16 @@ LEFT, MOST_ITERATIONS = 1e-10, 100
 SHIFT = 1e-11
 # The iteration costs about so many solves for each vector.
 SHORTENING_SOLVES = 10
+# A basis that stays further than this from its space may leave x a part that a user would notice.
+DOUBTFUL = 1e-6
 
 
-def shortest(kept: Kept, X: Array) -> Array:
+class Shortened(NamedTuple):
+    x: Array
+    doubtful: bool = False  # A part in the null space may be left.
+
+
+def shortest(kept: Kept, X: Array) -> Shortened:
     """The rows of X, which is zero on the dropped columns, less their parts in the null space.
 
     A basis of that space, or of its complement, takes a solve for each of its vectors. It is the
@@ -40,18 +48,16 @@ def shortest(kept: Kept, X: Array) -> Array:
     size, way = rank if by_rows else dropped, cheapest_way(normal)
     fits = normal.memory.fits(BASIS_BYTES * size * whole.A.cols / comm.size)
     dense_rows = sum(part.dense_count for part in normal.parts)
-    if len(kept.projector.pencil.null.vectors):
-        way = None  # Some kept columns are dependent too, which only the basis takes in.
     if way and way[1].fill is None:
         if (Y := dense_least_norm(normal, kept.projector, X, kept.mask)) is not None:
             # What it takes to restore the images shows what the cross products have lost.
             lost = row_norms(comm, kept.fit(Y, X))
             if np.all(lost <= PASS_ERROR * row_norms(comm, Y)):
-                return Y
+                return Shortened(Y)
     elif way and (size > SHORTENING_SOLVES * len(X) + dense_rows or not fits):
         with suppress(FactorFailure), _near_projection(kept, way[1]) as project:
             if (Y := _by_iteration(kept, X, project)) is not None:
-                return Y
+                return Shortened(Y)
     if not fits:
         raise Stop(Cause.INNER)
     return (in_row_space if by_rows else _beside_null_space)(kept, X)
@@ -114,26 +120,39 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
     return None
 
 
-def _beside_null_space(kept: Kept, X: Array) -> Array:
-    among_kept = widened(kept.projector.pencil.null.vectors, kept.mask)
-    project = _projection(kept.pencil.comm, np.vstack([kept.null_basis(), among_kept]))
+def _beside_null_space(kept: Kept, X: Array) -> Shortened:
+    project, error = _projection(kept, kept.null_basis(), kept.into_null_space)
     Y = np.array(X)
     for _ in range(PASSES):
         Y -= project(Y)
         kept.fit(Y, X)
-    return Y
+    return Shortened(Y, error > DOUBTFUL)
 
 
-def in_row_space(kept: Kept, X: Array) -> Array:
+def in_row_space(kept: Kept, X: Array) -> Shortened:
     basis = kept.row_basis(kept.mask & kept.pencil.null.used)
-    project, Y, change = _projection(kept.pencil.comm, basis), np.zeros_like(X), X
+    project, error = _projection(kept, basis, kept.into_row_space)
+    Y, change = np.zeros_like(X), X
     for _ in range(PASSES):
         Y += project(change)
         change = widened(kept.fit(np.array(Y), X), kept.mask)
-    return Y + change
+    return Shortened(Y + change, error > DOUBTFUL)
 
 
-def _projection(comm: Comm, basis: Array) -> Product:
-    """The orthogonal one onto the span of these rows."""
-    R = comm.bcast(triangle(comm, [basis.T]))
-    return lambda Y: la.cho_solve((R, False), total(comm, along(Y, basis)).T).T @ basis
+def _projection(kept: Kept, basis: Array, mend: Callable[[Array], None]) -> tuple[Product, float]:
+    """The orthogonal one onto a space that these rows nearly span, and an estimate of its error.
+
+    Among columns of very unequal length the rows are nearly parallel, and making them orthonormal
+    magnifies their errors. `mend` then takes them back into the space.
+    """
+    comm = kept.pencil.comm
+    weights = np.random.default_rng(0).standard_normal((1, len(basis)))
+    for repeated in range(PASSES):
+        if repeated:
+            mend(basis)
+        R = comm.bcast(triangle(comm, [basis.T]))
+        basis = la.solve_triangular(R, basis, "T", overwrite_b=True, check_finite=False)
+        mend(mended := (probe := weights @ basis).copy())
+        if (error := float(row_norms(comm, mended - probe)[0])) <= PASS_ERROR:
+            break
+    return lambda Y: total(comm, along(Y, basis)) @ basis, error

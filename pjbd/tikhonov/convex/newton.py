@@ -19,7 +19,7 @@ from scipy.linalg.blas import dtbsv, dtrsm
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.inner.fill import predict_fill
-from pjbd.inner.preconditioning.selector import allows_factor
+from pjbd.inner.preconditioning.supplied import allows_factor
 from pjbd.jbd.basis import Block
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.gram_schmidt import orthogonalize
@@ -187,8 +187,8 @@ class Newton:
     """
 
     def __init__(self, problem: Problem, groups: Groups | None) -> None:
-        A, L, comm, precond = problem.A, problem.L, problem.comm, problem.options.precond
-        direct = allows_factor(precond)
+        A, L, comm = problem.A, problem.L, problem.comm
+        direct = allows_factor(problem.options.precond_kind)
         self.affordable = problem.small or direct and _may_be_banded(problem, groups)
         if not self.affordable:
             return

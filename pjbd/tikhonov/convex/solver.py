@@ -55,7 +55,7 @@ class ConvexSetup:
     @cached_property
     def _preconditioning(self) -> Preconditioning:
         trial = self._refiners.trial
-        needed = not (trial and trial.plain) and self.problem.options.precond != "none"
+        needed = not (trial and trial.plain) and self.problem.options.precond_kind != "none"
         return self.problem.pencil.adopt(Preconditioning(self.problem, needed))
 
     def minimizer(self, objective: Objective, saved: Snapshot | None) -> Minimizer:

@@ -34,8 +34,8 @@ def applies(problem: Problem, count: int) -> bool:
     options, A = problem.options, problem.A
     if count < 2 or not problem.small or not options.quadratic or options.rule == "iteration":
         return False
-    tuned = (options.tau, options.scale, options.precond, options.max_steps or "auto")
-    untouched = all(isinstance(each, str) and each == "auto" for each in tuned)
+    tuned = (options.tau, options.scale, options.precond_kind, options.max_steps or "auto")
+    untouched = all(each == "auto" for each in tuned)
     cheaper = A.explicit or A.cols <= count * problem.limits.recovered_columns
     return untouched and cheaper and problem.L.has_rows and not user_options(PREFIX)
 

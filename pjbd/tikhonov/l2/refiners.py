@@ -56,7 +56,7 @@ class Refiners:
         elif not (options.tau == options.scale == "auto" and options.rule != "iteration"):
             self._start_process(gamma, try_plain=True)  # These three ask for the process itself.
         else:
-            automatic = isinstance(options.precond, str) and options.precond == "auto"
+            automatic = options.precond_kind == "auto"
             # A checkpoint goes on with the kind of refiner that wrote it.
             if automatic and not user_options(PREFIX) and values.get("universal", not saved):
                 self._current = GolubKahan.if_suited(self.problem, rhs)

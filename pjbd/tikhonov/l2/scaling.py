@@ -22,12 +22,12 @@ PLAIN_BUDGET = 300
 
 def plain_may_do(problem: Problem) -> bool:
     """Whether to try without a preconditioner before any is built."""
-    A, L, precond = problem.A, problem.L, problem.options.precond
+    A, L, precond = problem.A, problem.L, problem.options.precond_kind
     if problem.small or not (A.entries and L.entries and L.has_rows) or user_options(PREFIX):
         return False
     dense = A.explicit and A.entries > DENSE_SHARE * A.rows * A.cols
     unfactored = not dense and A.entries > LONG_ROWS * A.rows
-    return isinstance(precond, str) and (precond == "none" or precond == "auto" and unfactored)
+    return precond == "none" or (precond == "auto" and unfactored)
 
 
 class Scaling(Scale):
