@@ -42,10 +42,7 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
     if stop is not None and cause is Cause.STALLED:
         return f"{stop.detail}. Give the matrices' entries, or ask for values nearer to an end"
     if stop is not None and cause is Cause.INNER:
-        chosen = isinstance(options.precond, str) and options.precond == "auto"
-        return (
-            f"{stop.detail}. Try --precond {'cholesky' if chosen else 'auto'}, or another --scale"
-        )
+        return f"{stop.detail}. {_other_inner_solves(run)}"
     if cause is Cause.SCALE:
         return (
             "a finite value lies too far beyond the scale to be told from a trivial one. "
@@ -74,6 +71,14 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
         f"the accuracy stalls at {worst:.1e}, short of --tol {tol:g}: [A; γL] is too "
         f"ill-conditioned for more. {looser_tol(worst)}" + free_scale
     )
+
+
+def _other_inner_solves(run: Run) -> str:
+    if run.options.precond_kind != "auto":
+        return "Try --precond auto, or another --scale"
+    if run.projector.selector.kind != "cholesky":
+        return "Try --precond cholesky, or another --scale"
+    return _last_resort(run)
 
 
 def _last_resort(run: Run) -> str:
@@ -122,6 +127,8 @@ def _beyond_precision(
         )
     noisy = [M for M in (run.pencil.A, L) if M.eps > EPS]
     if rounding <= tol / 2 and not (noisy and stop is None):
+        return ""
+    if worst > NO_DIGIT and not noisy:  # Then rounding is not what is wrong with the worst.
         return ""
     advice = looser_tol(max(worst, rounding))
     if good > 0 and run.region.leading:
