@@ -16,8 +16,10 @@ from support.pairs.random_pairs import (
     run_case,
 )
 from support.pairs.user_pairs import case_of
+from support.parts import using
 
 import pjbd
+from pjbd.jbd.forms import FORMS, Definite
 
 pytestmark = pytest.mark.parallel
 ends = pytest.mark.parametrize("which", ["largest", "smallest"])
@@ -210,6 +212,20 @@ def test_a_preconditioner_with_far_outliers_is_left_to_the_recurrence():
     A = sp.vstack([np.ones((1, 3000)), 1.5e-8 * sp.identity(3000)])
     result = pjbd.gsvd(A, "identity", k=3, which="smallest", max_steps=300)
     np.testing.assert_allclose(result.sigma, 1.5e-8, rtol=1e-8)
+
+
+def test_a_screen_that_never_converges_leaves_the_decision_to_a_search():
+    steps = []
+
+    class Stuck(Definite):
+        def expand(self, error, focus):
+            steps.append(error)
+
+    sigma = np.append([4.0, 3.0], np.linspace(2, 1, 248))
+    with using(forms=tuple(Stuck if form is Definite else form for form in FORMS)):
+        result = pjbd.gsvd(sp.diags(sigma), "identity", k=2, max_steps=2000)
+    np.testing.assert_allclose(result.sigma, sigma[:2], rtol=1e-8)
+    assert 250 <= len(steps) < 500
 
 
 def test_residuals_that_creep_below_the_rounding_of_cross_products_end_the_sweep():

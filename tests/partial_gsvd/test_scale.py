@@ -8,14 +8,11 @@ from support.heap import bytes_in_use
 
 from pjbd.inner.factors import BACK_ENDS, Subdomains
 from pjbd.jbd.basis import Basis
-from pjbd.parallel.control import Control
 from pjbd.parallel.scalars import NATIVE, REAL
-from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.parts import Parts
-from pjbd.partial_gsvd.solve import solve
 
 # The formula leaves out the preconditioner, and a factor in subdomains is partly in NumPy's arrays.
-UNTRACED_FACTORS = Parts(back_ends=tuple(each for each in BACK_ENDS if each is not Subdomains))
+UNTRACED = Parts(back_ends=tuple(each for each in BACK_ENDS if each is not Subdomains))
 
 
 @pytest.mark.parallel
@@ -35,8 +32,7 @@ def test_the_memory_formula(comm, name, which, k, basis, monkeypatch):
         (m, n), p = pair.A.getSize(), pair.L.getSize()[0]
         entries = pair.A.getInfo()["nz_used"] + pair.L.getInfo()["nz_used"]
         tracemalloc.start()
-        options = GsvdOptions(k=k, which=which, basis_size=basis)
-        result = solve(pair.A, pair.L, options, Control(), UNTRACED_FACTORS)
+        result = solve_mats(pair.A, pair.L, parts=UNTRACED, k=k, which=which, basis_size=basis)
         peak = tracemalloc.get_traced_memory()[1] + max(stores)
         tracemalloc.stop()
     assert result.status == "converged"

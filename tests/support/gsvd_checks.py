@@ -9,6 +9,7 @@ from support.pairs.oracle import dense_gsvd, faults, vector_defects
 import pjbd
 from pjbd.parallel.control import Control
 from pjbd.partial_gsvd.options import GsvdOptions
+from pjbd.partial_gsvd.parts import ALL_PARTS
 from pjbd.partial_gsvd.solve import solve
 from pjbd.problems.operators import is_named, named_operator
 from pjbd.problems.pairs import build_pair
@@ -17,9 +18,9 @@ MOST_DENSE_COLUMNS = 500  # `vector_defects` takes a dense SVD.
 OTHER_END = {"largest": "smallest", "smallest": "largest"}
 
 
-def solve_mats(A, L, control=None, **options):
+def solve_mats(A, L, control=None, parts=ALL_PARTS, **options):
     """The driver's own result, whatever its status, with this rank's rows of the vectors."""
-    return solve(A, L, GsvdOptions(**options), control or Control())
+    return solve(A, L, GsvdOptions(**options), control or Control(), parts)
 
 
 @contextmanager

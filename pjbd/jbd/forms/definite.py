@@ -30,7 +30,7 @@ class Definite(Form):
     def __init__(self, materials: Materials) -> None:
         super().__init__(materials)
         self._normal, self._square = self.projector.normal(materials.exact), materials.cutoff**2
-        self._block, self._steps, self._detected = 1, 0, False
+        self._block, self._detected = 1, False
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:
@@ -89,11 +89,9 @@ class Definite(Form):
         return image.ravel(), summed[-1].real + local_dot(lifted.ravel(), summed[:-1])
 
     def expand(self, error: float, focus: list[int]) -> None:
-        # Rounding can leave the preconditioner indefinite, or keep the iteration from ending within
-        # the dimension. Nothing is shown then, and a search has to decide.
-        self._steps += 1
+        # Rounding can leave the preconditioner indefinite. A search then has to decide.
         self._detected = bool(self._cg.rho) and not (self._cg.rho > 0 and self._cg.step())
-        self._detected |= self._cg.rho < 0 or self._steps > self.pencil.A.cols
+        self._detected |= self._cg.rho < 0
 
     def ritz(self, cutoffs: Array) -> Ritz:
         shrunk = float(log_size(self._cg.rho) - log_size(self._first)) / 2

@@ -89,7 +89,6 @@ class Gamma:
         self._pencil = pencil = scale.projector.pencil
         least, greatest = ratio_range(pencil.A, pencil.L, pencil.balanced)
         self._lowest, self._highest = power_of_two(least / REACH), power_of_two(greatest * REACH)
-        self._needed = False  # The last move was towards a value that a smaller γ hides.
 
     def begin_with_metric(self, gamma: float | None = None) -> bool:
         """Whether the work can begin with solves by the cheap matrix alone (inner/metric.py).
@@ -100,7 +99,7 @@ class Gamma:
         free = not (self.fixed or options.as_printed or projector.always_lsqr)
         # One that the user names must also serve if these solves are given up: LᵀL's does.
         named = ("cholesky", "amg") if self._pencil.costly is self._pencil.A else ()
-        free = free and options.precond in ("auto", *named)
+        free = free and options.precond_kind in ("auto", *named)
         if free and not projector.metric and start_with_metric(projector, gamma):
             self.scale.note_build()
             self._record()
@@ -110,7 +109,7 @@ class Gamma:
         """Start beyond the values, unless the inner solves are the worse for it."""
         pencil, balanced, overshoot = self._pencil, power_of_two(self._pencil.balanced), 1.0
         self._projector.selector.release()
-        simple = self.fixed or self._options.precond in ("none", "jacobi")
+        simple = self.fixed or self._options.precond_kind in ("none", "jacobi")
         if not simple and self._projector.selector.normal.parts[1].M.explicit:
             wish = np.clip(
                 OVERSHOOT_A_COLUMN * pencil.A.cols * fast, FIRST_OVERSHOOT, MOST_OVERSHOOT
@@ -174,15 +173,13 @@ class Gamma:
         """The least and greatest factor by which a sweep may have γ moved."""
         if self.fixed or self._projector.metric:
             return 1.0, 1.0
-        least = 1.0 if self._needed else min(self._lowest / self._present, 1.0)
-        return least, max(self._highest / self._present, 1.0)
+        return min(self._lowest / self._present, 1.0), max(self._highest / self._present, 1.0)
 
     def move(self, gamma: float, needed: bool = True) -> None:
         """Go as near to `gamma` as is allowed. If it is `needed`, raise Stop on failure."""
         if self._projector.metric and gamma != self._present:
             self.begin_at_end(fast=False, many_infinite=False)
         self._move(gamma, needed)
-        self._needed = needed
         self._record()
 
     def _move(self, gamma: float, needed: bool) -> None:

@@ -96,6 +96,7 @@ class Sweep:
     visible: float  # A smaller cosine may be an artefact of a zero value.
     relaxed: bool  # The inner error may grow as the values converge.
     trivial_error: float  # How far an infinite value may be off c = 1, beside the next two.
+    needed: bool = False  # It is after a value that a smaller γ would hide.
     windowed: bool = True  # Values far below the first wait for a later sweep.
     rounding: float = 0.0  # The error that rounding leaves in a projection.
     noise: float = 0.0  # The largest error of any projection so far.

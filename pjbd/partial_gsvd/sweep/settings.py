@@ -77,6 +77,7 @@ def plan_sweep(run: Run, request: Request) -> Sweep:
         # A value that splits in two late in a sweep suffers from relaxation.
         relaxed=not strategy.retries,
         trivial_error=trivial_error,
+        needed=request.needed,
         windowed=not form.frugal,
         cutoffs=cutoffs,
         # A search sees values up to its second cutoff, or else up to the shift.
@@ -100,4 +101,6 @@ def allowed_moves(run: Run, sweep: Sweep, form: Form) -> Moves:
     cost = inf
     if sweep.goal is Goal.FIND and run.strategy.may_shift and run.fast and not form.frugal:
         cost = run.shifted.cost_in_steps(form.step_cost(sweep.want, sweep.block), sweep.room)
-    return Moves(*run.gamma.leeway(), run.gamma.free_overshoot, cost, form.focused)
+    lowest, highest = run.gamma.leeway()
+    lowest = 1.0 if sweep.needed else lowest
+    return Moves(lowest, highest, run.gamma.free_overshoot, cost, form.focused)

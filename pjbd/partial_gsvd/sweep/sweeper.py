@@ -139,13 +139,8 @@ class Sweeper:
             if not (full or due or form.focused or form.frugal or form.invariant):
                 continue
             verdict = self._test(sweep, moves)
-            if verdict.action is Action.CONTINUE and full and self._is_rounding(sweep, verdict):
-                none = verdict.wanted[:0]
-                verdict = replace(verdict, action=Action.CONVERGED, wanted=none, trailing=none)
-            if verdict.action is Action.CONTINUE and self._is_outlasted(sweep):
-                verdict = replace(verdict, action=Action.OUTLASTED)
-            if verdict.action is Action.CONTINUE and self._has_stalled(sweep, verdict):
-                verdict = replace(verdict, action=Action.STALLED)
+            if verdict.action is Action.CONTINUE:
+                verdict = self._cut_short(sweep, verdict, full)
             if verdict.action is not Action.CONTINUE:
                 self.abandon()
                 return sweep, verdict
@@ -158,6 +153,20 @@ class Sweeper:
                 tally.restarts += 1
             if verdict.spurious:
                 sweep.extra = MOST_EXTRA
+
+    def _cut_short(self, sweep: Sweep, verdict: Verdict, full: bool) -> Verdict:
+        """The Ritz values say to go on. This verdict says otherwise if that would be in vain."""
+        if full and self._is_rounding(sweep, verdict):
+            none = verdict.wanted[:0]
+            return replace(verdict, action=Action.CONVERGED, wanted=none, trailing=none)
+        # Only rounding keeps a screen from ending within the dimension, and a search has to decide.
+        if sweep.goal is Goal.SCREEN and sweep.steps > self.run.pencil.A.cols:
+            return replace(verdict, action=Action.DETECTED)
+        if self._is_outlasted(sweep):
+            return replace(verdict, action=Action.OUTLASTED)
+        if self._has_stalled(sweep, verdict):
+            return replace(verdict, action=Action.STALLED)
+        return verdict
 
     def _is_rounding(self, sweep: Sweep, verdict: Verdict) -> bool:
         """Whether even the first Ritz value is a zero that a given cross product has lifted.
