@@ -48,39 +48,43 @@ class Method:
         values = saved.values if saved else {}
         rule, self._iterates = rule_for(options, rhs), options.rule == "iteration"
         self._notes: tuple[str, ...] = tuple(values.get("pilot_notes", ()))
-        self._piloting = self._iterates or options.nonneg and options.chosen_rule == DEFAULT
+        piloting = self._iterates or options.nonneg and options.chosen_rule == DEFAULT
         rhs.noise = values.get("noise", rhs.noise)
         self.stage: Search | Iteration
-        if "unbounded" in values or self._piloting and not rhs.fitted:
-            rule = NearUnbounded(values.get("unbounded", self.problem.pencil.balanced))
-            self._piloting = False
-        if not (options.quadratic or self._piloting):
-            self.stage = self._convex_search(rule, saved)
+        self._pilot: Search | None = None
+        self._unbounded: float | None = None  # The pilot's λ, in a search under a bound.
+        if "unbounded" in values or piloting and not rhs.fitted:
+            self._search_near(values.get("unbounded", self.problem.pencil.balanced), saved)
+            return
+        if not (options.quadratic or piloting):
+            self._search_convex(rule, None, saved)
             return
         refiners.start(rhs, saved)
         if "norms" in values or self._iterates and options.knows_noise and options.scale != "auto":
-            self.stage, self._piloting = Iteration(refiners, rhs, saved), False
+            self.stage = Iteration(refiners, rhs, saved)
             return
-        tol = PILOT_TOL if self._piloting else options.tolerance
+        tol = PILOT_TOL if piloting else options.tolerance
         solver = ProjectedSolver(refiners, rhs, rule, tol, saved)
         # The second release could stop between the first solves of its two subspaces.
         begun = saved and all(space.size for space in solver.spaces)
         state = State.restored(values["search"]) if begun else None
         self.stage = Search(self.problem.comm, solver, rule, state)
+        self._pilot = self.stage if piloting else None
 
-    def _convex_search(self, rule: Rule | float, saved: Snapshot | None) -> Search:
-        top = rule.window.high if isinstance(rule, NearUnbounded) else None
+    def _search_near(self, unbounded: float, saved: Snapshot | None) -> None:
+        rule, self._unbounded = NearUnbounded(unbounded), unbounded
+        self._search_convex(rule, rule.window.high, saved)
+
+    def _search_convex(self, rule: Rule | float, top: float | None, saved: Snapshot | None) -> None:
         solver = ConvexSolver(self.convex, self.rhs, top, saved)
-        return Search(
-            self.problem.comm, solver, rule, solver.search_state(saved) if saved else None
-        )
+        state = solver.search_state(saved) if saved else None
+        self.stage = Search(self.problem.comm, solver, rule, state)
 
     def advance(self) -> bool:
         """One round; True if it was the last."""
-        stage = self.stage
-        stage.advance()
-        if self._piloting and isinstance(stage, Search) and stage.ended and stage.choice.found:
-            self._leave_pilot(stage)
+        self.stage.advance()
+        if (pilot := self._pilot) and pilot.ended and pilot.choice.found:
+            self._leave_pilot(pilot)
         return self.stage.ended
 
     def _leave_pilot(self, pilot: Search) -> None:
@@ -94,24 +98,24 @@ class Method:
         # Of the pilot's notes, only that on an edge bears on what follows.
         self._notes = pilot.notes()[:1] if pilot.choice.edge else ()
         if not self._iterates:
-            self.stage = self._convex_search(NearUnbounded(lam), None)
+            self._search_near(lam, None)
         else:
             if not rhs.noise:
                 lam, noise = pilot.read(from_gcv)
                 rhs.noise = rhs.unit * noise
             self.refiners.move(ABOVE_LAMBDA * lam)
             self.stage = Iteration(self.refiners, rhs, None)
-        self._piloting = False
+        self._pilot = None
 
     def snapshot(self) -> Snapshot:
         state = self.stage.snapshot()
         values: dict[str, Any] = {"noise": self.rhs.noise, "pilot_notes": list(self._notes)}
-        if isinstance(self.stage, Search) and isinstance(self.stage.rule, NearUnbounded):
-            values["unbounded"] = self.stage.rule.unbounded
+        if self._unbounded is not None:
+            values["unbounded"] = self._unbounded
         return replace(state, values=state.values | values)
 
     def answer(self) -> Answer:
         found = self.stage.answer()
-        if self._piloting and self.rhs.nonneg:
+        if self._pilot and self.rhs.nonneg:
             found = replace(found, x=np.maximum(found.x, -self.rhs.prior))
         return self.rhs.in_user_units(replace(found, notes=self._notes + found.notes))
