@@ -4,13 +4,11 @@ A small one is held as a basis, and removed. A large one is only known to be the
 solver then damps it, as LSQR never looks where C is zero.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pjbd.parallel.agree import total
 from pjbd.parallel.gram_schmidt import orthogonalize, pivot_columns
-from pjbd.parallel.runtime import Array
+from pjbd.parallel.runtime import MPI, Array
 from pjbd.parallel.scalars import along
 from pjbd.pencil.normal import Product
 from pjbd.pencil.operands import Operand
@@ -124,16 +122,8 @@ class CommonNull:
             return lambda y: self.remove(gram(guarded(guarded(y))))
         return lambda y: guarded(gram(guarded(y)))
 
-    def shortest(self) -> Callable[[Array], Array]:
-        """The function that takes the null space that is held out of x in the 2-norm."""
-        basis = self.vectors
-        for i, vector in enumerate(basis):
-            size = orthogonalize(self.comm, basis[:i], vector)[1]
-            vector *= 1 / size if size else 0.0
-
-        def project(x: Array) -> Array:
-            x = np.array(x)
-            orthogonalize(self.comm, basis, x)
-            return x
-
-        return project
+    def unevenness(self) -> float:
+        """The longest column over the shortest, in the metric in which the basis is orthonormal."""
+        lengths = self._metric[self.used]
+        longest = self.comm.allreduce(lengths.max(initial=0), MPI.MAX)
+        return float(longest / self.comm.allreduce(lengths.min(initial=np.inf), MPI.MIN))

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pjbd.inner.least_norm import least_norm
 from pjbd.inner.projector import Projector
-from pjbd.inner.startup import least_norm, start_projector
+from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
@@ -219,15 +220,17 @@ class _Run:
 
     def _shorten(self, solutions: list[Array]) -> list[str]:
         """Take the common null space out of each x, in place; returns the notes on it."""
-        projector, bounded = self.projector, self.options.nonneg
+        projector, bounded, doubtful = self.projector, self.options.nonneg, False
         try:
             if self.problem.small and not (projector.pencil.null.known or self.options.quadratic):
                 start_projector(projector, projector.pencil.balanced, fixed=False)
             if bounded and projector.pencil.null.present:
                 return ["A and L have a common null space, so x may be one minimizer of many"]
             if projector.calibration.complete:
-                solutions[:] = least_norm(projector, np.array(solutions))
+                solutions[:], doubtful = least_norm(projector, np.array(solutions))
         except Stop:
+            doubtful = True
+        if doubtful:
             return ["x may have a part in a common null space of A and L"]
         return projector.pencil.null.notes(self.problem.parts["n"])
 

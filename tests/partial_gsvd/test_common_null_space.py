@@ -330,3 +330,17 @@ def test_x_has_no_part_along_a_dependence_among_the_kept_columns():
 def test_x_has_no_part_along_dependent_columns_of_very_unequal_length():
     """The null vectors that are the identity on the dropped columns are nearly parallel."""
     assert outcome_of(draw(1400557), 120)[0] == RIGHT
+
+
+def test_x_has_no_part_in_a_small_null_space_of_cross_products_with_unequal_columns():
+    """As they are first found, its vectors are accurate only in the scale of the columns."""
+    rng, n = np.random.default_rng(0), 400
+    W = sp.csr_matrix(([1, -0.5, 1, 0.5], (rng.choice(n, 4), [0, 0, 1, 1])), (n + 1, 2))
+    lengths, sigma = 2.0 ** rng.integers(-13, 14, n + 3), np.linspace(2, 1, n)
+    differences = sp.diags([1.0, -1.0], [0, 1], (n, n + 1))
+    L = differences @ sp.hstack([sp.identity(n + 1), W]) @ sp.diags(lengths)
+    null = sp.bmat([[-W, np.ones((n + 1, 1))], [sp.identity(2), None]]).toarray().T / lengths
+    result = pjbd.gsvd(*crossed(sp.diags(sigma) @ L, L), k=2)
+    np.testing.assert_allclose(result.sigma, sigma[:2], rtol=1e-8)
+    overlap = null @ result.x / np.outer(la.norm(null, axis=1), la.norm(result.x, axis=0))
+    assert abs(overlap).max() < 1e-7 and not noted(result, "may have a part")

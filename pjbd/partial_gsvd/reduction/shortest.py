@@ -1,25 +1,23 @@
 """From vectors of the reduced pair to those of least norm. The functions are collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from pjbd.inner.dependent_columns import cheapest_way, dense_least_norm
 from pjbd.inner.factors import FactorFailure, Need, factorized
 from pjbd.inner.krylov.cg import ConjugateGradients, with_curvature
+from pjbd.inner.least_norm import Shortened
 from pjbd.inner.woodbury import dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import row_norms, total
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import MPI, Array
-from pjbd.parallel.scalars import along
-from pjbd.parallel.triangle import triangle
 from pjbd.partial_gsvd.reduction.kept import BASIS_BYTES, PASS_ERROR, PASSES, Kept, widened
 from pjbd.pencil.cross_product import Combination
 from pjbd.pencil.normal import Product
+from pjbd.pencil.projection import Projection
 
 # The part of a vector in the null space that may be left, and the iterations that may go into it.
 LEFT, MOST_ITERATIONS = 1e-10, 100
@@ -27,13 +25,6 @@ LEFT, MOST_ITERATIONS = 1e-10, 100
 SHIFT = 1e-11
 # The iteration costs about so many solves for each vector.
 SHORTENING_SOLVES = 10
-# A basis that stays further than this from its space may leave x a part that a user would notice.
-DOUBTFUL = 1e-6
-
-
-class Shortened(NamedTuple):
-    x: Array
-    doubtful: bool = False  # A part in the null space may be left.
 
 
 def shortest(kept: Kept, X: Array) -> Shortened:
@@ -121,38 +112,19 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
 
 
 def _beside_null_space(kept: Kept, X: Array) -> Shortened:
-    project, error = _projection(kept, kept.null_basis(), kept.into_null_space)
+    project = Projection(kept.pencil.comm, kept.null_basis(), kept.into_null_space)
     Y = np.array(X)
     for _ in range(PASSES):
         Y -= project(Y)
         kept.fit(Y, X)
-    return Shortened(Y, error > DOUBTFUL)
+    return Shortened(Y, project.doubtful)
 
 
 def in_row_space(kept: Kept, X: Array) -> Shortened:
     basis = kept.row_basis(kept.mask & kept.pencil.null.used)
-    project, error = _projection(kept, basis, kept.into_row_space)
+    project = Projection(kept.pencil.comm, basis, kept.into_row_space)
     Y, change = np.zeros_like(X), X
     for _ in range(PASSES):
         Y += project(change)
         change = widened(kept.fit(np.array(Y), X), kept.mask)
-    return Shortened(Y + change, error > DOUBTFUL)
-
-
-def _projection(kept: Kept, basis: Array, mend: Callable[[Array], None]) -> tuple[Product, float]:
-    """The orthogonal one onto a space that these rows nearly span, and an estimate of its error.
-
-    Among columns of very unequal length the rows are nearly parallel, and making them orthonormal
-    magnifies their errors. `mend` then takes them back into the space.
-    """
-    comm = kept.pencil.comm
-    weights = np.random.default_rng(0).standard_normal((1, len(basis)))
-    for repeated in range(PASSES):
-        if repeated:
-            mend(basis)
-        R = comm.bcast(triangle(comm, [basis.T]))
-        basis = la.solve_triangular(R, basis, "T", overwrite_b=True, check_finite=False)
-        mend(mended := (probe := weights @ basis).copy())
-        if (error := float(row_norms(comm, mended - probe)[0])) <= PASS_ERROR:
-            break
-    return lambda Y: total(comm, along(Y, basis)) @ basis, error
+    return Shortened(Y + change, project.doubtful)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pjbd.inner.startup import least_norm
+from pjbd.inner.least_norm import least_norm
 from pjbd.parallel.agree import row_norms
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
@@ -67,7 +67,8 @@ def build_report(run: Run, stop: Stop | None) -> Report:
     residual = np.concatenate([trivial[0], residual, trivial[1]])
     if stop is None or stop.cause is not Cause.INTERRUPTED:
         try:
-            x = least_norm(run.projector, x)
+            x, doubtful = least_norm(run.projector, x)
+            notes += [NOT_SHORTEST] * doubtful
         except Stop as reason:
             if reason.cause is Cause.INTERRUPTED:
                 raise

@@ -7,11 +7,12 @@ from the earlier ones. No residual shows it, but the drift and ‖x‖ would be 
 from collections.abc import Callable
 from functools import cached_property
 
+from pjbd.inner.least_norm import shortening_solves
 from pjbd.inner.projector import Projector
-from pjbd.inner.startup import shortening_solves
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
 from pjbd.pencil.pencil import Pencil
+from pjbd.pencil.projection import Projection
 
 # A direction on which C is within this factor of what counts as zero is taken to be null.
 NULL_MARGIN = 1e3
@@ -43,7 +44,7 @@ class Complement:
     @cached_property
     def shortest(self) -> Callable[[Array], Array]:
         """The function that takes a projected vector to the form in which x is returned."""
-        return self.pencil.null.shortest()
+        return Projection(self.pencil.comm, self.pencil.null.vectors).remove
 
     @cached_property
     def _by_solves(self) -> Callable[[Array], Array] | None:
