@@ -11,7 +11,6 @@ import numpy as np
 from pjbd.inner.least_norm import least_norm
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
-from pjbd.parallel.agree import norm
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Cause, Control, Progress, Snapshot, Stop
 from pjbd.parallel.runtime import MPI, Array, Mat, comm_of
@@ -25,8 +24,10 @@ from pjbd.tikhonov.problem import Limits, Problem
 from pjbd.tikhonov.real_problem import Data, RealProblem
 from pjbd.tikhonov.result import TikhonovResult
 from pjbd.tikhonov.right_hand_side import Answer, RightHandSide, length
+from pjbd.tikhonov.rules.below_spikes import SPIKES
 from pjbd.tikhonov.rules.discrepancy import DISCREPANCY_FACTOR, unreachable
 from pjbd.tikhonov.search import Search
+from pjbd.tikhonov.spikes import is_spiky, reconsider
 from pjbd.tikhonov.weights import weighted
 
 # For each right-hand side.
@@ -35,8 +36,6 @@ MAX_STEPS = 1000
 MOST_REMARKS = 5
 # So many right-hand sides that share a dense decomposition are one step.
 COLUMNS_A_STEP = 64
-# The kurtosis of a residual that is no longer like noise. That of Gaussian noise is 3.
-SPIKY = 12.0
 
 
 def solve(
@@ -117,8 +116,9 @@ class _Run:
                     continue
                 solver = dense.DenseSolver(decomposition, rhs)
                 search = Search(self.comm, solver, rule_for(self.options, rhs))
-                while not search.ended:
-                    search.advance()
+                search.finish()
+                if reconsider(self.problem, rhs, search):
+                    search.finish()
                 if not (found := search.answer()).failure:
                     self.answers[index] = rhs.in_user_units(found)
             self.problem.budget.steps += 1
@@ -248,14 +248,11 @@ class _Run:
         """A rule that is not told the noise takes a few large residuals for a high level of it."""
         if self.options.chosen_rule not in (DEFAULT, "gcv") or not answer.curve or answer.failure:
             return ()
-        size = length(self.comm, misfit)
-        if size <= self.options.tolerance * length(self.comm, b):
-            return ()  # Nothing has been smoothed.
-        if self.problem.rows * norm(self.comm, (misfit / size) ** 2) ** 2 < SPIKY:
+        if any(SPIKES in note for note in answer.notes) or not is_spiky(self.problem, misfit, b):
             return ()
         return (
-            "a few entries hold most of the residual. Unless they are outliers, this λ has "
-            "smoothed away edges or peaks: try a smaller one, give the noise, or use --penalty tv",
+            f"{SPIKES}. Unless they are outliers, this λ has smoothed away edges or peaks: "
+            "try a smaller one, give the noise, or use --penalty tv",
         )
 
     def result(self, interrupted: bool, several: bool) -> TikhonovResult:

@@ -16,6 +16,7 @@ from pjbd.tikhonov.l2.projected import CANCELLED, ProjectedSolver
 from pjbd.tikhonov.l2.refiners import Refiners
 from pjbd.tikhonov.options import DEFAULT, TikhonovOptions
 from pjbd.tikhonov.right_hand_side import Answer, RightHandSide
+from pjbd.tikhonov.rules.below_spikes import BelowSpikes
 from pjbd.tikhonov.rules.default import Default
 from pjbd.tikhonov.rules.discrepancy import DISCREPANCY_FACTOR, Discrepancy
 from pjbd.tikhonov.rules.gcv import CrossValidation
@@ -23,6 +24,7 @@ from pjbd.tikhonov.rules.lcurve import Corner
 from pjbd.tikhonov.rules.quasi_optimality import NearUnbounded
 from pjbd.tikhonov.rules.rule import LinearCurve, Rule, Span
 from pjbd.tikhonov.search import Search, State
+from pjbd.tikhonov.spikes import reconsider
 
 # The pilot's λ need not be accurate.
 PILOT_TOL = 1e-2
@@ -53,6 +55,9 @@ class Method:
         self.stage: Search | Iteration
         self._pilot: Search | None = None
         self._unbounded: float | None = None  # The pilot's λ, in a search under a bound.
+        # The default's search until it ends; and the rule by which it may then go on.
+        self._first: Search | None = None
+        self._second: BelowSpikes | None = None
         if "unbounded" in values or piloting and not rhs.fitted:
             self._search_near(values.get("unbounded", self.problem.pencil.balanced), saved)
             return
@@ -64,12 +69,15 @@ class Method:
             self.stage = Iteration(refiners, rhs, saved)
             return
         tol = PILOT_TOL if piloting else options.tolerance
+        if "spikes" in values:
+            rule = self._second = BelowSpikes.restored(values["spikes"])
         solver = ProjectedSolver(refiners, rhs, rule, tol, saved)
         # The second release could stop between the first solves of its two subspaces.
         begun = saved and all(space.size for space in solver.spaces)
         state = State.restored(values["search"]) if begun else None
         self.stage = Search(self.problem.comm, solver, rule, state)
         self._pilot = self.stage if piloting else None
+        self._first = None if self._second else self.stage
 
     def _search_near(self, unbounded: float, saved: Snapshot | None) -> None:
         rule, self._unbounded = NearUnbounded(unbounded), unbounded
@@ -83,6 +91,8 @@ class Method:
     def advance(self) -> bool:
         """One round; True if it was the last."""
         self.stage.advance()
+        if (first := self._first) and first.ended:
+            self._first, self._second = None, reconsider(self.problem, self.rhs, first)
         if (pilot := self._pilot) and pilot.ended and pilot.choice.found:
             self._leave_pilot(pilot)
         return self.stage.ended
@@ -112,6 +122,8 @@ class Method:
         values: dict[str, Any] = {"noise": self.rhs.noise, "pilot_notes": list(self._notes)}
         if self._unbounded is not None:
             values["unbounded"] = self._unbounded
+        elif self._second:
+            values["spikes"] = self._second.stored()
         return replace(state, values=state.values | values)
 
     def answer(self) -> Answer:

@@ -68,7 +68,7 @@ class RightHandSide:
         self.x0 = np.zeros(A.local_cols) if x0 is None else x0
         shifted = data if x0 is None else data - A.apply(x0)
         self.unit = length(comm, shifted) or length(comm, data) or length(comm, self.x0) or 1.0
-        self.b, self.prior = shifted / self.unit, self.x0 / self.unit
+        self.data, self.b, self.prior = data, shifted / self.unit, self.x0 / self.unit
         self.gradient = A.apply_t(self.b)  # Aᵀb
         self.fitted = norm(comm, self.gradient)  # 0 if A can fit no part of b.
         self.nonneg, self.noise = options.nonneg, options.noise_norm

@@ -90,6 +90,10 @@ class Solver(ABC):
         """The ratio of λ's error to its last move; 0 if the error of x covers that of λ."""
         return 0.0
 
+    def misfit(self, lam: float) -> Array:
+        """This rank's entries of b − Ax at the last λ refined. Only an x linear in b has them."""
+        raise NotImplementedError
+
     def advice(self, error: float) -> str:
         """For a search that has stalled at this error."""
         return "loosen --tol"
@@ -133,6 +137,15 @@ class Search:
         else:
             self._refine()
         self.ended |= bool(solver.failure)
+
+    def finish(self) -> None:
+        while not self.ended:
+            self.advance()
+
+    def go_on(self, rule: Rule) -> None:
+        """By another rule, on the curve that has been traced."""
+        self.rule, self.ended, self._surest = rule, False, None
+        self.state = State(self.state.ends, self.state.closed, self.choice.lam)
 
     def read(self, look: Callable[[Rule, Any, Span], T]) -> T:
         """What `look` makes of the rule, the curve and the range, on rank 0."""

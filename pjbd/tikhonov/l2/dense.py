@@ -152,6 +152,7 @@ class DenseSolver(Solver):
         self.decomposition, self.rhs, self.comm = decomposition, rhs, decomposition.comm
         self.aim, self._x = SAFETY * decomposition.options.tolerance, np.zeros_like(rhs.prior)
         self._spectrum: Any = None
+        self._misfit = rhs.b
 
     def begin(self, state: State) -> None:
         self._spectrum = self.decomposition.spectrum(self.rhs)
@@ -175,7 +176,7 @@ class DenseSolver(Solver):
             decomposition.problem.projector.iterations += 1
             if error <= self.aim:
                 break
-        self._x, sound = x, error <= self.aim
+        self._x, self._misfit, sound = x, residual, error <= self.aim
         if rhs.noise is not None:
             # Cross products may spoil the curve, so the true residual must be that of a λ nearby.
             near, misfit = lam * np.exp([-self.aim, self.aim]), norm(comm, residual) ** 2
@@ -184,6 +185,9 @@ class DenseSolver(Solver):
             state.ends = [lam / DIRECT[0], lam * DIRECT[0]]  # Only so much of it is reported.
         self.failure = "" if sound else "the dense decomposition is not accurate enough"
         return float(error)
+
+    def misfit(self, lam: float) -> Array:
+        return self._misfit
 
     def answer(self, state: State, lam: float) -> Answer:
         return Answer(self._x, lam, error=state.error)

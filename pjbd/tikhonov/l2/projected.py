@@ -8,6 +8,7 @@ from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.parallel.agree import norm, on_root
 from pjbd.parallel.control import Cause, Snapshot
 from pjbd.parallel.precision import EPS
+from pjbd.parallel.runtime import Array
 from pjbd.tikhonov.l2 import trace
 from pjbd.tikhonov.l2.refiners import Refiners
 from pjbd.tikhonov.l2.spectrum import Spectrum
@@ -235,6 +236,9 @@ class ProjectedSolver(Solver):
         """Steps shrink slowly when γ is far off, so each is a small part of what remains."""
         ratio = self.refiners.current.gamma / lam
         return max(ratio, 1 / ratio)
+
+    def misfit(self, lam: float) -> Array:
+        return self.space.misfit(self.space.minimizer(lam))
 
     def advice(self, error: float) -> str:
         options, A, L = self.problem.options, self.problem.A, self.problem.L

@@ -235,6 +235,10 @@ class Subspace:
 
         return on_root(self.comm, solve)
 
+    def misfit(self, y: Array) -> Array:
+        """b − Ax for x = Vy, with no product."""
+        return self._upper.R @ np.append(1, -y) @ self._upper.Q.vectors
+
     def norms(self, y: Array) -> tuple[float, float]:
         """‖Ax − b‖ and ‖Lx‖ for x = Vy."""
         upper, lower = self._upper.R @ np.append(1, -y), self._lower.R @ y

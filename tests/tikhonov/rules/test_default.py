@@ -9,6 +9,7 @@ from PIL import Image
 from scipy.ndimage import convolve1d, gaussian_filter
 from scipy.sparse.linalg import LinearOperator
 from support.dense_tikhonov import Dense, distance, noisy_equation
+from support.regularizing import LARGE, SMALL, regularize, round_by_round
 
 import pjbd
 from pjbd.problems.imaging import blur_weights, phantom
@@ -64,12 +65,38 @@ def test_the_default_is_near_the_best_on_measurements(family):
     assert np.median(found) < 1.5 and found.max() < FAILURE
 
 
+STEPS, NOISE = np.repeat([0.0, 2, 1, 3], 30), np.random.default_rng(0).normal(0, 0.005, 120)
+
+
 @pytest.mark.parallel
-def test_steps_that_the_default_smooths_are_noted():
-    true, noise = np.repeat([0.0, 2, 1, 3], 30), np.random.default_rng(0).normal(0, 0.005, 120)
-    result = pjbd.regularize("identity", "diff2", true + noise)
-    assert la.norm(result.x - true) > 2 * la.norm(noise) and "edges or peaks" in result.notes[-1]
-    assert not pjbd.regularize("identity", "diff2", np.sin(np.arange(120) / 20) + noise).notes
+@pytest.mark.parametrize("limits", [SMALL, LARGE], ids=["small", "large"])
+def test_steps_are_not_taken_for_noise(shared_tmp, limits):
+    problem = {"A": np.eye(120), "L": "diff2", "b": STEPS + NOISE}
+    result, gcv = regularize(limits, **problem), regularize(limits, **problem, rule="gcv")
+    assert la.norm(result.x - STEPS) < 2 * la.norm(NOISE) < la.norm(gcv.x - STEPS) / 5
+    assert "keeps the edges" in result.notes[-1] and "edges or peaks" in gcv.notes[-1]
+    resumed = round_by_round(shared_tmp, limits, **problem)[0]
+    assert resumed.lambda_ == pytest.approx(result.lambda_, rel=0.1)
+
+
+def test_steps_are_kept_in_several_columns_under_a_bound_and_without_noise():
+    smooth = np.sin(np.arange(120) / 20)
+    both = pjbd.regularize("identity", "diff2", np.column_stack([STEPS + NOISE, smooth + NOISE]))
+    assert la.norm(both.x[:, 0] - STEPS) < 2 * la.norm(NOISE)
+    assert [note[:8] for note in both.notes] == ["column 1"]
+    bounded = pjbd.regularize("identity", "diff2", STEPS + NOISE, nonneg=True)
+    assert la.norm(bounded.x - STEPS) < 2 * la.norm(NOISE)
+    assert distance(pjbd.regularize("identity", "diff2", STEPS).x, STEPS) < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["outliers", "relative"])
+def test_spiky_noise_is_not_taken_for_steps(kind):
+    i, white = np.arange(400), np.random.default_rng(0).standard_normal(400)
+    true = np.exp(-(((i - 150) / 16) ** 2))
+    e = 0.1 * white * true if kind == "relative" else 0.005 * white + 0.2 * (i % 150 == 20)
+    result = pjbd.regularize("identity", "diff2", true + e)
+    assert result.rule == "gcv" and "Unless they are outliers" in result.notes[-1]
+    assert la.norm(result.x - true) < 0.8 * la.norm(e)
 
 
 def test_a_narrow_peak_is_kept_and_the_other_reading_noted():
