@@ -30,6 +30,15 @@ from pjbd.problems.inverse import EQUATIONS
 RULES = ("default", "gcv", "lcurve", "discrepancy", "iteration")
 ORDERS = {"identity": 0, "diff1": 1}
 NOISES = ("white", "correlated", "quantized", "JPEG")
+FAMILIES = (
+    "peaks",
+    "steps",
+    "decays",
+    "correlated noise",
+    "inexact model",
+    "outliers",
+    "relative noise",
+)
 # A draw whose error is this many times the best one's counts as a failure of the rule.
 FAILURE = 10
 
@@ -142,6 +151,8 @@ def measured(family: str, draws: int, rng: Random, n: int = 300) -> list[Draws]:
         "decays": relaxations,
         "correlated noise": baseline,
         "inexact model": lambda rng, t: peaks(rng, t) + steps(rng, t),
+        "outliers": baseline,
+        "relative noise": relaxations,
     }
     kinds = {"decays": ["decay"], "inexact model": ["Gaussian", "slow"]}
     orders = (0, 2) if family in ("decays", "bare peaks") else (1, 2)
@@ -157,6 +168,10 @@ def measured(family: str, draws: int, rng: Random, n: int = 300) -> list[Draws]:
         data, E = X @ A.T, rng.standard_normal((draws, len(A)))
         if family == "correlated noise":
             E = np.array([lfilter([1], [1, -rng.uniform(0.4, 0.9)], e) for e in E])
+        if family == "outliers":
+            E *= np.where(rng.random(E.shape) < 0.01, 10 ** rng.uniform(0.7, 2, (draws, 1)), 1)
+        if family == "relative noise":
+            E *= data
         if family == "inexact model":
             data, level = (
                 np.array([instrument(n, kind, rng.uniform(0.8, 1.2)) @ x for x in X]),
@@ -245,7 +260,7 @@ def main() -> None:
             each = (np.concatenate([one[rule] / one["best"] for one in found]) for rule in rules)
             rows.append([kind, *map(cell, each)])
     elif args.table == "measured":
-        for family in ("peaks", "steps", "decays", "correlated noise", "inexact model"):
+        for family in FAMILIES:
             problems = measured(family, args.draws, rng)
             rows.append([family, *(cell(ratios(problems, rule)) for rule in rules)])
     elif args.table == "bounded":
