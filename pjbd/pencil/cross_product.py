@@ -11,7 +11,7 @@ from pjbd.parallel.agree import gather_rows, total
 from pjbd.parallel.assembly import diagonal_matrix, from_local_rows
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
-from pjbd.parallel.scalars import hermitian, to_petsc, width
+from pjbd.parallel.scalars import to_petsc, width
 from pjbd.pencil.normal import Product
 from pjbd.pencil.operands import Operand
 from pjbd.pencil.rank_sums import summed_cross_product
@@ -121,10 +121,7 @@ class CrossProduct:
         M = self.M
         if M.explicit and not M.has_rows:
             return M.apply_gram_block
-        if "dense_gram" not in vars(M) or M.entries < M.cols**2:
-            return self._sparse_product()
-        owned = hermitian(M.dense_gram).conj()[:, slice(*M.col_range)]
-        return lambda X: gather_rows(M.comm, X.T).T @ owned
+        return M.dense_gram_product() or self._sparse_product()
 
     def _sparse_product(self) -> Product | None:
         M = self.M

@@ -36,5 +36,8 @@ class Dense(Stored):
         rows = self._rows
         return rows.conj().T @ rows
 
+    def _row_squares(self) -> Array:
+        return np.einsum("ij,ij->i", self._rows.conj(), self._rows).real
+
     def apply_absolute(self, x: Array) -> Array:
         return np.abs(self._rows) @ gather_rows(self.comm, np.abs(x))

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
 from pjbd.errors import InputError
-from pjbd.parallel.agree import dot, norm, total
+from pjbd.parallel.agree import dot, gather_rows, norm, total
 from pjbd.parallel.cleanup import Owner
 from pjbd.parallel.control import Control, Stop
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.precision import COARSE_ROUNDINGS, EPS, NEGLIGIBLE, TINY, noted_precision
 from pjbd.parallel.runtime import MPI, Array, Mat
-from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, squared
+from pjbd.parallel.scalars import ADJOINT, REAL, as_reals, hermitian, squared
 from pjbd.parallel.shell import shell
 from pjbd.parallel.triangle import triangle
 
@@ -160,6 +160,13 @@ class Operand(Operator, Owner):
         """The upper triangle of MᵀM, on every rank."""
         return total(self.comm, self._local_gram())
 
+    def dense_gram_product(self) -> Callable[[Array], Array] | None:
+        """Products of rows with MᵀM through `dense_gram`, if that is formed and is the cheaper."""
+        if "dense_gram" not in vars(self) or self.entries < self.cols**2:
+            return None
+        owned = hermitian(self.dense_gram).conj()[:, slice(*self.col_range)]
+        return lambda X: gather_rows(self.comm, X.T).T @ owned
+
     def _local_gram(self) -> Array:
         gram = np.zeros((self.cols, self.cols), self.dtype, order="F")
         update = get_blas_funcs("syrk" if self.dtype == REAL else "herk", (gram,))
@@ -191,7 +198,9 @@ class Operand(Operator, Owner):
     @property
     def norm(self) -> float:
         """A lower bound close to the 2-norm."""
-        return self.measure_norm(self.apply_gram_block)
+        if self._norm is not None:
+            return self._norm
+        return self.measure_norm(self.dense_gram_product() or self.apply_gram_block)
 
     def measure_norm(self, gram: Callable[[Array], Array]) -> float:
         """Once, by Lanczos' method on these products with MᵀM, in Golub and Kahan's terms."""
@@ -267,8 +276,12 @@ class Operand(Operator, Owner):
     @cached_property
     def row_weights(self) -> Array:
         """Factors that give the nonzero rows about the same norm."""
-        squares = self._mean_square(self.apply)
+        squares = self._row_squares()
         return np.divide(1, squares**0.5, out=np.zeros_like(squares), where=squares > 0)
+
+    def _row_squares(self) -> Array:
+        """The squared norms of this rank's rows, roughly."""
+        return self._mean_square(self.apply)
 
     @cached_property
     def has_faint_rows(self) -> bool:
