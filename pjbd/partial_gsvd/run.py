@@ -71,6 +71,13 @@ class Run:
         rank = 0 if null.implicit else null.rank
         return max(rank - el, len(self.found.infinite)), max(rank - a, len(self.found.zero))
 
+    def to_pass(self) -> tuple[int, int] | None:
+        """About the finite values above the last shift that was factored, and those below it."""
+        if (above := self.shifted.estimate) is None:
+            return None
+        infinite, zero = self.least_trivial()
+        return above - infinite, self.pencil.dimension - above - zero
+
     @property
     def many_infinite(self) -> bool:
         """Whether L is known to have null vectors that are not locked, and too many to lock."""

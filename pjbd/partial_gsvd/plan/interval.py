@@ -12,10 +12,10 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
 from pjbd.partial_gsvd.plan.listing import Listing
-from pjbd.partial_gsvd.plan.plan import MIDDLE, Plan
+from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.regions.from_end import WindowFromEnd
 from pjbd.partial_gsvd.regions.interior import Slice
-from pjbd.partial_gsvd.regions.region import Region
+from pjbd.partial_gsvd.regions.region import MIDDLE, Region
 from pjbd.partial_gsvd.report.report import Report
 
 # A window is no narrower than this share of its edges, so that it has an inside.
@@ -49,7 +49,7 @@ class IntervalPlan(Plan):
             *part(max(low, bottom), min(high, top), None),
             *part(low, min(high, bottom), smallest=True),
         ]
-        if shifts and len(self.queue) == 2:
+        if shifts and len(self.queue) == 2 and (low < balanced * EPS or high > balanced / EPS):
             # It reaches one end. If it holds few values, they are found like the k at that end.
             smallest, trivial = low < bottom, self.options.include_trivial
             self.queue.insert(

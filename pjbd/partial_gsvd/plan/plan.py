@@ -11,10 +11,6 @@ from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import MOST_PASSED, Region, Replan
 from pjbd.partial_gsvd.report.report import Report
 
-# Within this factor of the balanced γ, cross products keep enough digits to count values.
-# Beyond it an end is near, or else the values there are too ill-conditioned for a shift.
-MIDDLE = 1.0137e4
-
 
 @dataclass
 class Plan:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pjbd.partial_gsvd.plan.listing import Listing
-from pjbd.partial_gsvd.plan.plan import MIDDLE, Plan
+from pjbd.partial_gsvd.plan.plan import Plan
 from pjbd.partial_gsvd.regions.interior import Target
-from pjbd.partial_gsvd.regions.region import distances
+from pjbd.partial_gsvd.regions.region import MIDDLE, distances
 
 
 class TargetPlan(Plan):

@@ -22,6 +22,7 @@ from pjbd.partial_gsvd.strategy.outcomes import certify
 from pjbd.partial_gsvd.strategy.requests import find, search
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, plan_screen, search_cutoff
 from pjbd.partial_gsvd.sweep.records import Request
+from pjbd.partial_gsvd.sweep.ritz_shifted import RANGE
 from pjbd.partial_gsvd.sweep.sweeper import NO_START
 
 # The faster forms need about an inner solve for each value, and these for the search.
@@ -100,6 +101,8 @@ class End(Region):
                 return self._search(run, cutoff, strict)
             beyond = search(run, 1, covered[1:], run.gamma.for_search(covered[1]))
             return replace(beyond, unshifted=True)
+        if strategy.shift and RANGE * cutoff < strategy.shift:
+            strategy.drop_shift()
         if strategy.shift:
             return replace(search(run, want, (cutoff,)), unshifted=cutoff >= strategy.shift)
         full = search(run, want, (cutoff,), run.gamma.for_search(cutoff))

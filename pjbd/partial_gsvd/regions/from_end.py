@@ -8,9 +8,19 @@ import numpy as np
 
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.runtime import Array
+from pjbd.partial_gsvd.certify.error_bounds import NOISY
 from pjbd.partial_gsvd.options import default_basis_size
 from pjbd.partial_gsvd.regions.end import End
-from pjbd.partial_gsvd.regions.region import Phase, Range, Region, Replan, Step, distances
+from pjbd.partial_gsvd.regions.region import (
+    MIDDLE,
+    MOST_PASSED,
+    Phase,
+    Range,
+    Region,
+    Replan,
+    Step,
+    distances,
+)
 from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
 from pjbd.partial_gsvd.run import Run, allows_shifts
 from pjbd.partial_gsvd.strategy.requests import find
@@ -21,6 +31,11 @@ OVERLAP = 1.37e-6
 SLICES_OVER_SHIFT = 3
 # On the way, a sweep is after at most so many values more than are found, and at most so many.
 FIRST_BATCH, LARGEST_BATCH = 20, 40
+# Passing a value far from balance costs so many times as much: γ moves more, and it takes the
+# recurrence and twice the precision.
+DEARER = 8
+
+INTO_NOISE = "the interval reaches values that are below rounding"
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,15 @@ class FromEnd(End):
 
     def places(self, sigma: Array, infinite: int) -> int:
         return int((sigma > self.bound).sum()) + self.k
+
+    def begin(self, run: Run) -> Step:
+        """Far from balance this end looks near, but most values of a smooth kernel crowd there."""
+        step, other, far = super().begin(run), self.other_way(), MIDDLE * run.pencil.balanced
+        if other and self.bound > far / 2 and _may_count(run):
+            run.shifted.count_above(far)
+            if (counts := run.to_pass()) and counts[1] < min(DEARER * counts[0], MOST_PASSED):
+                return Replan((other,))
+        return step
 
     def missing(self, run: Run) -> int:
         arrived = np.any(run.found.sigma <= self.bound)
@@ -97,15 +121,19 @@ class WindowFromEnd(FromEnd):
 
     def next_step(self, run: Run) -> Step:
         """After a first batch, a count shows whether slices would be faster for the rest."""
-        # It needs the entries, which an operator must not cost more than it has so far.
-        pair = run.pencil.A, run.pencil.L
-        at_hand = all(M.products_for_entries() <= M.products.plain for M in pair)
-        due = self.tentative and run.places >= FIRST_BATCH and at_hand
-        if due and allows_shifts(run.projector, run.options):
+        if self._holds_noise(run):
+            raise Stop(Cause.ROUNDING, INTO_NOISE)
+        if self.tentative and run.places >= FIRST_BATCH and _may_count(run):
             run.shifted.count_above(self.bound)
-            if (run.shifted.estimate or 0) - run.least_trivial()[0] > MOST_AT_ONCE:
+            if (counts := run.to_pass()) and counts[0] > MOST_AT_ONCE:
                 return Replan(())
         return super().next_step(run)
+
+    def _holds_noise(self, run: Run) -> bool:
+        """Such values take each other's places for ever, and none can be certified."""
+        found, (low, high) = run.found.measures(), self.window
+        noise = self.value(found.sigma[found.rounding >= max(NOISY, run.options.tol)])
+        return bool(((noise >= low) & (noise <= high)).any())
 
     def step_budget(self, run: Run) -> float:
         if not (self.tentative and allows_shifts(run.projector, run.options)):
@@ -113,6 +141,8 @@ class WindowFromEnd(FromEnd):
         return SLICES_OVER_SHIFT * run.shifted.cost_in_steps(1, default_basis_size(FIRST_BATCH))
 
     def recover(self, run: Run, stop: Stop) -> Phase:
+        if stop.detail == INTO_NOISE:
+            raise stop
         if self.tentative and stop.cause is Cause.STALLED and run.shifted.factorable:
             return lambda run: Replan(())
         return super().recover(run, stop)
@@ -127,3 +157,10 @@ class WindowFromEnd(FromEnd):
         (low, high), sigma, reach = self.window, self.value(values), 1 + error + OVERLAP / 2
         within = (sigma * reach >= low) & (sigma / reach <= high)
         return np.flatnonzero(within), sigma[:0]
+
+
+def _may_count(run: Run) -> bool:
+    """A count needs the entries, which an operator must not cost more than it has so far."""
+    pair = run.pencil.A, run.pencil.L
+    at_hand = all(M.products_for_entries() <= M.products.plain for M in pair)
+    return at_hand and allows_shifts(run.projector, run.options)

@@ -127,9 +127,8 @@ class Interior(Region):
 
     def _hand_over(self, run: Run) -> Replan:
         """To the nearer end."""
-        smallest, (infinite, zero) = self.middle < run.pencil.balanced, run.least_trivial()
-        if (above := run.shifted.estimate) is not None:
-            smallest = run.pencil.dimension - above - zero < above - infinite
+        counts = run.to_pass()
+        smallest = counts[1] < counts[0] if counts else self.middle < run.pencil.balanced
         return Replan((self.from_an_end(smallest),))
 
 

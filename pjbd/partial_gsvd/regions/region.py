@@ -25,6 +25,9 @@ Range = tuple[float, float]
 LOOSEST_AT_EDGES = 1e-8
 # From an end, it is worth going past so many values.
 MOST_PASSED = 2000
+# Within this factor of the balanced γ, cross products keep enough digits to count values.
+# Beyond it an end is near, or else the values there are too ill-conditioned for a shift.
+MIDDLE = 1.0137e4
 
 
 @dataclass(frozen=True)

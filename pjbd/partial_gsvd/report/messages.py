@@ -6,6 +6,7 @@ from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.error_bounds import NO_DIGIT, NOISY
+from pjbd.partial_gsvd.regions.from_end import INTO_NOISE
 from pjbd.partial_gsvd.report.advice import looser_tol, on_lost_rows, rank_tol_for
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.strategy import NO_PROGRESS
@@ -27,6 +28,8 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
     free_scale = ", or leave out --scale" * (options.scale != "auto")
     if cause is Cause.INTERRUPTED:
         return f"stopped at step {tally.steps}, before the values were confirmed"
+    if stop is not None and stop.detail == INTO_NOISE:
+        return f"{INTO_NOISE}. {_narrower_interval(run)}"
     if cause in (Cause.STEPS, Cause.SCALE):
         rounding = rounding[error < UNCONVERGED]
     if message := _beyond_precision(run, stop, worst, rounding.max(initial=0.0), meets):
@@ -71,6 +74,16 @@ def cause_of(run: Run, stop: Stop | None, error: Array, rounding: Array, meets: 
         f"the accuracy stalls at {worst:.1e}, short of --tol {tol:g}: [A; γL] is too "
         f"ill-conditioned for more. {looser_tol(worst)}" + free_scale
     )
+
+
+def _narrower_interval(run: Run) -> str:
+    """Towards an end, the rounding in a value grows about as the value does."""
+    assert run.options.interval
+    found, (low, high) = run.found.measures(clean=False), run.options.interval
+    clear = (found.sigma * run.options.tol / found.sensitivity)[found.sensitivity >= NOISY].min()
+    edge = float(run.region.value(clear))
+    low, high = (edge, high) if run.region.swapped else (low, edge)
+    return f"Try --interval {low:.6g} {high:.6g}" if low < high else "All of it lies among those"
 
 
 def _other_inner_solves(run: Run) -> str:

@@ -71,7 +71,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         gamma = run.projector.gamma
         if sweep.goal is not Goal.FIND:
             return None
-    elif len(verdict.infinite) > MOST_INFINITE:
+    elif len(verdict.infinite) > MOST_INFINITE and not strategy.many_infinite:
         strategy.many_infinite = True
     else:
         strategy.stability = Stability(max(strategy.stability, sweep.exact) + 1)

@@ -61,7 +61,9 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     elif len(wanted):
         action, reached = Action.CONVERGED, excess.max() <= 1
     else:
-        action, reached = Action.CLEARED, growth.min() >= 0
+        # The growth shows nothing if a Ritz value lies between the cutoffs, even out of range.
+        between = (c > low) & (c < min(high, sweep.ceiling))
+        action, reached = Action.CLEARED, growth.min() >= 0 and not between.any()
 
     half = (sweep.room + len(wanted)) // 2
     keep = np.append(wanted, np.setdiff1d(ranked, wanted, assume_unique=True))

@@ -192,13 +192,15 @@ class Sweeper:
             raise Stop(Cause.STEPS)
         if sweep.centre:
             return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
-        if not self.form.stable and verdict.c.max(initial=0) > IMPOSSIBLE_COSINE:
+        beyond_one = 0.0 if self.form.stable else verdict.c.max(initial=0) - 1
+        if beyond_one > IMPOSSIBLE_COSINE - 1:
             return True
         # Only a single sequence of Lanczos vectors bears with a large null space.
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
-        # Rounding in the cross products leaves a floor under the residuals.
-        floor = self.form.cross_error() * verdict.c[verdict.wanted]
+        # Rounding in the cross products leaves a floor under the residuals. A cosine above 1 shows
+        # it to be more than was predicted.
+        floor = max(self.form.cross_error(), beyond_one) * verdict.c[verdict.wanted]
         at_floor = 0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
         if not self.form.may_stall(at_floor):
             return False
