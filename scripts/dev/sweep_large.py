@@ -32,10 +32,12 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=3000)
     parser.add_argument("--seconds", type=float, default=20, help="the time limit for each pair")
     parser.add_argument("--gram", action="store_true", help="give the cross products instead")
+    parser.add_argument("--groups", action="store_true", help="draw values in distant groups")
     args = parser.parse_args()
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
+    from support.pairs.grouped_pairs import draw_grouped
     from support.pairs.large_pairs import OUTCOMES, RAISED, RIGHT, WRONG, draw, outcome_of
 
     warnings.filterwarnings("error", "Casting complex values")
@@ -43,7 +45,7 @@ def main() -> int:
     counts: Counter[str] = Counter()
     times = []
     for seed in range(args.first, args.first + args.count):
-        problem = draw(seed)
+        problem = draw_grouped(seed) if args.groups else draw(seed)
         outcome, detail, seconds = outcome_of(problem, args.seconds, args.gram)
         line = f"{seed} {outcome}, {seconds:.2f} s: {problem}" + f" => {detail}" * bool(detail)
         if not all_arrive(comm, PATIENT_SECONDS if outcome == RAISED else float("inf")):

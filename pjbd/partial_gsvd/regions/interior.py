@@ -261,7 +261,10 @@ class Slice(Interior):
 
     def _edges(self, run: Run, margin: float) -> tuple[Range, Range]:
         margins = [_margin(run, edge) for edge in self.window]
-        low, high = slices.clear_edges(*self.window, run.found.sigma, max(margin, *margins))
+        low, high = slices.clear_edges(*self.window, run.found.sigma, margin)
+        # A sure count needs no more room, and among dense values an edge would never find it.
+        if not self.counted or _count(run, low, high) is None:
+            low, high = slices.clear_edges(*self.window, run.found.sigma, max(margin, *margins))
         return (low, high), (low * (1 - margins[0]), high * (1 + margins[1]))
 
     def listed(self, values: Array, error: Array, covered: Range | None) -> tuple[Array, Array]:

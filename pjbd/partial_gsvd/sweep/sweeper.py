@@ -198,9 +198,10 @@ class Sweeper:
         # Only a single sequence of Lanczos vectors bears with a large null space.
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
-        # Rounding in the cross products leaves a floor under the residuals. A cosine above 1 shows
-        # it to be more than was predicted.
-        floor = max(self.form.cross_error(), beyond_one) * verdict.c[verdict.wanted]
+        # Rounding in the cross products leaves a floor under the residuals, in proportion to the
+        # largest c². A cosine above 1 shows it to be more than was predicted.
+        error = max(self.form.cross_error(), beyond_one)
+        floor = error * verdict.c.max(initial=0) ** 2 / verdict.c[verdict.wanted]
         at_floor = 0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
         if not self.form.may_stall(at_floor):
             return False
