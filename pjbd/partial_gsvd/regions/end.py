@@ -102,7 +102,7 @@ class End(Region):
             beyond = search(run, 1, covered[1:], run.gamma.for_search(covered[1]))
             return replace(beyond, unshifted=True)
         if strategy.shift and RANGE * cutoff < strategy.shift:
-            strategy.drop_shift()
+            strategy.drop_shift(for_good=False)
         if strategy.shift:
             return replace(search(run, want, (cutoff,)), unshifted=cutoff >= strategy.shift)
         full = search(run, want, (cutoff,), run.gamma.for_search(cutoff))

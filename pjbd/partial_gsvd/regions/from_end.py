@@ -31,9 +31,10 @@ OVERLAP = 1.37e-6
 SLICES_OVER_SHIFT = 3
 # On the way, a sweep is after at most so many values more than are found, and at most so many.
 FIRST_BATCH, LARGEST_BATCH = 20, 40
-# Passing a value far from balance costs so many times as much: γ moves more, and it takes the
-# recurrence and twice the precision.
-DEARER = 8
+# Passing a value far from balance costs so many times as much, as it takes the recurrence.
+DEARER = 2
+# Values that rounding moves by this much are next to its noise, and take many sweeps to pass.
+NEAR_NOISE = NOISY / 100
 
 INTO_NOISE = "the interval reaches values that are below rounding"
 
@@ -53,13 +54,25 @@ class FromEnd(End):
         return int((sigma > self.bound).sum()) + self.k
 
     def begin(self, run: Run) -> Step:
-        """Far from balance this end looks near, but most values of a smooth kernel crowd there."""
-        step, other, far = super().begin(run), self.other_way(), MIDDLE * run.pencil.balanced
-        if other and self.bound > far / 2 and _may_count(run):
-            run.shifted.count_above(far)
-            if (counts := run.to_pass()) and counts[1] < min(DEARER * counts[0], MOST_PASSED):
-                return Replan((other,))
-        return step
+        step = super().begin(run)
+        return self._turn_back(run, anyway=False) or step
+
+    def next_step(self, run: Run) -> Step:
+        noisy = len(run.found) and run.found.measures().sensitivity.max() > NEAR_NOISE
+        return (self._turn_back(run, anyway=True) if noisy else None) or super().next_step(run)
+
+    def _turn_back(self, run: Run, anyway: bool) -> Replan | None:
+        """To the other end, if that has less to pass, or `anyway` if that is not too much.
+
+        Far from balance this end looks near, but most values of a smooth kernel crowd there.
+        """
+        other, far = self.other_way(), MIDDLE * run.pencil.balanced
+        if not (other and self.bound > far / 2 and _may_count(run)):
+            return None
+        run.shifted.move(far)
+        here, there = run.to_pass() or (0, inf)
+        most = MOST_PASSED if anyway else min(DEARER * here, MOST_PASSED)
+        return Replan((other,)) if there < most else None
 
     def missing(self, run: Run) -> int:
         arrived = np.any(run.found.sigma <= self.bound)

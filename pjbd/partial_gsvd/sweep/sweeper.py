@@ -11,7 +11,7 @@ from pjbd.parallel.agree import on_root
 from pjbd.parallel.control import Cause, Snapshot, Stop
 from pjbd.parallel.precision import RISK, TINY
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.cosines import tangent
+from pjbd.partial_gsvd.cosines import cosine, tangent
 from pjbd.partial_gsvd.options import default_basis_size, default_steps
 from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.sweep.records import HISTORY, Moves, Request, Sweep
@@ -199,9 +199,10 @@ class Sweeper:
         if len(verdict.infinite) > MOST_EXTRA and (self.form.focused or sweep.block > 1):
             return True
         # Rounding in the cross products leaves a floor under the residuals, in proportion to the
-        # largest c². A cosine above 1 shows it to be more than was predicted.
+        # largest c², locked or not. A cosine above 1 shows it to be more than was predicted.
         error = max(self.form.cross_error(), beyond_one)
-        floor = error * verdict.c.max(initial=0) ** 2 / verdict.c[verdict.wanted]
+        locked = cosine(self.run.found.sigma.max(initial=0), self.projector.gamma)
+        floor = error * verdict.c.max(initial=locked) ** 2 / verdict.c[verdict.wanted]
         at_floor = 0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
         if not self.form.may_stall(at_floor):
             return False
