@@ -34,7 +34,8 @@ def test_groups_of_values_in_a_moderate_number_of_steps(seed):
 def smooth_kernel(n=160):
     """Its singular values fall steadily into rounding, where most of them lie."""
     t = np.linspace(0, 1, n)
-    A = np.exp(-((np.subtract.outer(t, t + 0.01) / 0.12) ** 2))
+    offsets = np.subtract.outer(t, t + 0.01) / 0.12
+    A = np.exp(-(offsets**2)) * (abs(offsets) < 5)
     return A, np.linalg.svd(A, compute_uv=False)
 
 
