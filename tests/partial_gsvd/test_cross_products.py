@@ -190,6 +190,11 @@ def test_random_pairs_agree_with_lapack(kind, seed):
     assert run_gram_case(case_of(kind, seed)) == ("right", "")
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_vector_whose_image_is_lost_in_rounding_is_not_taken_for_a_null_vector():
+    assert run_gram_case(case_of("general", 40655)) == ("right", "")
+
+
 def test_null_vectors_of_one_matrix_are_kept_out_of_the_common_null_space():
     problem = large_pairs.draw(801387)
     assert large_pairs.faults(problem, large_pairs.solve(problem, gram=True)) == []

@@ -123,7 +123,7 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
                 raise Stop(Cause.ROUNDING, FAINT_ROWS)
             return null(x)
         # On zero columns there is no rounding to be lost in: the rest of x has to go.
-        if has_unused and stays.length(stays.apply(x * ~unused)) <= STRAY * size:
+        if has_unused and stays.length(stays.apply(x * ~unused)) < STRAY * size:
             return Purified(beside_nulls(x * unused) / size, True)
         best, waited = (left, 0) if left < best / 2 else (best, waited + 1)
         if waited > patience:

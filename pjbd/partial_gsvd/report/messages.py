@@ -81,9 +81,11 @@ def _narrower_interval(run: Run) -> str:
     assert run.options.interval
     found, (low, high) = run.found.measures(clean=False), run.options.interval
     clear = (found.sigma * run.options.tol / found.sensitivity)[found.sensitivity >= NOISY].min()
-    edge = float(run.region.value(clear))
+    edge = float(f"{run.region.value(clear):.2g}")
     low, high = (edge, high) if run.region.swapped else (low, edge)
-    return f"Try --interval {low:.6g} {high:.6g}" if low < high else "All of it lies among those"
+    if low >= high:
+        return "No part of it stands clear of them"
+    return f"Try --interval {low:.15g} {high:.15g}"
 
 
 def _other_inner_solves(run: Run) -> str:
