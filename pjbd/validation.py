@@ -7,6 +7,12 @@ from pjbd.errors import InputError
 from pjbd.spelling import flag
 
 PRECONDITIONERS = ("auto", "none", "jacobi", "cholesky", "amg")
+SUPPLIED = "user"
+
+
+def requested_kind(precond: Any) -> str:
+    """The name that the option `precond` holds, or SUPPLIED if it holds a caller's own."""
+    return precond if isinstance(precond, str) else SUPPLIED
 
 
 def check_integer(name: str, value: Any, least: int) -> None:

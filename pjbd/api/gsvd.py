@@ -13,7 +13,7 @@ from pjbd.api.jobs.library_call import call
 from pjbd.api.jobs.task import Task
 from pjbd.api.operands import NamedPair, laid_out, split_factor
 from pjbd.api.start import start_vectors
-from pjbd.inner.preconditioning.supplied import SUPPLIED, allows_factor
+from pjbd.inner.preconditioning.supplied import allows_factor
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
@@ -22,6 +22,7 @@ from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.solve import solve
 from pjbd.problems.operators import is_named
+from pjbd.validation import SUPPLIED
 
 VECTORS: dict[str, Space] = {"x": "n", "u": "m", "v": "p"}
 

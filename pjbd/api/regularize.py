@@ -16,7 +16,6 @@ from pjbd.api.jobs.task import Task
 from pjbd.api.measurements import Measurements, from_caller, identity_size, is_identity
 from pjbd.api.operands import NamedPair, caller_comm, laid_out, owned, split_factor
 from pjbd.errors import InputError
-from pjbd.inner.preconditioning.supplied import SUPPLIED
 from pjbd.io.arrays import COLOURS, DistributedArray
 from pjbd.io.figures import Drawing
 from pjbd.io.tikhonov_figures import MOST_POINTS, draw_curve, draw_solution
@@ -35,6 +34,7 @@ from pjbd.tikhonov.options import TikhonovOptions
 from pjbd.tikhonov.problem import Limits
 from pjbd.tikhonov.real_problem import Data
 from pjbd.tikhonov.result import TikhonovResult
+from pjbd.validation import SUPPLIED
 
 # Points along each axis that a figure can show.
 PREVIEW = 600

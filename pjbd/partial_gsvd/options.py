@@ -6,8 +6,14 @@ from numbers import Real
 from typing import Any
 
 from pjbd.errors import InputError
-from pjbd.inner.preconditioning.supplied import SUPPLIED, requested_kind
-from pjbd.validation import check_choice, check_integer, check_process_options, check_range
+from pjbd.validation import (
+    SUPPLIED,
+    check_choice,
+    check_integer,
+    check_process_options,
+    check_range,
+    requested_kind,
+)
 
 DEFAULT_K = 5
 ENDS, METHODS = ("largest", "smallest", "both"), ("auto", "rjbd")

@@ -5,8 +5,7 @@ from math import ceil, log10
 from typing import Any
 
 from pjbd.errors import InputError
-from pjbd.inner.preconditioning.supplied import requested_kind
-from pjbd.validation import check_choice, check_process_options, check_range
+from pjbd.validation import check_choice, check_process_options, check_range, requested_kind
 
 RULES = ("gcv", "lcurve", "discrepancy", "iteration")
 PENALTIES = ("l2", "l1", "tv")

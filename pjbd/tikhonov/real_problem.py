@@ -13,7 +13,6 @@ import scipy.sparse as sp
 
 from pjbd.errors import InputError
 from pjbd.inner.petsc_pc import PetscPc
-from pjbd.inner.preconditioning.supplied import SUPPLIED
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows, local_entries
 from pjbd.parallel.cleanup import destroying
@@ -28,6 +27,7 @@ from pjbd.parallel.shell import by_parts, shell
 from pjbd.pencil.operands import operand_of
 from pjbd.pencil.operands.gram import Gram, mark_gram
 from pjbd.tikhonov.options import TikhonovOptions
+from pjbd.validation import SUPPLIED
 
 # The real numbers that stand for an entry, in each kind of vector.
 Parts = dict[Space, int]

@@ -16,7 +16,7 @@ from pjbd.inner.preconditioning import preconditioner
 from pjbd.inner.preconditioning.choice import Candidate
 from pjbd.inner.preconditioning.multigrid import multigrid
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
-from pjbd.inner.preconditioning.supplied import SUPPLIED, requested_kind, supplied
+from pjbd.inner.preconditioning.supplied import supplied
 from pjbd.inner.woodbury import NO_ROWS, DenseRows, dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix
@@ -25,6 +25,7 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import MPI
 from pjbd.pencil.cross_product import Combination, Terms
 from pjbd.pencil.pencil import Pencil
+from pjbd.validation import SUPPLIED, requested_kind
 
 # Multiples of the diagonal to add to CᵀC, and the iterations expected. The first is no more
 # than rounding, and lets one factor serve even if C turns out to be singular.

@@ -17,7 +17,7 @@ from pjbd.inner.preconditioning.calibration import FAILED, Calibration, Singular
 from pjbd.inner.preconditioning.candidates import Candidates
 from pjbd.inner.preconditioning.choice import BUDGET, Builder, Candidate, Demand, choose
 from pjbd.inner.preconditioning.preconditioner import Preconditioner, identity
-from pjbd.inner.preconditioning.supplied import allows_factor, requested_kind
+from pjbd.inner.preconditioning.supplied import allows_factor
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Control
 from pjbd.parallel.environment.petsc_features import error_text, forget_hypre_errors, user_options
@@ -25,6 +25,7 @@ from pjbd.parallel.runtime import Array, PETSc
 from pjbd.pencil.normal import normal_products
 from pjbd.pencil.pencil import Pencil
 from pjbd.pencil.stacked import Stacked
+from pjbd.validation import requested_kind
 
 # Beyond this factor from balance, a new γ may make a run at most so many times dearer.
 FAR, DEARER = 1e4, 10

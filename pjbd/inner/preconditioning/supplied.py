@@ -17,13 +17,7 @@ from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Mat, PETSc
 from pjbd.parallel.scalars import COMPLEX, REAL, kind_of, width
-
-SUPPLIED = "user"
-
-
-def requested_kind(precond: Any) -> str:
-    """The name that the option `precond` holds, or SUPPLIED if it holds a caller's own."""
-    return precond if isinstance(precond, str) else SUPPLIED
+from pjbd.validation import SUPPLIED
 
 
 def allows_factor(kind: str) -> bool:

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from pjbd.inner.dependent_columns import cheapest_way, dependent_columns
-from pjbd.inner.preconditioning.supplied import SUPPLIED
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import row_norms
 from pjbd.parallel.control import Cause, Stop
@@ -21,6 +20,7 @@ from pjbd.partial_gsvd.reduction.row_space import RowSpace, has_room
 from pjbd.partial_gsvd.reduction.shortest import in_row_space, shortest
 from pjbd.pencil.balance import power_of_two
 from pjbd.pencil.operands import Operand
+from pjbd.validation import SUPPLIED
 
 # Finding one null vector costs at least so many products with C, and so many seconds.
 VECTOR_PRODUCTS, VECTOR_SECONDS = 200, 5e-3
