@@ -19,7 +19,7 @@ from pjbd.pencil.cross_product import Combination
 from pjbd.pencil.normal import Product
 from pjbd.pencil.projection import Projection
 
-# The part of a vector in the null space that may be left, and the iterations that may go into it.
+# The part of a vector in the null space that may be left, and the iterations of one pass.
 LEFT, MOST_ITERATIONS = 1e-10, 100
 # Over the longest column's square, this lies well above the rounding in a factor of CᵀC.
 SHIFT = 1e-11
@@ -46,8 +46,10 @@ def shortest(kept: Kept, X: Array) -> Shortened:
             if np.all(lost <= PASS_ERROR * row_norms(comm, Y)):
                 return Shortened(Y)
     elif way and (size > SHORTENING_SOLVES * len(X) + dense_rows or not fits):
+        # An iteration takes two solves for each vector, so these cost as much as two bases.
+        budget = size // len(X) if fits else PASSES * MOST_ITERATIONS
         with suppress(FactorFailure), _near_projection(kept, way[1]) as project:
-            if (Y := _by_iteration(kept, X, project)) is not None:
+            if (Y := _by_iteration(kept, X, project, budget)) is not None:
                 return Shortened(Y)
     if not fits:
         raise Stop(Cause.INNER)
@@ -69,11 +71,12 @@ def _near_projection(kept: Kept, need: Need) -> Iterator[Product]:
         yield lambda Y: shift * solve(Y)
 
 
-def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
+def _by_iteration(kept: Kept, X: Array, project: Product, budget: int) -> Array | None:
     """Least squares with the null basis N that is the identity on the dropped columns.
 
     On those columns, the projection is (NᵀN)⁻¹. So `project` preconditions the normal equations,
-    and bounds the part in the null space that their residual stands for. None if that stays large.
+    and bounds the part in the null space that their residual stands for. None if that is still
+    large after a `budget` of iterations.
     """
     comm, dropped = kept.pencil.comm, ~kept.mask
 
@@ -106,6 +109,8 @@ def _by_iteration(kept: Kept, X: Array, project: Product) -> Array | None:
         for _ in range(MOST_ITERATIONS):
             if cg.rho <= (LEFT / 2) ** 2 or not cg.step():
                 break
+            if (budget := budget - 1) < 0:
+                return None
         Y -= sizes * spread(cg.x)
         kept.fit(Y, X)
     return None
