@@ -22,12 +22,23 @@ def test_values_far_below_a_clustered_end_are_not_cleared_from_its_shift():
     assert result.settings["shifts"]
 
 
-@pytest.mark.parametrize(
-    "seed", [5002, 5076, 5228], ids=["edge among dense values", "small cosines", "locked values"]
-)
-def test_groups_of_values_in_a_moderate_number_of_steps(seed):
+GROUPS = {
+    "edge among dense values": (5002, 1500),
+    "small cosines": (5076, 1500),
+    "locked values": (5228, 1500),
+    "a second cluster": (300435, 700),
+    "a group that looks infinite": (300469, 700),
+    "checks that fail in two groups": (300172, 500),
+    "values closer than the tolerance": (310296, 500),
+    "a balance that differs for the swapped pair": (310334, 1200),
+}
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_groups_of_values_in_a_moderate_number_of_steps(name):
+    seed, steps = GROUPS[name]
     problem = draw_grouped(seed)
-    problem.options["max_steps"] = 1500
+    problem.options["max_steps"] = steps
     assert outcome_of(problem, 120)[:2] == (RIGHT, "")
 
 

@@ -46,7 +46,7 @@ def probe(run: Run) -> Request | None:
     seed, tol = run.options.seed, run.options.tol
     a, el = (rank_bound(found, M, seed, run.next_stream()) for M in (pencil.A, pencil.L))
     run.proof.bound_ranks(a, el)
-    strategy.drop_shift()
+    strategy.drop_shift(for_good=False)
     if all_found(run):
         return None
     coarse = np.flatnonzero(found.error > PROBE_TOL)

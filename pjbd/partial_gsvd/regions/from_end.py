@@ -24,6 +24,7 @@ from pjbd.partial_gsvd.regions.region import (
 from pjbd.partial_gsvd.regions.slices import MOST_AT_ONCE
 from pjbd.partial_gsvd.run import Run, allows_shifts
 from pjbd.partial_gsvd.strategy.requests import find
+from pjbd.pencil.balance import balance
 
 # An end is followed this far past a window's edge, which may be a value itself.
 OVERLAP = 1.37e-6
@@ -66,7 +67,9 @@ class FromEnd(End):
 
         Far from balance this end looks near, but most values of a smooth kernel crowd there.
         """
-        other, far = self.other_way(), MIDDLE * run.pencil.balanced
+        # The window was cut by the balance of the other pair, which need not be the reciprocal.
+        balanced = min(run.pencil.balanced, 1 / balance(run.pencil.L, run.pencil.A))
+        other, far = self.other_way(), MIDDLE * balanced
         if not (other and self.bound > far / 2 and _may_count(run)):
             return None
         run.shifted.move(far)
@@ -134,19 +137,19 @@ class WindowFromEnd(FromEnd):
 
     def next_step(self, run: Run) -> Step:
         """After a first batch, a count shows whether slices would be faster for the rest."""
-        if self._holds_noise(run):
-            raise Stop(Cause.ROUNDING, INTO_NOISE)
+        self.stop_if_hopeless(run)
         if self.tentative and run.places >= FIRST_BATCH and _may_count(run):
             run.shifted.count_above(self.bound)
             if (counts := run.to_pass()) and counts[0] > MOST_AT_ONCE:
                 return Replan(())
         return super().next_step(run)
 
-    def _holds_noise(self, run: Run) -> bool:
-        """Such values take each other's places for ever, and none can be certified."""
+    def stop_if_hopeless(self, run: Run) -> None:
+        """Values that are mostly rounding take each other's places for ever, and none can be certified."""
         found, (low, high) = run.found.measures(), self.window
         noise = self.value(found.sigma[found.rounding >= max(NOISY, run.options.tol)])
-        return bool(((noise >= low) & (noise <= high)).any())
+        if ((noise >= low) & (noise <= high)).any():
+            raise Stop(Cause.ROUNDING, INTO_NOISE)
 
     def step_budget(self, run: Run) -> float:
         if not (self.tentative and allows_shifts(run.projector, run.options)):

@@ -104,6 +104,9 @@ class Region(ABC):
         """The steps after which it counts as stalled."""
         return np.inf
 
+    def stop_if_hopeless(self, run: Run) -> None:  # noqa: B027
+        """Raise Stop if the found values show that the list can never be certified."""
+
     def other_way(self) -> "Region | None":
         """A region with the same values, to be tried if this one fails."""
         return None

@@ -135,6 +135,10 @@ class Gamma:
         given = self._options.fixed_scale
         self.scale.begin(gamma if given is None else self._value(given))
 
+    def after_new_start(self, earlier: float) -> float:
+        """With another preconditioner: the new first γ, unless the values had led further."""
+        return self._present if self._pencil.balanced / 2 <= earlier <= self._present else earlier
+
     def for_value(self, sigma: float) -> float:
         """For one that is roughly known."""
         return OVERSHOOT * sigma

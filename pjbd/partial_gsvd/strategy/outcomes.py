@@ -18,11 +18,11 @@ from pjbd.partial_gsvd.certify.proof import Ground
 from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.run import MOST_INFINITE, Run
 from pjbd.partial_gsvd.strategy.clusters import shift_up
-from pjbd.partial_gsvd.strategy.gamma import FAR_BEYOND, RESOLVABLE
+from pjbd.partial_gsvd.strategy.gamma import FAR_BEYOND, OVERSHOOT, RESOLVABLE
 from pjbd.partial_gsvd.strategy.requests import find, find_again, follow
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, Trailing
 from pjbd.partial_gsvd.sweep.records import Request, Sweep
-from pjbd.partial_gsvd.sweep.ritz import TRAILING, Action, Verdict
+from pjbd.partial_gsvd.sweep.ritz import TRAILING, WINDOW, Action, Verdict
 from pjbd.partial_gsvd.sweep.sweeper import Sweeper
 
 # Times that the value in each place is computed again, and how much tighter each time.
@@ -65,10 +65,13 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         gamma *= verdict.factor
     elif verdict.action is Action.SHIFT:
         top = gamma * float(tangent(verdict.c[verdict.wanted].max()))
+        # Finite values among those at c = 1 come first, and may leave no place for the cluster.
+        if verdict.spurious and (hidden := examine_null_space(run, top)):
+            return _pursue(run, hidden)
         shift_up(run, top, verdict.factor, verdict.spurious > 0)
     elif verdict.action is Action.OUTLASTED:
         run.begin_at_end()
-        gamma = run.projector.gamma
+        gamma = run.gamma.after_new_start(gamma)
         if sweep.goal is not Goal.FIND:
             return None
     elif len(verdict.infinite) > MOST_INFINITE and not strategy.many_infinite:
@@ -146,7 +149,9 @@ def _pursue(run: Run, hidden: Purified) -> Request:
     # Values far below it may not be wanted after all, and could not be certified from up there.
     found.keep(np.flatnonzero(found.sigma > hidden.sigma / RESOLVABLE**2))
     run.strategy.drop_shift(for_good=False)
-    return follow(run, hidden.vector, run.gamma.for_hidden(hidden.sigma))
+    # It may be one of a group, so the sweeps that such values take double in size.
+    earlier = int((found.sigma > hidden.sigma / OVERSHOOT).sum())
+    return follow(run, hidden.vector, run.gamma.for_hidden(hidden.sigma), earlier)
 
 
 def _drop_lifted_zeros(run: Run) -> None:
@@ -172,6 +177,8 @@ def certify(run: Run, hidden: Purified | None = None, stable: bool = True) -> Re
     if hidden:
         return _pursue(run, hidden)
 
+    if stable:
+        run.region.stop_if_hopeless(run)
     failing = falling_short(measures := found.measures(), k, tol)
     tries = np.array([strategy.retries.count(place) for place in failing])
     # A value that is still mostly rounding after one more try gains nothing from tighter solves.
@@ -179,6 +186,9 @@ def certify(run: Run, hidden: Purified | None = None, stable: bool = True) -> Re
     failing, tries = failing[allowed], tries[allowed]
     if not len(failing):
         return None
+    # One sweep serves only values near each other. The rest stay locked until their turn.
+    near = np.abs(np.log(found.sigma[failing] / found.sigma[failing[0]])) < -np.log(WINDOW)
+    failing, tries = failing[near], tries[near]
     better = run.gamma.for_retry(found.sigma[failing[0]])
     if better == gamma and run.options.tau != "auto":
         return None

@@ -23,9 +23,9 @@ def find_again(run: Run, places: Array, gamma: float) -> Request:
     return find(run, max(run.region.missing(run), len(rough)), rough, gamma)
 
 
-def follow(run: Run, x: Array, gamma: float) -> Request:
-    """Go after a value that has shown itself along x, and that only this γ resolves."""
-    return Request(Goal.FIND, gamma, run.region.missing(run), x[None], needed=True)
+def follow(run: Run, x: Array, gamma: float, least: int = 1) -> Request:
+    """Go after a value that has shown itself along x and needs this γ, and at `least` so many."""
+    return Request(Goal.FIND, gamma, max(run.region.missing(run), least), x[None], needed=True)
 
 
 def search(run: Run, want: int, cutoffs: tuple[float, ...], gamma: float | None = None) -> Request:

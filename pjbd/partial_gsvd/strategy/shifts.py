@@ -54,7 +54,9 @@ def first_shift(
 
 def closer_shift(c: Array, residual: Array, excess: Array, sweep: Sweep) -> float:
     """The margin for a closer shift, or 0 if this one will do. `c` descends from it."""
-    if sweep.steps * sweep.block < LEAST_VECTORS or len(c) < 2 or excess.max() < NEARLY_DONE:
+    # Among values that are closer than the tolerance, the last digits take as long as any.
+    nearly_done = excess.max() < (NEARLY_DONE if sweep.steps < PASSING_STEPS else 1)
+    if sweep.steps * sweep.block < LEAST_VECTORS or len(c) < 2 or nearly_done:
         return 0.0
     distance = sweep.centre / float(tangent(c[0])) - 1
     margin, spread = (

@@ -38,4 +38,6 @@ class Strategy:
     detected: Array | None = None  # A screen has met a value, perhaps along these vectors.
 
     def drop_shift(self, for_good: bool = True) -> None:
-        self.shift, self.ceiling, self.may_shift = None, inf, self.may_shift and not for_good
+        """Values elsewhere may get one of their own, even if this one could move no closer."""
+        self.shift, self.ceiling = None, inf
+        self.may_shift = not for_good and (self.may_shift or self.stability < Stability.RECURRENCE)

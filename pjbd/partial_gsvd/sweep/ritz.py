@@ -183,7 +183,7 @@ def _inner_error(ritz: Ritz, wanted: Array, trailing: Array, sweep: Sweep) -> fl
     if sweep.relaxed and len(trailing):
         gaps = ritz.c[wanted] - ritz.c[trailing[0]]
         ratio = (gaps / np.maximum(ritz.residual[wanted], TINY)).min()
-        relaxation = max(1.0, ratio / (2 * sweep.steps**0.5))
+        relaxation = max(1.0, ratio / (2 * max(sweep.steps, 1) ** 0.5))
     return float(
         _weights(ritz.c[wanted]).min()
         * min(INNER_SHARE * sweep.tol * relaxation, LOOSEST_PROJECTION)
