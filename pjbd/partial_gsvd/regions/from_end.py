@@ -145,7 +145,7 @@ class WindowFromEnd(FromEnd):
         return super().next_step(run)
 
     def stop_if_hopeless(self, run: Run) -> None:
-        """Values that are mostly rounding take each other's places for ever, and none can be certified."""
+        """Values that are mostly rounding would take each other's places for ever."""
         found, (low, high) = run.found.measures(), self.window
         noise = self.value(found.sigma[found.rounding >= max(NOISY, run.options.tol)])
         if ((noise >= low) & (noise <= high)).any():
