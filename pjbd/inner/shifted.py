@@ -44,7 +44,7 @@ class Shifted:
         self.shift, self.definite, self.iterations = 0.0, False, 0
         self.estimate: int | None = None  # The last count, sure or not. It proves nothing.
         self.backward_error = EPS  # That of the present factor.
-        self._contraction = 0.0  # The factor by which a step of refinement shrinks an error.
+        self.contraction = 0.0  # The factor by which a step of refinement shrinks an error.
         self._counts: dict[float, int | None] = {}
         self._factor: Factor | None = None
         self._failure = "the entries of the pair are not at hand, or a factor would not fit"
@@ -150,7 +150,7 @@ class Shifted:
                 self.backward_error = max(norm(comm, left) / size, EPS)
             before, size = size, norm(comm, scales * z[0])
             # The first power is of a vector that has little weight in any one direction.
-            self._contraction = size / before if power else size
+            self.contraction = size / before if power else size
             if size < RISK:
                 return True
             if power and not size < LEAST_GAIN * before:
@@ -162,10 +162,10 @@ class Shifted:
         if self._factor is None:
             return np.array([self._iterate(y, error) for y in Y])
         inverse, refinements = self._pencil.null.guard(self._inverse), 0
-        if exact and not self._contraction < LEAST_GAIN:
+        if exact and not self.contraction < LEAST_GAIN:
             raise Stop(Cause.STALLED, "the factor of the shifted pair is lost in rounding")
         if exact:
-            needed = np.log(error) / np.log(max(self._contraction, EPS))
+            needed = np.log(error) / np.log(max(self.contraction, EPS))
             refinements = int(np.clip(needed, 1, MOST_REFINEMENTS))
         X = inverse(Y)
         for _ in range(refinements):

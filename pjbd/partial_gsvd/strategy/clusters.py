@@ -4,12 +4,14 @@ from math import inf
 
 from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
 from pjbd.partial_gsvd.run import Run
+from pjbd.partial_gsvd.strategy.shifts import CLUSTERED
 
 # A shift that has a value beyond it is tried again so many times further out, so many times.
 FURTHER, TRIES = 6, 4
 # Up to this multiple of the shift, inertia shows what lies beyond it; from there on, a search.
 CEILING = 2.0
 # A shift keeps so many times the error of the cross products away from the values.
+# One outside the cluster would be of no use, so a nearer one is tried, which checks itself.
 DRIFT_MARGIN = 10
 
 
@@ -20,7 +22,7 @@ def shift_up(run: Run, top: float, margin: float, infinite: bool) -> None:
     the shift and shows that. Beside `infinite` or found values, it takes inertia.
     """
     strategy, ceiling = run.strategy, run.strategy.ceiling
-    margin = max(margin, DRIFT_MARGIN * run.projector.count_drift(top))
+    margin = max(margin, min(DRIFT_MARGIN * _drift(run, top), CLUSTERED))
     definite = not (infinite or run.least_trivial()[0] or run.proof.has_infinite or ceiling < inf)
     for shift in (top * (1 + margin * FURTHER**i) for i in range(TRIES)):
         if shift >= (strategy.shift or CEILING * top):
@@ -33,6 +35,14 @@ def shift_up(run: Run, top: float, margin: float, infinite: bool) -> None:
             strategy.shift, strategy.ceiling = shift, inf if clear else ceiling
             return
     strategy.may_shift = False
+
+
+def _drift(run: Run, top: float) -> float:
+    """How far rounding moves the values in a factor: a bound, or what the present one shows."""
+    bound, shifted = run.projector.count_drift(top), run.shifted
+    if shifted.shift != run.strategy.shift:
+        return bound
+    return min(bound, shifted.contraction * (shifted.shift / top - 1))
 
 
 def none_missing(run: Run, low: float, high: float) -> bool:
