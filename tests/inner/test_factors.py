@@ -12,6 +12,8 @@ from support.pairs.grids import grid_pair, with_phases
 
 from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for
+from pjbd.inner.factors.mumps import Mumps
+from pjbd.inner.factors.petsc_own import PetscOwn
 from pjbd.inner.factors.subdomains.factor import Subdomains
 from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
@@ -154,3 +156,25 @@ def test_a_factor_is_spread_over_the_ranks_where_that_pays():
     assert (first(thin) is Subdomains) == has_cholmod()
     spreading = [each for each in BACK_ENDS if each.applies(Need(layout, large, None))]
     assert first(large).distributed == bool(spreading)
+
+
+def test_a_thin_indefinite_factor_goes_to_the_package_with_the_quicker_solves():
+    layout = SimpleNamespace(comm=SimpleNamespace(size=1), cols=100_000, dtype=REAL)
+    thin, thick = (
+        Need(layout, Fill(5e5, entries, 1e9), None, definite=False, inertia=True)
+        for entries in (2.5e6, 2e7)
+    )
+    if not (Mumps.applies(thin) and PetscOwn.applies(thin)):
+        pytest.skip("needs MUMPS and real scalars")
+    assert [back_ends_for(need, BACK_ENDS)[0] for need in (thin, thick)] == [PetscOwn, Mumps]
+
+
+def test_petscs_own_factor_of_a_tree_with_hubs_has_no_fill():
+    n, rng = 2000, np.random.default_rng(0)
+    parents = (np.arange(1, n) * rng.random(n - 1) ** 2).astype(int)
+    edges = sp.identity(n, format="csr")[1:] - sp.identity(n, format="csr")[parents]
+    with cross_products(sp.identity(n), edges) as parts:
+        need = Need(parts[0].M, Fill(2 * n, 2 * n, n), Memory(parts[0].M))
+        with destroying(back_ends_for(need, (PetscOwn,))[0](need), need.layout.comm) as factor:
+            factor.factorize(combination(parts, 1.0, 1.0))
+            assert 0 < factor.entries < 2.1 * n

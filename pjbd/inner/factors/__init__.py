@@ -12,7 +12,7 @@ from pjbd.inner.factors.subdomains.factor import Subdomains
 from pjbd.inner.factors.superlu_dist import SuperluDist
 
 BackEnds = tuple[type[Factor], ...]
-# In order of preference.
+# In order of preference, where their costs are equal.
 BACK_ENDS: BackEnds = (
     Subdomains,
     ScipyLu,
@@ -39,7 +39,7 @@ def usual_seconds(cost: Cost) -> float:
 def back_ends_for(need: Need, offered: BackEnds) -> list[type[Factor]]:
     """Those that apply, the best first. On several ranks, each may also run on one of them."""
     usable = [each for each in (*map(on_one_rank, offered), *offered) if each.applies(need)]
-    if need.serial or not need.fill:
+    if not need.fill:
         return usable
     costs = Costs(need.layout.cols, 0, need.layout.comm.size, 0.0, 0.0)
     # An indefinite matrix is factored several times, and that gains from the ranks.
@@ -48,7 +48,7 @@ def back_ends_for(need: Need, offered: BackEnds) -> list[type[Factor]]:
     def standing(back_end: type[Factor]) -> tuple[bool, float]:
         small = need.entries <= back_end.least_spread
         unsuited = small if back_end.distributed else need.entries > most
-        return unsuited, usual_seconds(back_end.cost(need, costs))
+        return unsuited and not need.serial, usual_seconds(back_end.cost(need, costs))
 
     return sorted(usable, key=standing)
 

@@ -19,6 +19,8 @@ NEXT_GAP = 3
 MOST_COPIES = 6
 # Further down the list, only a gap this much narrower is worth locking what lies before it.
 LATER_CLUSTER = 0.025
+# Restarts, the later values and the search take about so many times the steps of the first value.
+SLOWER = 2
 # The end lies a quarter of the first gap beyond the first Ritz value, or less: this is safer.
 GAP_AHEAD = 0.5
 # A shift nearer than this share of the wanted values' spread helps only the first of them.
@@ -46,7 +48,8 @@ def first_shift(
     in_cluster = c[leading] > (1 - CLUSTERED) * c[0]
     if gap > CLUSTERED * (1 if in_cluster else LATER_CLUSTER):
         return 0.0, 0
-    if _steps_left(excess[leading], 2 * gap) < moves.shift_steps:  # That is the gap in c².
+    # The gap in c² is twice that in c.
+    if SLOWER * _steps_left(excess[leading], 2 * gap) < moves.shift_steps:
         return 0.0, 0
     first = 0 if in_cluster else leading
     return _margin(c[first:], residual[first:], len(excess) - first, stride), first
