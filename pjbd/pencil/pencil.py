@@ -117,6 +117,4 @@ class Pencil(Owner):
         """Whether both matrices annihilate a null vector of C, or γ is only out of balance."""
         A, L = self.A, self.L
         weighed_alike = near(gamma, balance_on(A, L, x, self.balanced))
-        if not (weighed_alike or (A.vanishes_on(x) and L.vanishes_on(x))):
-            return False
-        return not any(M.faint_rows_see(x, self.column_norms(gamma)) for M in (A, L))
+        return weighed_alike or (A.vanishes_on(x) and L.vanishes_on(x))

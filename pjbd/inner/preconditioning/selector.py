@@ -9,6 +9,7 @@ import numpy as np
 from pjbd.errors import InputError
 from pjbd.inner.costs import PER_ITERATION
 from pjbd.inner.factors import BackEnds, FactorFailure
+from pjbd.inner.faint_rows import rests_on_faint_rows
 from pjbd.inner.krylov.cg import polished_null_vector
 from pjbd.inner.krylov.lsqr import Lsqr, iteration_limit
 from pjbd.inner.normal_matrix import NormalMatrix
@@ -246,6 +247,9 @@ class Selector:
                     raise
                 x = self._polished(lsqr, left := failure.vector)
                 if null.known or not pencil.is_common(x, self._C.gamma):
+                    raise
+                scales = pencil.column_norms(self._C.gamma)
+                if any(rests_on_faint_rows(M, x, scales) for M in (pencil.A, pencil.L)):
                     raise
             weights = np.ones(len(x)) if pencil.A.rank_tol else pencil.column_norms(pencil.balanced)
             null.add(x, weights)

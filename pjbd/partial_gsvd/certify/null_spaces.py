@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pjbd.inner.faint_rows import rests_on_faint_rows
 from pjbd.inner.krylov.cg import ConjugateGradients, polished_null_vector
 from pjbd.inner.projector import Projector
 from pjbd.parallel.agree import norm, on_root, total
@@ -119,7 +120,7 @@ def purify(found: Found, x: Array, expected: float = 0.0, infinite: bool = True)
             return None
         # Null means lost in the rounding of `gone` itself, whatever the other matrix is like.
         if left <= norm(comm, gone.rounding_level * x):
-            if gone.faint_rows_see(x, projector.scales):
+            if rests_on_faint_rows(gone, x, projector.scales):
                 raise Stop(Cause.ROUNDING, FAINT_ROWS)
             return null(x)
         # On zero columns there is no rounding to be lost in: the rest of x has to go.

@@ -32,7 +32,7 @@ INVARIANT = 1e-6
 FAINT = 1e3
 # A smaller share of a computed null vector may be its error.
 STRAY_ENTRY = 1e-11
-# With its rows scaled alike, a matrix leaves far less than this of a vector that it annihilates.
+# With its rows scaled alike, a matrix leaves far less than this of even a rough null vector.
 FAINT_ROW_LEFTOVER = 1e-3
 
 
@@ -290,17 +290,25 @@ class Operand(Operator, Owner):
         return bool(self.comm.allreduce(float(weights.max(initial=0)), MPI.MAX) > FAINT * least)
 
     def faint_rows_see(self, x: Array, scales: Array) -> bool:
-        """Whether Mx, which counts as zero, is so only beside the rounding in far heavier rows.
+        """Whether Mx, which counts as zero, is so only beside the rounding in far heavier rows."""
+        return self.faint_leftover(x, scales) > self.faint_limit
+
+    @property
+    def faint_limit(self) -> float:
+        """Not collective. The `faint_leftover` of an accurate null vector: half the digits."""
+        return min(max(self.eps, self.data_eps) ** 0.5, FAINT_ROW_LEFTOVER)
+
+    def faint_leftover(self, x: Array, scales: Array) -> float:
+        """Mx over the terms of its sums, with the rows scaled alike; 0 if no faint row counts.
 
         The errors in `scales` ∘ x are of one size.
         """
         if self.rank_tol or not self.has_faint_rows:
-            return False
+            return 0.0
         weights = self.row_weights
         x = x * (np.abs(scales * x) > STRAY_ENTRY * norm(self.comm, scales * x))
         terms = self._mean_square(lambda g: weights * self.apply(g * x))
-        left = norm(self.comm, weights * self.apply(x))
-        return left > FAINT_ROW_LEFTOVER * norm(self.comm, terms**0.5)
+        return norm(self.comm, weights * self.apply(x)) / (norm(self.comm, terms**0.5) or TINY)
 
     def _mean_square(self, apply: Callable[[Array], Array]) -> Array:
         images = (squared(apply(self.random_right(1, i))) for i in range(FEW_PROBES))
