@@ -181,12 +181,12 @@ class Found(Triplets):
         """Certify in twice the precision where rounding is to blame. Returns what is left of it."""
         pencil, tol, rounding = self.pencil, self._tol, np.array(sensitivity)
         failing = (self.error + sensitivity > USABLE * tol) | (noise > tol)
-        if pencil.null.dropped:
-            # Where both matrices cancel, the value depends on which columns count as dependent.
+        null = pencil.null
+        if singular := null.present or null.dropped:
+            # Where both matrices cancel, the value depends on which directions count as null.
             failing &= EPS * self.cancellation().min(axis=0) < tol
         chosen = np.flatnonzero(failing & (noise > NEGLIGIBLE_SHARE * tol) & (sensitivity < NOISY))
-        null = pencil.null
-        inexact_null = null.implicit or (pencil.coarse and (null.present or null.dropped))
+        inexact_null = null.implicit or (pencil.coarse and singular)
         if inexact_null or not (len(chosen) and self.projector.calibration.complete):
             return rounding
         # Only stored entries give more digits.
@@ -195,13 +195,10 @@ class Found(Triplets):
             for side, M in zip(sensitivities(self, tol), (pencil.A, pencil.L), strict=True)
             if not M.explicit
         ]
-        left, upper = (
-            sum(kept, 0 * rounding) + 2 * EPS * FIXED_ROUNDINGS,
-            np.greater(*self.cancellation()),
-        )
+        left = sum(kept, 0 * rounding) + 2 * EPS * FIXED_ROUNDINGS
         for i in chosen[left[chosen] < tol]:
             self.projector.control.describe("certifying in twice the precision")
-            better = refined(self.projector, self.X[i], bool(upper[i]), NEGLIGIBLE_SHARE * tol)
+            better = refined(self.projector, self.X[i], NEGLIGIBLE_SHARE * tol)
             if better.error + left[i] < self.error[i] + sensitivity[i]:
                 self.a[i], self.l[i], self.U[i], self.V[i] = better.a, better.el, better.u, better.v
                 self.X[i], self._gradient_norms[i] = better.x, norm(self.comm, better.gradient)

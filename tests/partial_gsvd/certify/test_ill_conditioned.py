@@ -40,6 +40,19 @@ def test_doubled_products_are_exact_to_twice_the_digits(kind, phase, comm):
                 assert abs(error) < 1e-29 * abs(row) @ abs(x)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(70247, id="both matrices cancel"),
+        pytest.param(71182, id="both cancel, in five columns"),
+        pytest.param(70188, id="γ has moved ten decades away"),
+        pytest.param(70586, id="γ has moved three decades away"),
+    ],
+)
+def test_a_correction_serves_directions_of_any_cosine(seed):
+    assert outcome(seed)[0] == "right in twice the precision"
+
+
 def test_no_estimate_is_below_the_true_error(comm):
     outcomes = [outcome(100 * comm.size + seed)[0] for seed in range(17)]
     assert "wrong" not in outcomes and outcomes.count("right in twice the precision") >= 3
