@@ -8,6 +8,7 @@ from scipy.linalg.blas import get_blas_funcs
 
 from pjbd.parallel.agree import local_dot, on_root, total
 from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import TINY
 from pjbd.parallel.runtime import Array, Comm
 from pjbd.parallel.scalars import along, squared
 
@@ -86,9 +87,7 @@ def orthonormalize(
             W[i], R[i] = fresh(int(i)), 0.0
         if (own <= 0).any():
             continue
-        sizes = np.sqrt(own)
-        left = (squares - taken.conj().T @ taken) / np.outer(sizes, sizes)
-        values, vectors = on_root(comm, partial(np.linalg.eigh, left))
+        sizes, values, vectors = on_root(comm, partial(remainder, squares, taken))
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
         roots = np.sqrt(np.maximum(values, LEAST_SQUARE))
         W[:count] = (vectors / roots).T / sizes @ W
@@ -96,6 +95,17 @@ def orthonormalize(
         if values[-1] >= REPEAT**4:
             return h, R
     raise Stop(Cause.STALLED, "the inner product is lost in rounding")
+
+
+def remainder(squares: Array, taken: Array) -> tuple[Array, Array, Array]:
+    """What is left of vectors with the inner products `squares`, less the coefficients `taken`.
+
+    Returns their norms, and the ascending eigenpairs of the inner products that are left of them
+    at norm 1. Rounding may have left a squared norm below what was taken, or below zero.
+    """
+    lost = taken.conj().T @ taken
+    sizes = np.sqrt(np.maximum(np.abs(squares.diagonal()), lost.diagonal().real).clip(TINY))
+    return sizes, *np.linalg.eigh((squares - lost) / np.outer(sizes, sizes))
 
 
 def pivot_columns(comm: Comm, block: Array) -> Array:

@@ -13,13 +13,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--varied", action="store_true", help="any selection, and null spaces too")
     args = parser.parse_args()
 
     # pjbd sets the BLAS threads, which must happen before NumPy loads.
     from pjbd.parallel.runtime import MPI  # noqa: I001
-    from support.pairs.exact_pairs import outcome
+    from support.pairs.exact_pairs import draw_end, draw_varied, outcome
 
-    results = {seed: outcome(seed) for seed in range(args.first, args.first + args.count)}
+    drawing = draw_varied if args.varied else draw_end
+    results = {seed: outcome(seed, drawing) for seed in range(args.first, args.first + args.count)}
     wrong = [seed for seed, (name, _) in results.items() if name == "wrong"]
     if MPI.COMM_WORLD.rank == 0:
         print(dict(Counter(name for name, _ in results.values())), f"wrong seeds: {wrong}")

@@ -14,7 +14,7 @@ from pjbd.jbd.basis import FRESH_STREAMS
 from pjbd.jbd.forms.form import Form, Goal, Materials, Ritz, Situation, Stability, Streams
 from pjbd.parallel.agree import dots, norm, on_root, total
 from pjbd.parallel.control import Snapshot
-from pjbd.parallel.gram_schmidt import LEAST_SQUARE, PASSES, orthonormalize, subtract
+from pjbd.parallel.gram_schmidt import LEAST_SQUARE, PASSES, orthonormalize, remainder, subtract
 from pjbd.parallel.precision import TINY
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, hermitian
@@ -219,8 +219,7 @@ def _orthonormalizing(before: Array, h: Array) -> tuple[Array, bool]:
     `before` holds their inner products, and `h` their coefficients along the basis. Also whether
     that is safe without another pass.
     """
-    sizes = np.sqrt(np.maximum(before.diagonal().real, TINY))
-    values, vectors = la.eigh((before - h.conj().T @ h) / np.outer(sizes, sizes))
+    sizes, values, vectors = remainder(before, h)
     mixing = vectors / np.sqrt(np.maximum(values, LEAST_SQUARE)) / sizes[:, None]
     mixing = mixing[:, values > min(values[-1] / 2, LEAST_SQUARE)]
     safe = mixing.size and values[0] > INDEPENDENT and la.norm(h @ mixing, 2) < MOST_CANCELLED

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pjbd.inner.projector import Projector
-from pjbd.parallel.agree import norm, on_root, total
+from pjbd.parallel.agree import on_root, total
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, squared
@@ -200,8 +200,7 @@ class Found(Triplets):
             self.projector.control.describe("certifying in twice the precision")
             better = refined(self.projector, self.X[i], NEGLIGIBLE_SHARE * tol)
             if better.error + left[i] < self.error[i] + sensitivity[i]:
-                self.a[i], self.l[i], self.U[i], self.V[i] = better.a, better.el, better.u, better.v
-                self.X[i], self._gradient_norms[i] = better.x, norm(self.comm, better.gradient)
+                self._replace(i, better)
                 self.error[i], rounding[i] = better.error, left[i]
         return rounding
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from pjbd.inner.krylov.minres import minres
 from pjbd.inner.projector import Projector
-from pjbd.parallel.agree import row_norms
+from pjbd.parallel.agree import norm, total
+from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 from pjbd.pencil.operands.doubled import two_product
 
 # Corrections are made while each shrinks the bound by this factor, and at most so many.
@@ -38,38 +40,49 @@ class Refined:
 def refined(projector: Projector, x: Array, enough: float) -> Refined:
     """Collective. It ends at a bound that is small `enough`, or falls no further."""
     A, L, comm, gamma = projector.pencil.A, projector.pencil.L, projector.comm, projector.gamma
+
+    def lengths(pair: list[Array]) -> Array:
+        return np.array([norm(comm, image) for image in pair])
+
     images, best = [np.add(*M.apply_doubled(x)) for M in (A, L)], None
+    added = np.zeros(2)  # The lengths of all corrections' images, whose rounding stays in the sums.
     for _ in range(MOST_CORRECTIONS + 1):
-        a, el = (float(row_norms(comm, image[None])[0]) for image in images)
+        a, el = lengths(images).tolist()
         u, v = images[0] / a, images[1] / el
         (upper, upper_rest), (lower, lower_rest) = A.apply_t_doubled(u), L.apply_t_doubled(v)
         lower, error = two_product(a / el, lower)
         gradient = (upper - lower) + (upper_rest - error - a / el * lower_rest)
         gradient = projector.pencil.null.remove_from_gradient(gradient)
-        c = a / np.hypot(a, gamma * el)
-        bound = float(projector.gradient_bounds(gradient[None])[0] / (2 * c))
+        length = float(np.hypot(a, gamma * el))
+        bound = float(projector.gradient_bounds(gradient[None])[0] * length / (2 * a))
+        bound += 2 * EPS * float(added @ [1 / a, 1 / el])
         gained = best is None or bound < LEAST_GAIN * best.error
         if best is None or bound < best.error:
             best = Refined(x, a, el, u, v, gradient, bound)
         if not gained or bound <= enough:
             break
-        step = _correction(projector, a / el, -a * gradient)
-        x = x + step
-        images = [
-            image + np.add(*M.apply_doubled(step)) for M, image in zip((A, L), images, strict=True)
-        ]
+        step = _correction(projector, x / length, a / el, -a * gradient)
+        changes = [np.add(*M.apply_doubled(step)) for M in (A, L)]
+        x, added = x + step, added + lengths(changes)
+        images = [image + change for image, change in zip(images, changes, strict=True)]
     assert best is not None
     return best
 
 
-def _correction(projector: Projector, sigma: float, y: Array) -> Array:
-    """Solves (AᵀA − σ²LᵀL) z = y roughly. MINRES minimizes the very norm that bounds the error."""
-    A, L = projector.pencil.A, projector.pencil.L
+def _correction(projector: Projector, x: Array, sigma: float, y: Array) -> Array:
+    """Solves (AᵀA − σ²LᵀL) z = y roughly, for a z that is orthogonal to x in CᵀC. ‖Cx‖ is 1.
+
+    This is Jacobi and Davidson's equation; without the constraint, z would cancel x. MINRES
+    minimizes the very norm that bounds the error.
+    """
+    A, L, comm = projector.pencil.A, projector.pencil.L, projector.comm
+    image = projector.C.apply_gram(x)
 
     def apply(z: Array) -> Array:
-        return A.apply_t(A.apply(z)) - sigma**2 * L.apply_t(L.apply(z))
+        product = A.apply_t(A.apply(z)) - sigma**2 * L.apply_t(L.apply(z))
+        return product - total(comm, along(product, x[None])) * image
 
     def precondition(r: Array) -> Array:
         return projector.solve_normal(r[None], CORRECTION_ERROR)[0]
 
-    return minres(projector.comm, apply, precondition, y, CORRECTION_ERROR, MOST_SOLVES)[0]
+    return minres(comm, apply, precondition, y, CORRECTION_ERROR, MOST_SOLVES)[0]

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pjbd.inner.projector import Projector
-from pjbd.parallel.agree import on_root, row_norms, total
+from pjbd.parallel.agree import norm, on_root, row_norms, total
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along, squared
 from pjbd.partial_gsvd.certify.rayleigh_ritz import rayleigh_ritz
+from pjbd.partial_gsvd.certify.refinement import Refined
 from pjbd.pencil.operands import Operand
 
 # A combination of products may stand for a product if its terms are at most this much larger.
@@ -77,6 +78,13 @@ class Triplets:
     def keep(self, chosen: Array) -> None:
         for name in ("X", "U", "V", "a", "l", "_gradient_norms", "_costly"):
             setattr(self, name, getattr(self, name)[chosen])
+
+    def _replace(self, i: int, new: Refined) -> None:
+        self.X[i], self.a[i], self.l[i], self.U[i], self.V[i] = new.x, new.a, new.el, new.u, new.v
+        self._gradient_norms[i] = norm(self.comm, new.gradient)
+        for M, left, size in self.sides:
+            if M is self.pencil.costly:
+                self._costly[i] = size[i] * left[i]
 
     def _grams(self) -> Array:
         """The inner products of the rows of U, and those of V."""

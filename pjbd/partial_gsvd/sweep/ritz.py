@@ -125,7 +125,7 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
         np.flatnonzero(settled),
         int(spurious.sum()),
         focus_of(c, residual, waiting),
-        float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting]), 1)).sum()),
+        float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting] + TINY), 1)).sum()),
     )
 
 

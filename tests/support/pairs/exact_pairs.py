@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from support.parts import using
 
@@ -58,17 +59,66 @@ def exact_values(A, L):
         return np.array([float(mpmath.sqrt(square.real)) for square in squares])[::-1]
 
 
-def outcome(seed):
-    """By name, and the largest ratio of a true error to its estimate among the converged."""
+def draw_end(seed):
+    """A, L, the options, and the exact values that they ask for."""
     A, L, options = draw(seed)
+    return A, L, options, exact_values(A, L)[:: -1 if "which" in options else 1][: options["k"]]
+
+
+def draw_varied(seed):
+    """The same with any selection, and some with faint rows, null spaces or an operator."""
+    (A, L, _), rng = draw(seed), np.random.default_rng([seed, 1])
+    sparse = sp.issparse(A)
+    A, L = (M.toarray() if sparse else M for M in (A, L))
+    if rng.random() < 0.3:
+        L = L * 10 ** -rng.uniform(0, rng.choice([3, 8]), len(L))[:, None]
+    if rng.random() < 0.2:
+        A = A * 10.0 ** rng.integers(-20, 20)
+    options, wanted = _selection(rng, exact_values(A, L))
+    if (share := rng.random()) < 0.15:
+        A, L = (np.hstack([M, M[:, :2]]) for M in (A, L))
+    elif share < 0.3:
+        A = la.block_diag(A, np.eye(2) * abs(A).max(), np.zeros((1, 2)))
+        L = la.block_diag(L, np.zeros((1, 2)), np.eye(2) * abs(L).max())
+    if rng.random() < 0.2:
+        options["method"] = "rjbd"
+    if sparse:
+        A, L = sp.csr_matrix(A), sp.csr_matrix(L)
+    if rng.random() < 0.1:
+        A, options["costly"] = sp.linalg.aslinearoperator(A), "A"
+    return A, L, options, wanted
+
+
+def _selection(rng, values):
+    n = len(values)
+    k, i = int(rng.integers(1, n)), int(rng.integers(n))
+    options = {"tol": float(rng.choice([1e-5, 1e-8, 1e-8, 1e-11]))}
+    kind = str(rng.choice(["target", "interval", "both", "largest", "smallest"]))
+    if kind == "target":
+        target, k = values[i] * 10 ** rng.normal(0, 0.3), min(k, 4)
+        nearest = np.argsort(abs(values - target), kind="stable")
+        return options | {"k": k, "target": target}, values[nearest[:k]]
+    if kind == "interval":
+        low, high, share = values[min(i + k // 2, n - 1)] * 0.93, values[i] * 1.07, rng.random()
+        low, high = (0, high) if share < 0.2 else (low, np.inf if share < 0.4 else high)
+        return options | {"interval": (low, high)}, values[(values > low) & (values < high)]
+    k = max(k // 2, 1) if kind == "both" else k
+    ends = {"largest": values[:k], "smallest": values[-k:], "both": np.r_[values[:k], values[-k:]]}
+    return options | {"k": k, "which": kind}, ends[kind]
+
+
+def outcome(seed, drawing=draw_end):
+    """By name, and the largest ratio of a true error to its estimate among the converged."""
+    A, L, options, exact = drawing(seed)
     try:
         with using(small_columns=200 * (seed // 2 % 2)):
             result = pjbd.gsvd(A, L, **options)
     except pjbd.NotConverged:
         return "exit 3", 0.0
-    exact = exact_values(A, L)[:: -1 if "which" in options else 1][: options["k"]]
     if len(result.sigma) != len(exact):
         return "wrong", np.inf
-    ratio = (abs(result.sigma / exact - 1) / result.error_estimate).max()
+    order = np.argsort(result.sigma)
+    errors = abs(result.sigma[order] / np.sort(exact) - 1)
+    ratio = (errors / result.error_estimate[order]).max(initial=0)
     doubled = any("twice the working precision" in note for note in result.notes)
     return "wrong" if ratio > 1 else "right" + " in twice the precision" * doubled, ratio
