@@ -22,6 +22,9 @@ from pjbd.pencil.operands.doubled import two_product
 LEAST_GAIN, MOST_CORRECTIONS = 0.5, 5
 # The relative error of a correction, and the most solves with CᵀC that it may take.
 CORRECTION_ERROR, MOST_SOLVES = 1e-3, 20
+# The corrections may change Ax and Lx by this share. A rougher x could converge to the vector of a
+# value that is found already, and pass for a copy of it.
+MOST_TURN = 0.1
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ def refined(projector: Projector, x: Array, enough: float) -> Refined:
         step = _correction(projector, x / length, a / el, -a * gradient)
         changes = [np.add(*M.apply_doubled(step)) for M in (A, L)]
         x, added = x + step, added + lengths(changes)
+        if not (added < MOST_TURN * np.array([a, el])).all():
+            break
         images = [image + change for image, change in zip(images, changes, strict=True)]
     assert best is not None
     return best

@@ -54,6 +54,12 @@ def test_a_costly_product_follows_its_corrected_vector(comm):
         assert found.sigma[0] == pytest.approx(values[0], rel=1e-6)
 
 
+def test_a_vector_that_is_too_rough_does_not_turn_into_another(comm):
+    with nearly_singular_pair(comm, 0) as (projector, _, vectors):
+        assert refined(projector, vectors[1] + vectors[3] / 2, 1e-12).error > 1e-3
+    assert outcome(12817, draw_varied)[0] != "wrong"
+
+
 @pytest.mark.parametrize(
     "seed",
     [
