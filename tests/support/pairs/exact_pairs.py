@@ -75,6 +75,7 @@ def draw_varied(seed):
     if rng.random() < 0.2:
         A = A * 10.0 ** rng.integers(-20, 20)
     options, wanted = _selection(rng, exact_values(A, L))
+    wanted = None if any(map(_counts_as_singular, (A, L))) else wanted
     if (share := rng.random()) < 0.15:
         A, L = (np.hstack([M, M[:, :2]]) for M in (A, L))
     elif share < 0.3:
@@ -87,6 +88,12 @@ def draw_varied(seed):
     if rng.random() < 0.1:
         A, options["costly"] = sp.linalg.aslinearoperator(A), "A"
     return A, L, options, wanted
+
+
+def _counts_as_singular(M):
+    """By docs/accuracy.md: to rounding, and to half the digits with its rows scaled alike."""
+    M = M / la.norm(M, axis=0)
+    return la.svdvals(M)[-1] < 1e-14 and la.svdvals(M.T / la.norm(M, axis=1))[-1] < 2e-8
 
 
 def _selection(rng, values):
@@ -110,6 +117,8 @@ def _selection(rng, values):
 def outcome(seed, drawing=draw_end):
     """By name, and the largest ratio of a true error to its estimate among the converged."""
     A, L, options, exact = drawing(seed)
+    if exact is None:
+        return "left out, as a value counts as trivial", 0.0
     try:
         with using(small_columns=200 * (seed // 2 % 2)):
             result = pjbd.gsvd(A, L, **options)
