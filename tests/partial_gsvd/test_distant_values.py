@@ -30,6 +30,7 @@ GROUPS = {
     "a group that looks infinite": (300469, 700),
     "checks that fail in two groups": (300172, 500),
     "values closer than the tolerance": (310296, 500),
+    "a null vector whose least entries faint rows need": (340014, 500),
     "a balance that differs for the swapped pair": (310334, 1200),
 }
 

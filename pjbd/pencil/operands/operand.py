@@ -306,9 +306,14 @@ class Operand(Operator, Owner):
         if self.rank_tol or not self.has_faint_rows:
             return 0.0
         weights = self.row_weights
-        x = x * (np.abs(scales * x) > STRAY_ENTRY * norm(self.comm, scales * x))
-        terms = self._mean_square(lambda g: weights * self.apply(g * x))
-        return norm(self.comm, weights * self.apply(x)) / (norm(self.comm, terms**0.5) or TINY)
+
+        def share(z: Array) -> float:
+            terms = self._mean_square(lambda g: weights * self.apply(g * z))
+            return norm(self.comm, weights * self.apply(z)) / (norm(self.comm, terms**0.5) or TINY)
+
+        # Its least entries may be errors that the heavy rows see, or may be needed by faint ones.
+        large = np.abs(scales * x) > STRAY_ENTRY * norm(self.comm, scales * x)
+        return min(share(x), share(x * large))
 
     def _mean_square(self, apply: Callable[[Array], Array]) -> Array:
         images = (squared(apply(self.random_right(1, i))) for i in range(FEW_PROBES))
