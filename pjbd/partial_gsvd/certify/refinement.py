@@ -20,8 +20,8 @@ from pjbd.pencil.operands.doubled import two_product
 
 # Corrections are made while each shrinks the bound by this factor, and at most so many.
 LEAST_GAIN, MOST_CORRECTIONS = 0.5, 5
-# The relative error of a correction, and the most solves with CᵀC that it may take.
-CORRECTION_ERROR, MOST_SOLVES = 1e-3, 20
+# The relative error of a correction. It may take so many iterations, and those of so many solves.
+CORRECTION_ERROR, LEAST_ITERATIONS, SOLVES = 1e-3, 20, 2
 # The corrections may change Ax and Lx by this share. A rougher x could converge to the vector of a
 # value that is found already, and pass for a copy of it.
 MOST_TURN = 0.1
@@ -81,13 +81,12 @@ def _correction(projector: Projector, x: Array, sigma: float, y: Array) -> Array
     minimizes the very norm that bounds the error.
     """
     A, L, comm = projector.pencil.A, projector.pencil.L, projector.comm
+    projector.control.poll()
     image = projector.C.apply_gram(x)
 
     def apply(z: Array) -> Array:
         product = A.apply_t(A.apply(z)) - sigma**2 * L.apply_t(L.apply(z))
         return product - total(comm, along(product, x[None])) * image
 
-    def precondition(r: Array) -> Array:
-        return projector.solve_normal(r[None], CORRECTION_ERROR)[0]
-
-    return minres(comm, apply, precondition, y, CORRECTION_ERROR, MOST_SOLVES)[0]
+    limit = int(LEAST_ITERATIONS + SOLVES * projector.calibration.iterations)
+    return minres(comm, apply, projector.precondition, y, CORRECTION_ERROR, limit)[0]
