@@ -26,9 +26,10 @@ def rests_on_faint_rows(M: Operand, x: Array, scales: Array) -> bool:
     W M leaves something of a computed null vector too, since faint rows hardly constrain it. That
     error can be iterated away, and the product of an ill-conditioned W M cannot.
     """
-    if not M.faint_rows_see(x, scales):
+    leftover = M.faint_leftover(x, scales)
+    if not leftover > M.faint_limit:
         return False
-    if M.faint_leftover(x, scales) > FAINT_ROW_LEFTOVER:
+    if leftover > FAINT_ROW_LEFTOVER:
         return True
     weights = M.row_weights
     draws = (M.apply_t(weights * M.random_left(1, i)) for i in range(FEW_PROBES))
