@@ -10,7 +10,7 @@ from pjbd.parallel.agree import local_dot, on_root, total
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import TINY
 from pjbd.parallel.runtime import Array, Comm
-from pjbd.parallel.scalars import along, squared
+from pjbd.parallel.scalars import FEW_ROWS, along, squared
 
 # A pass is repeated if it shortens the vector below this share (Daniel et al., 1976).
 REPEAT = 0.7
@@ -125,8 +125,9 @@ def pivot_columns(comm: Comm, block: Array) -> Array:
 
 
 def subtract(W: Array, weights: Array, block: Array) -> None:
-    """W −= `weights` `block`, with no array in between."""
-    if len(W) == 1 or not W.flags.c_contiguous:
-        W -= weights @ block
+    """W −= `weights` `block`, with no block in between."""
+    if len(W) <= FEW_ROWS or not W.flags.c_contiguous:
+        for w, row in zip(W, weights, strict=True):
+            w -= row @ block
     elif W.size and len(block):
         get_blas_funcs("gemm", (W,))(-1.0, block.T, weights.T, beta=1.0, c=W.T, overwrite_c=True)

@@ -16,6 +16,9 @@ REAL, COMPLEX, NATIVE = np.dtype(float), np.dtype(complex), np.dtype(PETSc.Scala
 
 ADJOINT = 2  # The number by which BLAS knows the conjugate transpose.
 
+# BLAS copies both factors of a product of matrices, which takes as long as three products with a
+# vector. So up to this many vectors go through a basis one by one.
+FEW_ROWS = 3
 _ATTRIBUTE = "pjbd_complex"
 
 
@@ -88,7 +91,11 @@ def complex_form(rows: Any) -> Any:
 
 def along(X: Array, Y: Array) -> Array:
     """X Yᴴ: the coefficients of X, or of each of its rows, along the rows of Y."""
-    return X @ Y.conj().T if Y.size <= X.size else (X.conj() @ Y.T).conj()
+    if Y.size > X.size:
+        return along(Y, X).conj().T
+    if Y.ndim > 1 and 1 < len(Y) <= FEW_ROWS:
+        return np.array([X @ y.conj() for y in Y]).T
+    return X @ Y.conj().T
 
 
 def squared(values: Any) -> Any:
