@@ -103,10 +103,11 @@ class End(Region):
             return replace(beyond, unshifted=True)
         if strategy.shift and RANGE * cutoff < strategy.shift:
             strategy.drop_shift(for_good=False)
-        if strategy.shift:
-            return replace(search(run, want, (cutoff,)), unshifted=cutoff >= strategy.shift)
-        full = search(run, want, (cutoff,), run.gamma.for_search(cutoff))
-        fast, stalls = run.fast and not run.many_infinite, strategy.stalls
+        if strategy.shift and cutoff >= strategy.shift:
+            return replace(search(run, want, (cutoff,)), unshifted=True)
+        shifted, stalls = bool(strategy.shift), strategy.stalls
+        full = search(run, want, (cutoff,), gamma if shifted else run.gamma.for_search(cutoff))
+        fast = run.fast and not (run.many_infinite or shifted)
         if (detected := strategy.detected) is not None:
             return find(run, 1, detected, full.gamma) if fast and len(detected) else full
         trailing = strategy.trailing if full.gamma == gamma else None

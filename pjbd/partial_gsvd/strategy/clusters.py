@@ -7,7 +7,7 @@ from pjbd.partial_gsvd.run import Run
 from pjbd.partial_gsvd.strategy.shifts import CLUSTERED
 
 # A shift that has a value beyond it is tried again so many times further out, so many times.
-FURTHER, TRIES = 6, 4
+FURTHER, TRIES = 4, 5
 # Up to this multiple of the shift, inertia shows what lies beyond it; from there on, a search.
 CEILING = 2.0
 # A shift keeps so many times the error of the cross products away from the values.

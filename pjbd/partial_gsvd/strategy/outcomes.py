@@ -49,7 +49,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         raise Stop(Cause.STALLED, f"the shifted process has not converged in {sweep.steps} steps")
     wanted = form.vectors(verdict.wanted)
     if verdict.action is Action.CONVERGED:
-        if not sweep.centre:
+        if not run.region.interior:
             after = verdict.trailing
             strategy.trailing = Trailing(
                 verdict.c[after], verdict.residual[after], form.vectors(after)

@@ -21,13 +21,14 @@ MOST_COPIES = 6
 LATER_CLUSTER = 0.025
 # Restarts, the later values and the search take about so many times the steps of the first value.
 SLOWER = 2
-# The end lies a quarter of the first gap beyond the first Ritz value, or less: this is safer.
-GAP_AHEAD = 0.5
+# Before Lanczos' method tells the values apart, the end lies beyond the first Ritz value by a share
+# of the first gap: 1/8 on a line, about 1/4 on a plane mesh and 1/3 on a solid one.
+GAP_AHEAD = 0.35
 # A shift nearer than this share of the wanted values' spread helps only the first of them.
-SPREAD_AHEAD = 0.02
+SPREAD_AHEAD = 0.005
 # A shift is moved if it can come so many times closer, unless the values are within this factor
 # of converging, or the first is known to this share of its gap and the rest are as far from it.
-CLOSER, NEARLY_DONE, RESOLVED = 8, 1e3, 0.05
+CLOSER, NEARLY_DONE, RESOLVED = 40, 1e3, 0.05
 # Moving a shift past converged values, and starting over there, costs about so many shifted steps.
 PASSING_STEPS = 80
 

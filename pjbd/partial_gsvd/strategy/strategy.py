@@ -39,5 +39,7 @@ class Strategy:
 
     def drop_shift(self, for_good: bool = True) -> None:
         """Values elsewhere may get one of their own, even if this one could move no closer."""
+        # Those of a shifted sweep are not orthonormal, which the recurrence would need.
+        self.trailing = None if self.shift else self.trailing
         self.shift, self.ceiling = None, inf
         self.may_shift = not for_good and (self.may_shift or self.stability < Stability.RECURRENCE)

@@ -58,6 +58,8 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
         action = Action.CONVERGED
         reached = excess.max(initial=0) <= 1 and _enough(ritz, wanted, outside, count, (low, high))
         reached = reached or (not len(valid) and sweep.steps >= EMPTY_STEPS)
+    elif len(wanted) and sweep.goal is Goal.SCREEN:
+        action, reached = Action.DETECTED, True
     elif len(wanted):
         action, reached = Action.CONVERGED, excess.max() <= 1
     else:
