@@ -11,24 +11,21 @@ from pjbd.parallel.runtime import Mat
 
 # xᵀM⁻¹y and yᵀM⁻¹x that differ by this share of their bound do so by more than rounding.
 UNSYMMETRIC = 1e-7
-# The default coarsening makes dense coarse levels in 3-D; an aggressive first level halves the
-# time there. One forward sweep down and one backward sweep up keep the cycle symmetric at half
-# the usual cost.
+# The default coarsening makes dense coarse levels in 3-D, and more so along the borders between
+# ranks. HMIS coarsens across those, and an aggressive first level saves a tenth of the time. One
+# forward sweep down and one backward sweep up keep the cycle symmetric at half the usual cost.
 BOOMERAMG = {
-    "coarsen_type": "modifiedRuge-Stueben",
+    "coarsen_type": "HMIS",
     "interp_type": "ext+i",
-    "P_max": 8,
+    "P_max": 5,
     "agg_nl": 1,
     "agg_num_paths": 2,
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
     "no_CF": True,
 }
-# Ruge and Stüben's coarsening leaves a point on every rank, and hypre solves a coarsest level of
-# at most nine exactly. On more ranks HMIS coarsens across their borders. An aggressive level would
-# then double the steps in 3-D.
-MOST_SEPARATE_RANKS = 8
-ACROSS_RANKS = {"coarsen_type": "HMIS", "P_max": 6, "agg_nl": 0}
+# On more ranks than these, the aggressive level would double the steps in 3-D.
+FEW_RANKS, ON_MANY_RANKS = 8, {"P_max": 6, "agg_nl": 0}
 BOTH_WAYS = dict.fromkeys(("relax_type_down", "relax_type_up"), "symmetric-SOR/Jacobi")
 
 
@@ -42,7 +39,7 @@ def boomeramg(layout: Layout, matrix: Mat) -> Preconditioner:
         options = {f"pc_hypre_boomeramg_{name}": value for name, value in settings.items()}
         return from_options(layout, matrix, {"pc_type": "hypre", **options})
 
-    chosen = BOOMERAMG | (ACROSS_RANKS if layout.comm.size > MOST_SEPARATE_RANKS else {})
+    chosen = BOOMERAMG | (ON_MANY_RANKS if layout.comm.size > FEW_RANKS else {})
     result = built(chosen)
     if not _is_symmetric(layout, result):
         # Where there is nothing to coarsen, newer PETSc makes the sweep down alone.
