@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from support.pairs.grids import grid_pair, with_phases
+from support.gsvd_checks import assert_components, cut_short
+from support.pairs.grids import grid_pair, shuffled, with_phases
 
 import pjbd
 from pjbd.parallel.assembly import from_local_rows, local_rows
@@ -30,12 +31,6 @@ def ranks(comm):
     return comm
 
 
-def shuffled(A, L):
-    rng = np.random.default_rng(0)
-    columns = rng.permutation(A.shape[1])
-    return [M.tocsr()[rng.permutation(M.shape[0])][:, columns] for M in (A, L)]
-
-
 @cache
 def mesh(shape=GRID):
     A, L, values = grid_pair(*shape)
@@ -53,12 +48,6 @@ def values_received(M):
 def moved_spaces(A, L, comm, **how):
     with as_pair(A, L, comm) as pair, partitioned(pair.A, pair.L, **how) as moved:
         return "".join(sorted(moved.moves))
-
-
-def assert_components(A, L, result, expected):
-    assert np.allclose(result.sigma, expected, rtol=1e-8, atol=0)
-    assert np.allclose(A @ result.x, result.u * result.c, atol=1e-9)
-    assert np.allclose(L @ result.x, result.v * result.s, atol=1e-9)
 
 
 @pytest.mark.parallel
@@ -224,12 +213,6 @@ def test_messages_and_notes_have_the_users_numbers(ranks):
 def alone(comm, call):
     """Rank 0's answer on its own."""
     return comm.bcast(call(comm=MPI.COMM_SELF) if comm.rank == 0 else None)
-
-
-def cut_short(function, *arguments, **options):
-    with pytest.raises(pjbd.NotConverged) as stop:
-        function(*arguments, **options)
-    return stop.value.result
 
 
 @pytest.mark.parallel

@@ -75,3 +75,15 @@ def declined(A, L, match, flagged=True, **options):
     converged = caught.value.result.converged
     assert not len(converged) or converged.all() != flagged
     return caught.value.result
+
+
+def assert_components(A, L, result, expected):
+    assert np.allclose(result.sigma, expected, rtol=1e-8, atol=0)
+    assert np.allclose(A @ result.x, result.u * result.c, atol=1e-9)
+    assert np.allclose(L @ result.x, result.v * result.s, atol=1e-9)
+
+
+def cut_short(function, *arguments, **options):
+    with pytest.raises(pjbd.NotConverged) as stop:
+        function(*arguments, **options)
+    return stop.value.result

@@ -2,20 +2,20 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pjbd.parallel.agree import on_root, total
 from pjbd.parallel.balls import PLANE_HOPS, ball_sizes, is_plane
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.partition.clusters import column_graph, contracted, grow_clusters, straightened
+from pjbd.parallel.partition.locality import banded_move, is_scattered
 from pjbd.parallel.partition.parts import cut
-from pjbd.parallel.partition.route import Move
+from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import Rows
-from pjbd.parallel.runtime import MPI, Array, Mat
+from pjbd.parallel.runtime import Array, Mat, comm_of
 
 # A new layout takes about as long as a hundred products, so it must promise to lower their cost to
 # the first share. A partition that has been found already need only reach the second.
@@ -32,62 +32,69 @@ CLUSTERS, CLUSTERS_A_RANK = 16_384, 256
 PLANE_COLUMNS = 150_000
 
 
-def suits_one_factor(A: Mat, L: Mat) -> bool:
-    """Whether this is a plane mesh of moderate size, on two ranks.
-
-    Its factor finds its own subdomains, and needs so few products that no layout repays its making.
-    With more ranks, those products may cross a network, and the traffic is worth saving.
-    """
-    layout = Layout(A, scalar_type(A, L))
-    if layout.comm.size > 2 or layout.cols > PLANE_COLUMNS:
-        return False
+def survey(A: Mat, L: Mat, may_factor: bool) -> tuple[bool, bool]:
+    """From a few products: whether a better partition may pay, and whether a better order does."""
+    comm, dtype = comm_of(A), scalar_type(A, L)
     # Entries that are not finite are refused later.
     with ExitStack() as scope, np.errstate(all="ignore"):
-        pair = [
-            scope.enter_context(destroying(Operator(M, layout.dtype), layout.comm)) for M in (A, L)
-        ]
-        sizes = ball_sizes(
-            layout, lambda x: np.add(*(M.apply_t(M.apply(x)) for M in pair)), PLANE_HOPS
-        )
+        pair = [scope.enter_context(destroying(Operator(M, dtype), comm)) for M in (A, L)]
+        if is_scattered(pair):
+            return comm.size > 1, True
+        return comm.size > 1 and not (may_factor and _suits_one_factor(pair)), False
+
+
+def _suits_one_factor(pair: list[Operator]) -> bool:
+    """Whether this is a plane mesh of moderate size, on two ranks.
+
+    Its factor finds its own subdomains, and needs so few products that no partition repays its
+    making. With more ranks, those products may cross a network, and the traffic is worth saving.
+    """
+    layout = pair[0]
+    if layout.comm.size > 2 or layout.cols > PLANE_COLUMNS:
+        return False
+    sizes = ball_sizes(layout, lambda x: np.add(*(M.apply_t(M.apply(x)) for M in pair)), PLANE_HOPS)
     return is_plane(sizes, layout.cols)
 
 
-def best_layout(pair: list[Rows], free_columns: bool) -> tuple[list[Rows], Move | None]:
-    """The two matrices, and the move of their columns if they have one."""
-    samples = [rows.sample() for rows in pair]
-    movers = [replace(rows, moving=True) for rows in samples]
+def best_layout(
+    pair: list[Rows], free_columns: bool, scattered: bool
+) -> tuple[list[Rows], Move | None]:
+    """The two matrices, and the move of their columns if they have one.
+
+    A `scattered` pair gains by a new order within the ranks, whatever the partition saves.
+    """
+    columns, samples = pair[0].columns, [rows.sample() for rows in pair]
+    both = [(rows, replace(rows, moving=True)) for rows in samples]
     # The cut of the columns shows only once the rows are with them. Cross products have it too.
-    now = sum(min(rows.cost(), mover.cost()) for rows, mover in zip(samples, movers, strict=True))
-    uncut = sum(rows.cost(most_remote=0) for rows in samples)
-    if free_columns and uncut < WORTH_A_COPY * now:
-        if move := _columns(samples):
-            tried = [rows.beside(move) for rows in samples]
-            if sum(map(Rows.cost, tried)) < WORTH_KEEPING * now:
-                both = zip(pair, tried, strict=True)
-                return [rows.beside(move) if new.share < 1 else new for rows, new in both], move
-        elif move := _dealt(samples):
+    now = np.inf if scattered else sum(min(rows.cost(), mover.cost()) for rows, mover in both)
+    if free_columns and (
+        scattered or sum(rows.cost(most_remote=0) for rows in samples) < WORTH_A_COPY * now
+    ):
+        graph = column_graph(columns, *np.hstack([rows.edges() for rows in samples]))
+        if (ranks := _parts(columns, graph)) is not None:
+            move = banded_move(columns, graph, ranks)
+            if scattered or sum(rows.beside(move).cost() for rows in samples) < WORTH_KEEPING * now:
+                return [rows.beside(move) for rows in pair], move
+        elif scattered or _is_uneven(samples):
+            # A graph with no separators loses nothing if its columns are dealt out in turn.
+            move = banded_move(columns, graph, columns.indices() % columns.comm.size)
             return [_moving_if_cheaper(rows.beside(move)) for rows in pair], move
     # A rank receives each column once, however many of its rows use it.
     n = pair[0].columns.size
     return [
         replace(rows, moving=mover.cost(n) < WORTH_A_COPY * sample.cost(n))
-        for rows, sample, mover in zip(pair, samples, movers, strict=True)
+        for rows, (sample, mover) in zip(pair, both, strict=True)
     ], None
 
 
-def _dealt(pair: list[Rows]) -> Move | None:
-    """Columns dealt out in turn, if some rank has far more than its share of their entries.
-
-    A graph with no separators often has its hubs first, and loses nothing by any order.
-    """
-    columns = pair[0].columns
-    comm, numbers = columns.comm, columns.indices()
+def _is_uneven(pair: list[Rows]) -> bool:
+    """Whether some rank's columns have far more than their share of entries, as hubs do."""
+    columns, comm = pair[0].columns, pair[0].columns.comm
     loads = np.zeros(comm.size)
     for rows in pair:
         loads += np.bincount(columns.owners(rows.local.indices), minlength=comm.size) / rows.share
     loads = total(comm, loads)
-    uneven = loads.max() > MOST_IMBALANCE * loads.mean()
-    return Move(comm, numbers % comm.size, numbers) if uneven else None
+    return bool(loads.max() > MOST_IMBALANCE * loads.mean())
 
 
 def _moving_if_cheaper(rows: Rows) -> Rows:
@@ -95,25 +102,17 @@ def _moving_if_cheaper(rows: Rows) -> Rows:
     return rows if rows.diagonal is not None or rows.cost() < staying.cost() else staying
 
 
-def _columns(pair: list[Rows]) -> Move | None:
-    """None if the graph has no separators, or if its parts come out unequal."""
-    columns = pair[0].columns
+def _parts(columns: Split, graph: Any) -> Array | None:
+    """Each column's rank; None if the graph has no separators, or its parts come out unequal."""
     comm = columns.comm
-    graph = column_graph(columns, *np.hstack([rows.edges() for rows in pair]))
+    if comm.size == 1:
+        return np.zeros(columns.count, np.intc)
     wanted = min(columns.size // LEAST_CLUSTER, max(CLUSTERS, CLUSTERS_A_RANK * comm.size))
     clusters, count = grow_clusters(columns, graph, wanted)
-    small = contracted(columns, graph, clusters, count)
-    if small is None:
+    if (small := contracted(columns, graph, clusters, count)) is None:
         return None
-
-    def parts_and_places() -> tuple[Array, Array]:
-        # Within a rank, neighbouring clusters lie near each other in memory.
-        order = reverse_cuthill_mckee(small, symmetric_mode=True)
-        return cut(small, comm.size), np.argsort(order)
-
-    parts, places = on_root(comm, parts_and_places)
-    # The last entries serve the columns in no cluster, which stay on their rank.
+    parts = on_root(comm, lambda: cut(small, comm.size))
+    # The last entry serves the columns in no cluster, which stay on their rank.
     ranks = straightened(columns, graph, np.append(parts, comm.rank)[clusters])
-    move = Move(comm, ranks, np.append(places, count)[clusters])
-    most = comm.allreduce(move.new.count, MPI.MAX)
-    return move if most * comm.size <= MOST_IMBALANCE * columns.size else None
+    most = total(comm, np.bincount(ranks, minlength=comm.size)).max()
+    return ranks if most * comm.size <= MOST_IMBALANCE * columns.size else None

@@ -13,7 +13,7 @@ from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control, Relay, Snapshot, Space
 from pjbd.parallel.layout import Layout, note_numbers
 from pjbd.parallel.operator import scalar_type
-from pjbd.parallel.partition.choice import best_layout, suits_one_factor
+from pjbd.parallel.partition.choice import best_layout, survey
 from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import REMOTE_COST, Rows
 from pjbd.parallel.precision import copy_precision
@@ -80,21 +80,20 @@ def partitioned(
     The matrices whose letters are in `symmetric` keep their rows in the order of their columns.
     `may_factor` says that a factor, if one suits the pair, would leave few products to be made.
     """
-    with ExitStack() as scope:
-        stays = not _large_and_sparse(A, L) or (may_factor and suits_one_factor(A, L))
-        yield Partition(A, L) if stays else _laid_out(A, L, free_columns, symmetric, scope)
-
-
-def _large_and_sparse(A: Mat, L: Mat) -> bool:
     sparse = all(has_entries(M) and not is_dense(M) for M in (A, L))
-    return comm_of(A).size > 1 and sparse and Layout(A).cols >= LEAST_COLUMNS
+    large = sparse and Layout(A).cols >= LEAST_COLUMNS
+    cut, scattered = survey(A, L, may_factor) if large else (False, False)
+    pair = _movable(A, L, symmetric) if cut or (scattered and free_columns) else None
+    with ExitStack() as scope:
+        yield _laid_out(A, L, pair, free_columns, scattered, scope) if pair else Partition(A, L)
 
 
-def _laid_out(A: Mat, L: Mat, free_columns: bool, symmetric: str, scope: ExitStack) -> Partition:
-    comm, pair = comm_of(A), _movable(A, L, symmetric)
-    if pair is None:
-        return Partition(A, L)
-    pair, columns = best_layout(pair, free_columns)
+def _laid_out(
+    A: Mat, L: Mat, pair: list[Rows], free_columns: bool, scattered: bool, scope: ExitStack
+) -> Partition:
+    """It empties `pair`, whose rows would otherwise last as long as the solve."""
+    comm = comm_of(A)
+    pair[:], columns = best_layout(pair, free_columns, scattered)
     moves: dict[Space, Move] = {"n": columns} if columns else {}
     matrices: dict[Space, Mat] = {"m": A, "p": L}
     for space, given in matrices.items():

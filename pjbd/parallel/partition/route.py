@@ -44,7 +44,8 @@ class Route(Exchange):
     def __init__(self, comm: Comm, targets: Array) -> None:
         super().__init__(comm, np.bincount(targets, minlength=comm.size))
         # NumPy sorts short integers in linear time.
-        self._order = np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
+        short = targets.astype(np.min_scalar_type(comm.size))
+        self._order = np.argsort(short, kind="stable") if comm.size > 1 else slice(None)
 
     def forth(self, values: Array) -> Array:
         return super().forth(values[self._order])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from support.pairs.grids import grid_pair
 from support.pairs.oracle import vector_defects
 from support.pairs.random_pairs import pair_with_values
 
@@ -40,6 +41,16 @@ def test_a_near_copy_of_the_last_value_is_not_missed(distance, seed):
     sigma = np.concatenate([[9, 8, 7 * (1 + distance), 7], np.linspace(6, 1, 296)])
     result = pjbd.gsvd(sp.diags(sigma), sp.eye(300), k=3, seed=seed)
     assert np.all(abs(result.sigma / sigma[:3] - 1) <= result.error_estimate)
+
+
+@pytest.mark.parametrize("k", [2, 3, 5])
+@pytest.mark.parametrize("copies", [3, 4])
+def test_copies_at_a_clustered_end_are_not_missed_under_its_shift(copies, k):
+    *pair, values = grid_pair(70, 53)
+    A, L = (sp.block_diag([M] * copies, "csr") for M in pair)
+    result = pjbd.gsvd(A, L, k=k, which="smallest")
+    assert result.settings["shifts"]
+    np.testing.assert_allclose(result.sigma, np.repeat(values[::-1], copies)[:k], rtol=1e-8)
 
 
 @pytest.mark.parametrize("huge", [1e4, 1e7, 1e10])

@@ -29,3 +29,9 @@ def with_phases(A, L, real_l=False):
         return diagonal(A.shape[0], 1.0) @ A, L
     D = diagonal(A.shape[1], 0.7)
     return diagonal(A.shape[0], 1.0) @ A @ D, diagonal(L.shape[0], 1.3) @ L @ D
+
+
+def shuffled(A, L):
+    rng = np.random.default_rng(0)
+    columns = rng.permutation(A.shape[1])
+    return [M.tocsr()[rng.permutation(M.shape[0])][:, columns] for M in (A, L)]
