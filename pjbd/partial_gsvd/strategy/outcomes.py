@@ -117,7 +117,9 @@ def _lock_infinite(run: Run, candidates: Array) -> Purified | None:
     for x in candidates:
         if len(found.infinite) >= MOST_INFINITE:
             run.strategy.many_infinite = True
-        elif purified := purify(found, x, expected):
+            # A sweep that has gained nothing may have followed a value that still looks infinite.
+            return examine_null_space(run, expected) if run.strategy.stalls else None
+        if purified := purify(found, x, expected):
             if not purified.null:
                 return purified
             found.lock_trivial(purified.vector, infinite=True)

@@ -62,6 +62,13 @@ def test_a_huge_value_is_not_taken_for_infinite(huge, infinite):
     assert np.all(abs(result.sigma / sigma[:3] - 1) <= result.error_estimate)
 
 
+@pytest.mark.parametrize("seed", [5, 10, 21, 22])
+def test_a_huge_value_is_followed_until_it_no_longer_looks_infinite(seed):
+    sigma = np.append(1e10, np.linspace(2, 1, 59))
+    A, L = pair_with_values(np.random.default_rng(seed), sigma, 30, condition=2)
+    np.testing.assert_allclose(pjbd.gsvd(A, L, k=3, tol=1e-4).sigma, sigma[:3], rtol=1e-4)
+
+
 @pytest.mark.parametrize("weight", [1e6, 1e8, 1e10])
 @pytest.mark.parametrize("listed", [False, True])
 def test_a_heavy_row_of_a_does_not_make_l_look_singular(weight, listed):
