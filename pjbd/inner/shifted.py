@@ -174,8 +174,7 @@ class Shifted:
         return X
 
     def _apply(self, X: Array) -> Array:
-        pencil = self._pencil
-        return self.shift**2 * pencil.L.apply_gram_block(X) - pencil.A.apply_gram_block(X)
+        return self._pencil.apply_shifted(self.shift, X)
 
     def _iterate(self, y: Array, error: float) -> Array:
         projector = self.projector

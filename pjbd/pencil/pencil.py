@@ -97,6 +97,10 @@ class Pencil(Owner):
         upper = cross_product(self.A)
         return upper, upper if self.L is self.A else cross_product(self.L)
 
+    def apply_shifted(self, shift: float, X: Array) -> Array:
+        """The products of the rows with μ²LᵀL − AᵀA for the shift μ, through A and L themselves."""
+        return shift**2 * self.L.apply_gram_block(X) - self.A.apply_gram_block(X)
+
     def column_norms(self, gamma: float) -> Array:
         """Those of [A; γL], with 1 for a zero column."""
         squares = self.A.column_norms**2 + (gamma * self.L.column_norms) ** 2

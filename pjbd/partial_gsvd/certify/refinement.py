@@ -64,7 +64,7 @@ def refined(projector: Projector, x: Array, enough: float) -> Refined:
             best = Refined(x, a, el, u, v, gradient, bound)
         if not gained or bound <= enough:
             break
-        step = _correction(projector, x / length, a / el, -a * gradient)
+        step = _correction(projector, x / length, a / el, a * gradient)
         changes = [np.add(*M.apply_doubled(step)) for M in (A, L)]
         x, added = x + step, added + lengths(changes)
         if not (added < MOST_TURN * np.array([a, el])).all():
@@ -75,17 +75,17 @@ def refined(projector: Projector, x: Array, enough: float) -> Refined:
 
 
 def _correction(projector: Projector, x: Array, sigma: float, y: Array) -> Array:
-    """Solves (AᵀA − σ²LᵀL) z = y roughly, for a z that is orthogonal to x in CᵀC. ‖Cx‖ is 1.
+    """Solves (σ²LᵀL − AᵀA) z = y roughly, for a z that is orthogonal to x in CᵀC. ‖Cx‖ is 1.
 
     This is Jacobi and Davidson's equation; without the constraint, z would cancel x. MINRES
     minimizes the very norm that bounds the error.
     """
-    A, L, comm = projector.pencil.A, projector.pencil.L, projector.comm
+    comm = projector.comm
     projector.control.poll()
     image = projector.C.apply_gram(x)
 
     def apply(z: Array) -> Array:
-        product = A.apply_t(A.apply(z)) - sigma**2 * L.apply_t(L.apply(z))
+        product = projector.pencil.apply_shifted(sigma, z[None])[0]
         return product - total(comm, along(product, x[None])) * image
 
     limit = int(LEAST_ITERATIONS + SOLVES * projector.calibration.iterations)
