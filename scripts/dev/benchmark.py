@@ -23,7 +23,7 @@ from bench.runner import available_bytes, describe_machine, run
 
 # The first peer may take so many times as long as pjbd, and always some seconds, since its
 # answer may be the only check of pjbd's.
-PATIENCE, LEAST_SECONDS = 4.0, 10.0
+PATIENCE, LEAST_SECONDS = 6.0, 10.0
 # A later peer matters only if it is the faster, so it gets little more than the first one took.
 MARGIN, LEAST_LATER_SECONDS = 1.2, 1.0
 COUNTING_SCRIPTS = "gsvd_products.py", "regularize_products.py"
