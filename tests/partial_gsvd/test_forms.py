@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 from support.gsvd_checks import assert_lists
 from support.pairs.grids import grid_pair, with_phases
 from support.pairs.random_pairs import pair_with_values
@@ -52,6 +53,19 @@ def test_each_form_resumes_with_its_work_kept(form, shared_tmp, monkeypatch):
     monkeypatch.setattr(JobControl, "tick", lambda *a: seen.append(a[1].steps) or tick(*a))
     result = assert_lists(expected, *pair, **options)
     assert min(seen, default=steps) >= last and result.steps <= 1.3 * steps + 5
+
+
+def test_a_large_plane_graph_gets_a_factor(comm):
+    """Multigrid takes twice the steps here that it does on a grid, and twice a factor's time."""
+    if comm.size > 1:
+        pytest.skip("the packages at hand decide this on several ranks")
+    n, neighbours = 160_000, 8
+    points, nodes = np.random.default_rng(0).random((n, 2)), sp.identity(n, format="csr")
+    nearest = KDTree(points).query(points, neighbours + 1)[1][:, 1:]
+    incidence = nodes[np.repeat(np.arange(n), neighbours)] - nodes[nearest.ravel()]
+    with pytest.raises(pjbd.NotConverged) as stopped:
+        pjbd.gsvd(incidence, nodes, which="smallest", k=5, max_steps=1)
+    assert stopped.value.result.settings["precond"] == "cholesky"
 
 
 def test_a_resumed_run_keeps_its_preconditioner(shared_tmp):

@@ -43,6 +43,8 @@ MULTIGRID_SHIFT = 1e-13
 JACOBI_ITERATIONS, PLAIN_ITERATIONS, MULTIGRID_ITERATIONS, LUMPING_LOSS = 25, 30, 12, 12
 # Multigrid smooths less well across the borders between ranks, and takes so many times more.
 ACROSS_RANKS = 1.35
+# An irregular plane mesh takes it up to twice the iterations of a grid, and a factor no more time.
+IN_A_PLANE = 1.5
 # On a mesh that was left in no useful order, add this multiple of the share of remote entries.
 SCATTERED = 4
 # AᵀA is lumped if γ is this many times the balanced one, and the pair has this many columns, and
@@ -192,6 +194,7 @@ class Candidates:
             return self._completed(multigrid(self.layout, matrix), lumped, dense)
 
         expected = MULTIGRID_ITERATIONS * self.normal.parts[1].sign_mixing ** 2 + loss
+        expected *= IN_A_PLANE if fill.plane else 1
         if self.costs.ranks > 1:
             mesh = not fill.beyond_meshes(self.layout.cols)
             expected *= ACROSS_RANKS + SCATTERED * mesh * self.normal.parts[1].remote_share
