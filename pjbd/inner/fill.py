@@ -19,6 +19,8 @@ CLIPPED = 1.3
 # The factor of a solid mesh has fewer entries than n^(1/3) times these multiples of n, and of the
 # matrix's entries.
 SOLID_FILL, STENCIL_FILL = 30, 6
+# What `matrix_entries` is for each node of a tree.
+TREE_ENTRIES = 2.5
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Fill:
     radius: float = 0.0  # The hops in which a few balls fill half of the graph.
     excess: float = 1.0  # So many times more entries were predicted, before a correction.
     plane: bool = True  # The balls grow no faster than in a plane mesh.
+    counted: bool = False  # An ordering or a factor has confirmed the entries.
 
     @property
     def predicted(self) -> float:
@@ -56,7 +59,14 @@ class Fill:
     def corrected(self, entries: float) -> "Fill":
         # The dense blocks take most of the work, which grows with their size to the power 3/2.
         flops = self.flops * (entries / self.entries) ** 1.5
-        return replace(self, entries=entries, flops=flops, excess=self.predicted / entries)
+        excess = self.predicted / entries
+        return replace(self, entries=entries, flops=flops, excess=excess, counted=True)
+
+    def if_connected(self, n: int) -> "Fill":
+        """A connected graph leaves a dense block of at most a third of its independent cycles."""
+        core = max(self.matrix_entries - TREE_ENTRIES * n, 0) / 3
+        entries = min(self.entries, core**2 / 2 + THIN_FILL * self.matrix_entries)
+        return replace(self, entries=entries, flops=min(self.flops, core**3 / 3))
 
 
 def predict_fill(layout: Operator, product: Callable[[Array], Array], stored: float) -> Fill:

@@ -18,6 +18,9 @@ INDEFINITE_ROOM = 3
 # On a graph with hubs or long edges, a factor may take so many times less than is predicted. It is
 # analysed if it could then cost less than so many products, and is not as quick as this anyway.
 OVERESTIMATE, LONG_RUN, QUICK_SECONDS = 50, 2000, 0.2
+# In a solid mesh, balls meet each other and the boundary early, and a factor may be nine times as
+# large as is predicted. Nested dissection leaves about this share of minimum degree's entries.
+DISSECTED_SHARE = 0.5
 
 
 class NormalMatrix:
@@ -67,27 +70,42 @@ class NormalMatrix:
         return self._fills[lumped]
 
     def _analysed(self, fill: Fill, lumped: bool) -> Fill:
-        """Corrected by a package's symbolic factorization, if that could change a choice."""
+        """Lowered by a minimum degree ordering, if that could change a choice."""
         costs = replace(self.costs(cross=False), ranks=1)
-        seconds = costs.sparse_factor(fill, distributed=False).setup
+        seconds, hoped = (
+            costs.sparse_factor(each, distributed=False).setup
+            for each in (fill, fill.if_connected(costs.columns))
+        )
         # The analysis has to form the matrix, and finds no fewer entries than that has.
         forming = costs.forming(sum(part.sparse_flops for part in self.parts[lumped:]))
-        if not (
-            max(QUICK_SECONDS, forming) < seconds < OVERESTIMATE * LONG_RUN * costs.product
+        pays = (
+            max(QUICK_SECONDS, forming) < seconds
+            and hoped < OVERESTIMATE * LONG_RUN * costs.product
             and fill.matrix_entries < fill.entries
-            and self.formable(lumped)
-            and self.memory.fits(FORMING_BYTES * fill.matrix_entries)  # One rank does it.
-        ):
-            return fill
-        terms = tuple((1.0, part) for part in self.parts[lumped:])
-        matrix, need = (
-            Combination(self._layout, terms, np.ones(self._layout.local_cols)),
-            self.need(fill),
         )
+        entries = self._ordered_entries(fill, lumped) if pays else 0
+        return fill.corrected(min(entries, fill.entries)) if entries else fill
+
+    def check_fill(self, lumped: bool) -> None:
+        """Raise that of a solid mesh by a minimum degree ordering, before its factor is made."""
+        fill = self.fill(lumped)
+        seconds = self.costs(cross=False).sparse_factor(fill, distributed=False).setup
+        if fill.plane or fill.counted or seconds < QUICK_SECONDS:
+            return
+        if not fill.beyond_meshes(self._layout.cols):
+            entries = DISSECTED_SHARE * self._ordered_entries(fill, lumped)
+            self.correct_fill(lumped, max(entries, fill.entries))
+
+    def _ordered_entries(self, fill: Fill, lumped: bool) -> float:
+        """Those of a factor in a minimum degree order, which one rank finds; 0 if it cannot."""
+        if not (self.formable(lumped) and self.memory.fits(FORMING_BYTES * fill.matrix_entries)):
+            return 0
+        terms, need = tuple((1.0, part) for part in self.parts[lumped:]), self.need(fill)
+        matrix = Combination(self._layout, terms, np.ones(self._layout.local_cols))
         for back_end in back_ends_for(need, self.back_ends):
             if entries := back_end.foreseen_entries(need, matrix):
-                return fill.corrected(min(entries, fill.entries))
-        return fill
+                return entries
+        return 0
 
     def correct_fill(self, lumped: bool, entries: float) -> None:
         """By a factor's true size, if that is known."""

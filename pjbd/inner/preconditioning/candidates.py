@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -169,7 +170,7 @@ class Candidates:
             if self.kind != "cholesky":
                 yield self._multigrid(lumped)
             if self.kind != "amg":
-                yield from self._factors(lumped)
+                yield from self._factors(lumped, unchecked=self.kind == "auto")
 
     def _sparse_costs(self, lumped: bool, setup: float, solve: float) -> tuple[float, float, int]:
         """The set-up, an iteration, and the iterations that lumping is expected to add."""
@@ -200,13 +201,13 @@ class Candidates:
             expected *= ACROSS_RANKS + SCATTERED * mesh * self.normal.parts[1].remote_share
         return Candidate(f"amg {lumped}", build, setup, iteration, expected)
 
-    def _factors(self, lumped: bool) -> Iterator[Candidate]:
+    def _factors(self, lumped: bool, unchecked: bool = False) -> Iterator[Candidate]:
         need = self.normal.need(self._fill(lumped))
         if not (back_ends := self.normal.fitting(need, anyway=self.kind == "cholesky")):
             return
         cost = back_ends[0].cost(need, self.costs)
         setup, iteration, loss = self._sparse_costs(lumped, cost.setup, cost.solve)
-        for shift, expected in DAMPING_SHIFTS if self.null.implicit else SHIFTS:
+        for i, (shift, expected) in enumerate(DAMPING_SHIFTS if self.null.implicit else SHIFTS):
             yield Candidate(
                 f"cholesky {lumped} {shift}",
                 partial(self._factor, need, back_ends, lumped, shift),
@@ -215,7 +216,12 @@ class Candidates:
                 expected + loss,
                 factored=True,
                 fallback=shift > SHIFTS[0][0] and not self.null.implicit,
+                checked=partial(self._checked_factor, lumped, i) if unchecked else None,
             )
+
+    def _checked_factor(self, lumped: bool, place: int) -> Candidate | None:
+        self.normal.check_fill(lumped)
+        return next(islice(self._factors(lumped), place, None), None)
 
     def _terms(self, lumped: bool) -> Terms:
         upper, lower = self.normal.parts

@@ -28,6 +28,8 @@ class Demand:
     solves: float = 30
     least: float = 50
     cross: bool = False  # Most of them need not go through A and L.
+    # With more iterations in a solve, the run falls back on the recurrence, and the default holds.
+    loose_iterations: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,12 @@ class Candidate:
     factored: bool = False
     quick: bool = False  # To build, so that a short first trial wastes nothing.
     fallback: bool = False  # Worse than the one before it, unless that breaks down.
+    # Gives it anew with better predictions, which take work; or None if it turns out not to fit.
+    checked: "Callable[[], Candidate | None] | None" = None
 
     def seconds(self, iterations: float, demand: Demand) -> float:
-        return self.setup + self.iteration * max(demand.solves * iterations, demand.least)
+        solves = max(demand.solves, Demand.solves * (iterations > demand.loose_iterations))
+        return self.setup + self.iteration * max(solves * iterations, demand.least)
 
 
 def choose(
@@ -59,6 +64,7 @@ def choose(
     The most promising candidate gets as many iterations as would make it lose to the next. One
     that does not finish goes back in line with what it has shown, so little time is wasted.
     """
+    candidates = list(candidates)
     queue = [
         (each.seconds(each.expected, demand) / (FAVOUR if each.name == favourite else 1), i, 0.0)
         for i, each in enumerate(candidates)
@@ -70,6 +76,12 @@ def choose(
         if predicted > affordable:
             break
         candidate = candidates[i]
+        if candidate.checked:
+            if better := candidate.checked():
+                before, after = (c.seconds(c.expected, demand) for c in (candidate, better))
+                candidates[i] = better
+                heapq.heappush(queue, (predicted * after / before, i, earlier))
+            continue
         rival = SWITCH * queue[0][0] if queue else np.inf
         even = (min(rival, affordable) - candidate.setup) / (demand.solves * candidate.iteration)
         budget = min(max(even, BUDGET, LONGER * earlier), limit)

@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from pjbd.inner.preconditioning.choice import Demand
-from pjbd.jbd.forms.form import Goal, Stability
+from pjbd.jbd.forms.form import MOST_LOOSE_ITERATIONS, Goal, Stability
 from pjbd.parallel.control import Cause, Stop
 from pjbd.parallel.precision import NEGLIGIBLE
 from pjbd.parallel.runtime import Array
@@ -47,7 +47,11 @@ class End(Region):
         return options.tol if alone else super().sweep_tol(options)
 
     def demand(self, run: Run) -> Demand:
-        return Demand(max(self.k, DEFAULT_K) + SEARCH_SOLVES, cross=True) if run.fast else Demand()
+        if not run.fast:
+            return Demand()
+        # Beside a diagonal AᵀA, a weak preconditioner leads to a form that has no solves.
+        loose = inf if run.pencil.A.has_diagonal_gram else MOST_LOOSE_ITERATIONS
+        return Demand(max(self.k, DEFAULT_K) + SEARCH_SOLVES, cross=True, loose_iterations=loose)
 
     def begin(self, run: Run) -> Step:
         if not (run.parts.frugal and run.gamma.begin_with_metric()):
