@@ -83,6 +83,7 @@ class Found(Triplets):
         """Take in more vectors, and make all of them a Rayleigh-Ritz basis of their span."""
         costly = self.pencil.costly
         measured = len(self) if costly and len(vectors) else 0
+        certified = np.append(self.sigma, np.full(len(vectors), np.nan))
         self.X = np.vstack([self.X, vectors])
         self.error = np.append(self.error, np.full(len(vectors), np.nan))
         if not len(self):
@@ -100,11 +101,13 @@ class Found(Triplets):
         # A certified error passes to the new vectors, unless they have really changed.
         unknown = np.isnan(self.error)
         inherited = np.sqrt(squared(mixing) @ np.where(unknown, 0, self.error) ** 2)
-        before = self.sigma[np.abs(mixing).argmax(axis=1)]
+        before = certified[np.abs(mixing).argmax(axis=1)]
         self.error[:] = np.nan  # A checkpoint may be written between two products.
         self._measure(known)
-        moved = np.abs(before / self.sigma - 1) > 2 * (inherited + noise_of(self))
-        self.error = np.where(moved | ((np.abs(mixing) > MIXED) @ unknown), np.nan, inherited)
+        move = np.abs(before / self.sigma - 1)
+        changed = (move > 2 * (inherited + noise_of(self))) | (np.abs(mixing) > MIXED) @ unknown
+        # Noise can move a value by more than its bound, if that was found in twice the precision.
+        self.error = np.where(changed, np.nan, inherited + move)
         self.keep(self._order(self.sigma))
 
     def orthonormal(self, gamma: float) -> Array:

@@ -37,6 +37,7 @@ def test_random_pairs_of_each_kind(kind, seed, comm):
     [
         pytest.param("scaled-rows", 725, "rjbd", id="values below the probe's floor"),
         pytest.param("scaled-rows", 6878, "rjbd", id="rounding in a left vector"),
+        pytest.param("scaled-rows", 6000268, "auto", id="a refined value that noise moves later"),
         pytest.param("single-data", 3740, "auto", id="rounded zero and infinite values mixed"),
         pytest.param("common-null", 2388, "auto", id="no start vector is left"),
         pytest.param("inside", 762, "auto", id="close values two slices apart"),
