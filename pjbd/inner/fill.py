@@ -33,7 +33,7 @@ class Fill:
     radius: float = 0.0  # The hops in which a few balls fill half of the graph.
     excess: float = 1.0  # So many times more entries were predicted, before a correction.
     plane: bool = True  # The balls grow no faster than in a plane mesh.
-    counted: bool = False  # An ordering or a factor has confirmed the entries.
+    counted: bool = False  # The entries have had their check, by an ordering or a factor.
 
     @property
     def predicted(self) -> float:

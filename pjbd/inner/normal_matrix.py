@@ -89,10 +89,9 @@ class NormalMatrix:
     def check_fill(self, lumped: bool) -> None:
         """Raise that of a solid mesh by a minimum degree ordering, before its factor is made."""
         fill = self.fill(lumped)
-        seconds = self.costs(cross=False).sparse_factor(fill, distributed=False).setup
-        if fill.plane or fill.counted or seconds < QUICK_SECONDS:
+        if fill.plane or fill.counted or fill.beyond_meshes(self._layout.cols):
             return
-        if not fill.beyond_meshes(self._layout.cols):
+        if self.costs(cross=False).sparse_factor(fill, distributed=False).setup >= QUICK_SECONDS:
             entries = DISSECTED_SHARE * self._ordered_entries(fill, lumped)
             self.correct_fill(lumped, max(entries, fill.entries))
 

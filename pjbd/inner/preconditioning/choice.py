@@ -46,7 +46,9 @@ class Candidate:
     checked: "Callable[[], Candidate | None] | None" = None
 
     def seconds(self, iterations: float, demand: Demand) -> float:
-        solves = max(demand.solves, Demand.solves * (iterations > demand.loose_iterations))
+        solves = demand.solves
+        if iterations > demand.loose_iterations:
+            solves = max(solves, Demand().solves)
         return self.setup + self.iteration * max(solves * iterations, demand.least)
 
 
