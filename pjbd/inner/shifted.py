@@ -71,10 +71,11 @@ class Shifted:
         """Whether there is a factorization for any shift."""
         return bool(self._ways(definite=False))
 
-    def cost_in_steps(self, iterations: float, vectors: int) -> float:
-        """Moving a shift up to a cluster and converging there, in steps of so many iterations.
+    def cost_in_steps(self, vectors: int, iterations: float = 1, steps: float = 1) -> float:
+        """Moving a shift up to a cluster and converging there.
 
-        Each step, shifted or not, also reads a basis of so many `vectors`.
+        The unit is so many inner `iterations` and outer `steps` without a shift. Each step, shifted
+        or not, reads a basis of so many `vectors`.
         """
         selector = self.projector.selector
         if not (ways := self._ways(definite=True, roughly=True)):
@@ -83,7 +84,7 @@ class Shifted:
         cost = ways[0][0].cost(ways[0][1], costs)
         step = costs.step(vectors)
         seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + step)
-        return seconds / (selector.iteration_seconds * iterations + step)
+        return seconds / (selector.iteration_seconds * iterations + step * steps)
 
     def count_above(self, shift: float) -> int | None:
         """The values above the shift, infinite ones too; None unless that is sure."""

@@ -43,6 +43,9 @@ class Diagonal(Lanczos):
             self._filter = surveyed_filter(A.comm, self._product, self._squares, z, share)
         return super().start(locked, vectors, room)
 
+    def step_cost(self, want: int, block: int) -> tuple[float, float]:
+        return 1.0, 1 / self._filter.degree
+
     def _product(self, Z: Array) -> Array:
         images = self._normal.lower(Z)
         images *= self._factors

@@ -165,9 +165,9 @@ class Form(ABC):
         """The independent random vectors of a search."""
         return 1
 
-    def step_cost(self, want: int, block: int) -> float:
-        """In inner iterations, for as much as a step of Lanczos' method gains."""
-        return float(block**0.5)
+    def step_cost(self, want: int, block: int) -> tuple[float, float]:
+        """The inner iterations and outer steps that gain as much as a step of Lanczos' method."""
+        return float(block**0.5), 1.0
 
     def cross_error(self) -> float:
         """How far rounding in the cross products may move a cosine."""

@@ -65,9 +65,9 @@ class Residual(Form):
     def width(cls, situation: Situation, want: int, room: int) -> int:
         return max(min(WARM_WIDTH if situation.warm else WIDTH, (room - want) // LEAST_CYCLE), 1)
 
-    def step_cost(self, want: int, block: int) -> float:
+    def step_cost(self, want: int, block: int) -> tuple[float, float]:
         # It takes the values one by one, and has twice the products.
-        return 2.0 * want
+        return 2.0 * want, 1.0
 
     def cross_error(self) -> float:
         return self.projector.drift()

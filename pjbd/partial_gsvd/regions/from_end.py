@@ -154,7 +154,7 @@ class WindowFromEnd(FromEnd):
     def step_budget(self, run: Run) -> float:
         if not (self.tentative and allows_shifts(run.projector, run.options)):
             return inf
-        return SLICES_OVER_SHIFT * run.shifted.cost_in_steps(1, default_basis_size(FIRST_BATCH))
+        return SLICES_OVER_SHIFT * run.shifted.cost_in_steps(default_basis_size(FIRST_BATCH))
 
     def recover(self, run: Run, stop: Stop) -> Phase:
         if stop.detail == INTO_NOISE:

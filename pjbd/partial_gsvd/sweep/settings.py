@@ -100,7 +100,7 @@ def allowed_moves(run: Run, sweep: Sweep, form: Form) -> Moves:
         return Moves(focused=form.focused)
     cost = inf
     if sweep.goal is Goal.FIND and run.strategy.may_shift and run.fast and not form.frugal:
-        cost = run.shifted.cost_in_steps(form.step_cost(sweep.want, sweep.block), sweep.room)
+        cost = run.shifted.cost_in_steps(sweep.room, *form.step_cost(sweep.want, sweep.block))
     lowest, highest = run.gamma.leeway()
     lowest = 1.0 if sweep.needed else lowest
     return Moves(lowest, highest, run.gamma.free_overshoot, cost, form.focused)
