@@ -31,6 +31,8 @@ def tried(candidates, demand):
     def trial(build, budget):
         name, iterations = build()
         names.append(name)
+        if iterations > budget:  # An unfinished trial forecasts too many.
+            return replace(FAILED, iterations=3 * iterations, cut_short=True)
         return replace(FAILED, iterations=iterations, complete=True)
 
     assert choose(candidates, trial, 10_000, None, demand)[0] == names[-1]
@@ -48,6 +50,12 @@ def test_a_factor_is_built_only_if_it_still_wins_after_its_check(true_setup, exp
 def test_the_price_of_falling_back_on_the_recurrence_is_counted(iterations, expected):
     offered = [candidate("jacobi", iterations, 0, 0.005), candidate("factor", 1, 7.0, 0.05)]
     assert tried(offered, Demand(9, loose_iterations=100))[-1] == expected
+
+
+@pytest.mark.parametrize("iterations, expected", [(41, ["jacobi"]), (410, ["jacobi", "factor"])])
+def test_a_first_trial_is_finished_if_that_costs_little_beside_the_rival(iterations, expected):
+    jacobi = candidate("jacobi", iterations, 0.3, 0.0005, expected=25, quick=True)
+    assert tried([jacobi, candidate("factor", 1, 0.65, 0.011)], Demand(9)) == expected
 
 
 @contextmanager

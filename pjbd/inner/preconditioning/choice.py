@@ -19,6 +19,9 @@ SWITCH = 1.2
 FAVOUR = 4
 # A second trial gets this many times the iterations of the first, so that the first is not missed.
 LONGER = 4
+# A short first trial may take this share of the next candidate's time. Its forecast is poor while
+# the iterations dwell on one far outlier, as they do beside a null vector of L.
+SHORT_SHARE = 0.04
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ def choose(
         even = (min(rival, affordable) - candidate.setup) / (demand.solves * candidate.iteration)
         budget = min(max(even, BUDGET, LONGER * earlier), limit)
         if candidate.quick and queue and not earlier:
-            budget = min(budget, BUDGET)
+            budget = min(budget, max(BUDGET, SHORT_SHARE * rival / candidate.iteration))
         found = trial(candidate.build, budget)
         seconds = candidate.seconds(found.iterations, demand)
         as_expected = found.iterations <= max(candidate.expected, earlier)
