@@ -84,9 +84,10 @@ class Costs:
         flops = fill.entries**2 / self.columns
         return Cost(serial.setup + PER_SIMPLICIAL_FLOP * flops, serial.solve)
 
-    def subdomain_factor(self, fill: Fill) -> Cost:
+    def subdomain_factor(self, fill: Fill, simplicial: bool) -> Cost:
         """One subdomain on each rank, and a dense interface on all."""
-        serial, width = self.sparse_factor(fill, False), interface_size(fill, self.ranks)
+        serial = self.simplicial_factor(fill) if simplicial else self.sparse_factor(fill, False)
+        width = interface_size(fill, self.ranks)
         if self.ranks == 1:
             return serial
         cutting = PER_SPARSE_FLOP * fill.matrix_entries * log2(self.ranks)

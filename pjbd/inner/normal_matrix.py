@@ -95,6 +95,12 @@ class NormalMatrix:
             entries = DISSECTED_SHARE * self._ordered_entries(fill, lumped)
             self.correct_fill(lumped, max(entries, fill.entries))
 
+    def count_fill(self) -> None:
+        """Correct the whole matrix's by a minimum degree ordering, unless any factor is quick."""
+        fill = self.fill(lumped=False)
+        if not fill.counted and self.costs(False).simplicial_factor(fill).setup >= QUICK_SECONDS:
+            self.correct_fill(False, self._ordered_entries(fill, lumped=False))
+
     def _ordered_entries(self, fill: Fill, lumped: bool) -> float:
         """Those of a factor in a minimum degree order, which one rank finds; 0 if it cannot."""
         if not (self.formable(lumped) and self.memory.fits(FORMING_BYTES * fill.matrix_entries)):

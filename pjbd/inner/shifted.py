@@ -97,6 +97,8 @@ class Shifted:
         self.projector.control.poll()
         self.projector.control.describe("factoring the shifted pair")
         self.shift, self.definite = shift, definite and not self._counts.get(shift)
+        if any(back_end.simplicial for back_end, _ in self._ways(self.definite)[:1]):
+            self.projector.selector.normal.count_fill()
         ways, count = self._ways(self.definite), None
         for back_end, need in ways:
             try:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 from support.pairs.grids import grid_pair
 
 from pjbd.inner.preconditioning.calibration import FAILED
@@ -75,6 +76,16 @@ def test_the_fill_of_a_solid_mesh_is_checked():
     with normal_matrix(sp.identity(56 * cut), L) as normal:
         normal.check_fill(lumped=False)
         assert 5 * cut**2 < normal.fill(lumped=False).entries < 10 * cut**2
+
+
+@needs_ordering
+def test_the_fill_is_counted_for_a_factor_without_dense_kernels():
+    """The balls promise 0.7 of the entries that SuperLU finds."""
+    A, L, _ = grid_pair(250, 201)
+    lu = splu((A.T @ A + L.T @ L).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    with normal_matrix(A, L) as normal:
+        normal.count_fill()
+        assert 0.9 < normal.fill(lumped=False).entries / lu.L.nnz < 1.5
 
 
 @needs_ordering

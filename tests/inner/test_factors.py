@@ -14,7 +14,7 @@ from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for
 from pjbd.inner.factors.mumps import Mumps
 from pjbd.inner.factors.petsc_own import PetscOwn
-from pjbd.inner.factors.subdomains.factor import Subdomains
+from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
 from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.cleanup import destroying
@@ -158,15 +158,17 @@ def test_a_factor_is_spread_over_the_ranks_where_that_pays():
     assert first(large).distributed == bool(spreading)
 
 
-def test_a_thin_indefinite_factor_goes_to_the_package_with_the_quicker_solves():
-    layout = SimpleNamespace(comm=SimpleNamespace(size=1), cols=100_000, dtype=REAL)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_thin_indefinite_factor_goes_to_the_package_with_the_quicker_solves(ranks):
+    layout = SimpleNamespace(comm=SimpleNamespace(size=ranks), cols=100_000, dtype=REAL)
     thin, thick = (
         Need(layout, Fill(5e5, entries, 1e9), None, definite=False, inertia=True)
-        for entries in (2.5e6, 2e7)
+        for entries in (3e6, 2e7)
     )
-    if not (Mumps.applies(thin) and PetscOwn.applies(thin)):
-        pytest.skip("needs MUMPS and real scalars")
-    assert [back_ends_for(need, BACK_ENDS)[0] for need in (thin, thick)] == [PetscOwn, Mumps]
+    if not (Mumps.applies(thin) and has_cholmod()):
+        pytest.skip("needs MUMPS, CHOLMOD and real scalars")
+    chosen = [back_ends_for(need, BACK_ENDS)[0] for need in (thin, thick)]
+    assert chosen == [IndefiniteSubdomains, Mumps]
 
 
 def test_petscs_own_factor_of_a_tree_with_hubs_has_no_fill():

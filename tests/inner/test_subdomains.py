@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, back_ends_for, factorized
 from pjbd.inner.factors.subdomains.dissection import along_ranks, dissect
-from pjbd.inner.factors.subdomains.factor import Subdomains
+from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
 from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows
@@ -74,12 +74,12 @@ def need_for(matrix, comm, **how):
         yield Need(layout, Fill(matrix.nnz, 1e6, 1e8), Memory(layout), **how), source
 
 
-def assert_solves(factor, matrix):
+def assert_solves(factor, matrix, error=1e-10):
     layout = factor.layout
     for count in (1, 5):
         Y = np.array([layout.random_right(1, i) for i in range(count)])
         X, Y = (gather_rows(layout.comm, Z.T) for Z in (factor.solve(Y), Y))
-        np.testing.assert_allclose(matrix @ X, Y, atol=1e-10)
+        np.testing.assert_allclose(matrix @ X, Y, atol=error)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 7])
@@ -140,6 +140,38 @@ def test_a_negative_value_is_met_although_each_subdomain_is_definite(comm):
             factor.factorize(source(matrix - (least + 1e-6) * sp.identity(n)))
         assert failure.value.numerical
         assert factor.factorize(source(matrix - (least - 1e-6) * sp.identity(n))) == 0
+
+
+@needs_cholmod
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", [name for name in MATRICES if "solid" not in name])
+def test_negative_values_are_counted_in_the_order_of_a_definite_factor(comm, name):
+    matrix = MATRICES[name].tocsr()
+    values, eye = np.linalg.eigvalsh(matrix.toarray()), sp.identity(matrix.shape[0])
+    with need_for(matrix, comm) as (need, source):
+        with destroying(Subdomains(need), comm) as factor:
+            factor.factorize(source(matrix))
+        with destroying(IndefiniteSubdomains(replace(need, definite=False)), comm) as factor:
+            for shift in (0.1, 0.2501, 1.637, 6.113, 21):
+                whole = matrix - shift * eye
+                assert factor.factorize(source(whole)) == (values < shift).sum()
+                assert_solves(factor, whole, 1e-6)
+
+
+@needs_cholmod
+@pytest.mark.parallel
+def test_a_count_in_subdomains_bears_with_bad_scaling_and_refuses_a_zero_pivot(comm):
+    matrix, eye = mesh(21, 17), sp.identity(21 * 17)
+    scales = sp.diags(10.0 ** np.random.default_rng(0).uniform(-9, 9, 21 * 17))
+    with (
+        need_for(matrix, comm, definite=False, inertia=True) as (need, source),
+        destroying(IndefiniteSubdomains(need), comm) as factor,
+    ):
+        with pytest.raises(FactorFailure, match="zero pivot") as failure:
+            factor.factorize(source(0 * matrix))
+        assert failure.value.numerical
+        count = factor.factorize(source(scales @ (matrix - 3.3 * eye) @ scales))
+        assert count == (np.linalg.eigvalsh(matrix.toarray()) < 3.3).sum()
 
 
 @needs_cholmod

@@ -8,13 +8,14 @@ from pjbd.inner.factors.mumps import Mumps, PivotingMumps
 from pjbd.inner.factors.one_rank import on_one_rank
 from pjbd.inner.factors.petsc_own import PetscOwn
 from pjbd.inner.factors.scipy_lu import ScipyLu
-from pjbd.inner.factors.subdomains.factor import Subdomains
+from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
 from pjbd.inner.factors.superlu_dist import SuperluDist
 
 BackEnds = tuple[type[Factor], ...]
 # In order of preference, where their costs are equal.
 BACK_ENDS: BackEnds = (
     Subdomains,
+    IndefiniteSubdomains,
     ScipyLu,
     Cholmod,
     Mumps,

@@ -1,5 +1,7 @@
 """Dense factors, for pairs with few columns. Rank 0 makes them, and every rank holds them."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import get_blas_funcs
@@ -11,6 +13,7 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import ADJOINT, hermitian
 from pjbd.parallel.triangle import stacked_triangle
+from pjbd.pencil.normal import Product
 
 # The most columns if several ranks each keep a factor (128 MB), and if one does.
 REPLICATED, ON_ONE_RANK = 4000, 16_000
@@ -29,10 +32,44 @@ def cholesky_solve(R: Array, Y: Array) -> Array:
     return solve(R, solve(R, Y[0], trans=ADJOINT))[None]
 
 
+class PivotedLdl:
+    """LDLᵀ with Bunch and Kaufman's pivoting, whose D has blocks of one and two rows.
+
+    Rows and columns are first divided by the `scales`. Raises LinAlgError at a zero pivot.
+    """
+
+    def __init__(self, matrix: Array, scales: Array) -> None:
+        self._scales = scales[:, None]
+        whole = matrix / self._scales / self._scales.T
+        np.fill_diagonal(whole, whole.diagonal().real)
+        L, D, self._order = la.ldl(whole, overwrite_a=True, check_finite=False)
+        self._L = np.asfortranarray(L[self._order])
+        self._D = np.array(
+            [np.append(0, D.diagonal(1)), D.diagonal(), np.append(D.diagonal(-1), 0)]
+        )
+        pivots, paired = self._D[1].real, self._D[2] != 0
+        single = ~(paired | np.roll(paired, 1))
+        if not (pivots[single].all() and np.isfinite(self._D).all()):
+            raise la.LinAlgError
+        # A block of two rows is only chosen if it has one eigenvalue of each sign.
+        self.negative = int(paired.sum() + (pivots[single] < 0).sum())
+
+    def solve(self, Y: Array) -> Array:
+        """For each row."""
+        X = Y.T / self._scales
+        if len(Y):
+            how = {"lower": True, "unit_diagonal": True, "check_finite": False}
+            W = la.solve_triangular(self._L, X[self._order], **how)
+            W = la.solve_banded((1, 1), self._D, W, check_finite=False)
+            X[self._order] = la.solve_triangular(self._L, W, trans="C", **how)
+        return (X / self._scales).T
+
+
 class DenseCholesky(Factor):
     """RᵀR, for a condition of C up to 1e8."""
 
     name = "dense cholesky"
+    _solve: Product  # On whole vectors.
 
     @classmethod
     def applies(cls, need: Need) -> bool:
@@ -58,11 +95,11 @@ class DenseCholesky(Factor):
 
         if (R := on_root(self.layout.comm, decompose)) is None:
             raise FactorFailure("the dense matrix is not positive definite", numerical=True)
-        self._R = np.asfortranarray(R)
+        self._solve = partial(cholesky_solve, np.asfortranarray(R))
         return 0
 
     def solve(self, Y: Array) -> Array:
-        X = cholesky_solve(self._R, gather_rows(self.layout.comm, Y.T).T)
+        X = self._solve(gather_rows(self.layout.comm, Y.T).T)
         return np.ascontiguousarray(X[:, slice(*self.layout.col_range)])
 
 
@@ -78,12 +115,13 @@ class DenseQr(DenseCholesky):
 
     def factorize(self, matrix: Hermitian) -> int:
         blocks = matrix.square_roots()
-        self._R = np.asfortranarray(on_root(self.layout.comm, lambda: stacked_triangle(*blocks)))
+        R = on_root(self.layout.comm, lambda: stacked_triangle(*blocks))
+        self._solve = partial(cholesky_solve, np.asfortranarray(R))
         return 0
 
 
 class DenseLdl(DenseCholesky):
-    """LDLᵀ with Bunch and Kaufman's pivoting, whose D has blocks of one and two rows."""
+    """For an indefinite matrix."""
 
     name = "dense ldl"
 
@@ -92,28 +130,15 @@ class DenseLdl(DenseCholesky):
         return not need.fill and need.inertia and need.layout.cols <= REPLICATED
 
     def factorize(self, matrix: Hermitian) -> int:
-        self._scales = matrix.scales()[:, None]
-        whole = hermitian(matrix.dense()) / self._scales / self._scales.T
-        np.fill_diagonal(whole, whole.diagonal().real)
+        whole, scales = hermitian(matrix.dense()), matrix.scales()
 
-        def decompose() -> tuple[Array, Array, Array]:
-            L, D, order = la.ldl(whole, overwrite_a=True, check_finite=False)
-            bands = [np.append(0, D.diagonal(1)), D.diagonal(), np.append(D.diagonal(-1), 0)]
-            return np.asfortranarray(L[order]), np.array(bands), order
+        def decompose() -> PivotedLdl | None:
+            try:
+                return PivotedLdl(whole, scales)
+            except la.LinAlgError:
+                return None
 
-        self._L, self._D, self._order = on_root(self.layout.comm, decompose)
-        pivots, paired = self._D[1].real, self._D[2] != 0
-        single = ~(paired | np.roll(paired, 1))
-        if not (pivots[single].all() and np.isfinite(self._D).all()):
+        if (ldl := on_root(self.layout.comm, decompose)) is None:
             raise FactorFailure("the dense matrix is singular", numerical=True)
-        # A block of two rows is only chosen if it has one eigenvalue of each sign.
-        return int(paired.sum() + (pivots[single] < 0).sum())
-
-    def solve(self, Y: Array) -> Array:
-        X = gather_rows(self.layout.comm, Y.T) / self._scales
-        if len(Y):
-            how = {"lower": True, "unit_diagonal": True, "check_finite": False}
-            W = la.solve_triangular(self._L, X[self._order], **how)
-            W = la.solve_banded((1, 1), self._D, W, check_finite=False)
-            X[self._order] = la.solve_triangular(self._L, W, trans="C", **how)
-        return np.ascontiguousarray((X / self._scales)[slice(*self.layout.col_range)].T)
+        self._solve = ldl.solve
+        return ldl.negative

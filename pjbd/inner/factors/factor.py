@@ -64,6 +64,7 @@ class Factor(ABC):
 
     name: str
     distributed = False  # It spreads a sparse factor over the ranks.
+    simplicial = False  # It has no dense kernels, so that more fill than was predicted costs much.
     least_spread = SMALL_FACTOR  # It does not pay to spread one with fewer entries.
     least_shift = 2 * EPS  # Adding this share of its diagonal makes a singular matrix definite.
     matrix: Mat = None  # The last matrix, if it is sparse.

@@ -89,9 +89,8 @@ class OnOneRank(Factor):
 
 @cache
 def on_one_rank(serial: type[Factor]) -> type[Factor]:
-    return type(
-        f"{serial.__name__}OnOneRank", (OnOneRank,), {"serial": serial, "name": serial.name}
-    )
+    shared = {"serial": serial, "name": serial.name, "simplicial": serial.simplicial}
+    return type(f"{serial.__name__}OnOneRank", (OnOneRank,), shared)
 
 
 def _gathered(matrix: Mat) -> Any:

@@ -9,7 +9,7 @@ from pjbd.parallel.scalars import NATIVE, REAL
 
 
 class PetscOwn(PetscFactor):
-    name = "petsc"
+    name, simplicial = "petsc", True
 
     @classmethod
     def applies(cls, need: Need) -> bool:

@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import get_lapack_funcs
 
 from pjbd.parallel.environment.petsc_features import c_array, symbol, without_openmp_teams
 from pjbd.parallel.runtime import Array
@@ -21,8 +22,9 @@ CALLS = (
     "version start analyze_p copy_factor factorize super_numeric change_factor resymbol solve2 "
     "free_factor free_dense finish"
 )
-# CHOLMOD's codes: for a supernodal factor, and for the systems LDLᵀ, LD and Lᵀ.
-SUPERNODAL, WHOLE, FORWARD, BACKWARD = 2, 1, 2, 5
+# CHOLMOD's codes: for the kind of factor, and for the systems LDLᵀ, LD and Lᵀ.
+SIMPLICIAL, AUTOMATIC, SUPERNODAL = 0, 1, 2
+WHOLE, FORWARD, BACKWARD = 1, 2, 5
 # The figures that the minimum degree ordering reports, and the place of those below the diagonal.
 AMD_FIGURES, AMD_ENTRIES = 20, 9
 # Supernodes of up to so many columns are merged if that adds no more than these shares of zeros.
@@ -125,6 +127,14 @@ def minimum_degree(pattern: Any, border: int = 0) -> tuple[Array, float]:
     return order, figures[AMD_ENTRIES] + n
 
 
+def _times_adjoint(lower: Array) -> Array:
+    """LLᵀ. LAPACK has that product for an upper triangle, which L is when read backwards."""
+    if not lower.size:
+        return lower
+    product = get_lapack_funcs("lauum", (lower,))(lower[::-1, ::-1])[0][::-1, ::-1]
+    return product + np.tril(product, -1).conj().T
+
+
 class Cholesky:
     """LLᵀ of Hermitian CSR matrices with one pattern, of which the lower triangle is read.
 
@@ -133,14 +143,15 @@ class Cholesky:
     unless it is `strict`. Nothing is collective. A lack of memory or of indices is a MemoryError.
     """
 
+    negative = 0  # The negative pivots outside the border.
+
     def __init__(self, pattern: Any, border: int, strict: bool, order: Array | None = None) -> None:
         """An earlier `order` for this pattern is kept as it is, which saves most of the work."""
         self._common = common = _Common()
         symbol("cholmod_start")(byref(common))
         common.print, common.quick_return_if_not_posdef = 0, True
         common.nrelax[:], common.zrelax[:] = MERGED_COLUMNS, MERGED_ZEROS
-        if border or strict:
-            common.supernodal = SUPERNODAL
+        common.supernodal = self._kind(bool(border) or strict)
         self._symbolic, self._numeric = c_void_p(), c_void_p()
         self._work, n = (c_void_p(), c_void_p(), c_void_p()), pattern.shape[0]
         common.postorder = order is None
@@ -153,6 +164,9 @@ class Cholesky:
         self.order = _indices(symbolic.Perm, n).copy()
         self.entries = float(_indices(symbolic.ColCount, n).sum(dtype=float))
         self.border = np.flatnonzero(self.order < border)  # Its places in the order.
+
+    def _kind(self, strict: bool) -> int:
+        return SUPERNODAL if strict else AUTOMATIC
 
     def _bordered_order(self, pattern: Any, border: int) -> Array:
         order, entries = minimum_degree(pattern, border)
@@ -172,10 +186,10 @@ class Cholesky:
         return c_void_p(result)
 
     def factorize(self, rows: Any) -> Array:
-        """Returns the corner of L that belongs to the border. Raises LinAlgError at a bad pivot.
+        """Returns the Schur complement on the border. Raises LinAlgError at a bad pivot.
 
-        The identity takes the corner's place, so that `forward` leaves there the right-hand side
-        for the Schur complement, and `backward` starts from its solution.
+        The identity takes the place of its factor, so that `forward` leaves there the right-hand
+        side for the Schur complement, and `backward` starts from its solution.
         """
         self._call("free_factor", byref(self._numeric))
         self._numeric, matrix = self._call("copy_factor", self._symbolic), _wrapped(rows)
@@ -184,14 +198,16 @@ class Cholesky:
         factor = _Factor.from_address(self._numeric.value or 0)
         if factor.minor < factor.n:
             raise np.linalg.LinAlgError
-        corner = np.zeros((len(self.border),) * 2, rows.dtype)
+        return self._finish(factor, matrix, np.zeros((len(self.border),) * 2, rows.dtype))
+
+    def _finish(self, factor: _Factor, matrix: Any, corner: Array) -> Array:
         if factor.nsuper:
             self._take_corner(factor, corner)
         if factor.nsuper and self.entries < SHORT_COLUMNS * factor.n:
             self._call("change_factor", _xtype(corner), True, False, True, True, self._numeric)
             self._call("resymbol", matrix, None, c_size_t(0), True, self._numeric)
             _indices(factor.nz, factor.n)[self.border] = 1
-        return np.tril(corner)
+        return _times_adjoint(np.tril(corner))
 
     def _take_corner(self, factor: _Factor, corner: Array) -> None:
         firsts, row_starts, starts = (
@@ -237,3 +253,27 @@ class Cholesky:
         for work in self._work:
             self._call("free_dense", byref(work))
         self._call("finish")
+
+
+class Ldl(Cholesky):
+    """LDLᵀ of indefinite matrices, with no pivoting and no supernodes."""
+
+    def _kind(self, strict: bool) -> int:
+        return SIMPLICIAL
+
+    def _finish(self, factor: _Factor, matrix: Any, corner: Array) -> Array:
+        # Each column begins with its pivot, in place of the unit diagonal.
+        starts, lengths = (_indices(address, factor.n) for address in (factor.p, factor.nz))
+        rows, values = (
+            _indices(factor.i, factor.nzmax),
+            c_array(factor.x, factor.nzmax, corner.dtype),
+        )
+        first, counts = starts[self.border], lengths[self.border]
+        entries = np.repeat(first - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+        columns = np.repeat(np.arange(len(first)), counts)
+        corner[np.searchsorted(self.border, rows[entries]), columns] = values[entries]
+        pivots = values[first].real
+        np.fill_diagonal(corner, 1)
+        values[first], lengths[self.border] = 1, 1
+        self.negative = np.count_nonzero(values[starts].real < 0)
+        return corner * pivots @ corner.conj().T

@@ -3,29 +3,37 @@
 A subdomain's matrix with its border has the factor [L₁ 0; L₂ L₃]. Eliminating the subdomain takes
 L₂L₂ᵀ off the interface, which is the border's own block less L₃L₃ᵀ. Every rank factors what is left
 of the interface. A solve is then one reduction between the two halves of the subdomains' solves.
-On one rank there is no interface.
+On one rank there is no interface. An indefinite matrix takes LDLᵀ in the same way, and has the
+negative eigenvalues of the subdomains and of the interface together (Haynsworth, 1968).
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.lapack import get_lapack_funcs
 
 from pjbd.inner.costs import Cost, Costs, interface_size
-from pjbd.inner.factors.dense import cholesky_solve
+from pjbd.inner.factors.dense import PivotedLdl, cholesky_solve
 from pjbd.inner.factors.factor import USUAL_BLOCK, Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.factors.subdomains.dissection import Dissection
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.environment.cholmod import SHORT_COLUMNS, Cholesky, has_cholmod, minimum_degree
+from pjbd.parallel.environment.cholmod import (
+    SHORT_COLUMNS,
+    Cholesky,
+    Ldl,
+    has_cholmod,
+    minimum_degree,
+)
 from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.runtime import MPI, Array
+from pjbd.pencil.normal import Product
 
 # Rank 0 cuts the graph, which may have so many entries in a triangle.
 # Cutting takes so many bytes for each.
@@ -40,13 +48,18 @@ UNPADDED_BLOCK = 2
 
 class Subdomains(Factor):
     name, distributed, least_spread = "cholmod", True, 2e5
+    definite, _local = True, Cholesky
     _dissection: Dissection | None = None
     _cholesky: Cholesky | None = None
 
     @classmethod
     def applies(cls, need: Need) -> bool:
         # The user's options are for a factor of PETSc's.
-        if not (need.fill and need.definite and has_cholmod()) or user_options(PREFIX):
+        if (
+            not (need.fill and has_cholmod())
+            or need.definite != cls.definite
+            or user_options(PREFIX)
+        ):
             return False
         mesh = not need.fill.beyond_meshes(need.layout.cols)
         few = interface_size(need.fill, need.layout.comm.size) <= _largest_interface(need)
@@ -55,7 +68,7 @@ class Subdomains(Factor):
     @classmethod
     def cost(cls, need: Need, costs: Costs) -> Cost:
         assert need.fill is not None
-        return costs.subdomain_factor(need.fill)
+        return costs.subdomain_factor(need.fill, cls.simplicial)
 
     @classmethod
     def bytes_on_a_rank(cls, need: Need) -> float:
@@ -88,20 +101,24 @@ class Subdomains(Factor):
         del rows
         with self._failing_together():
             if not self._cholesky:
-                self._cholesky = Cholesky(own, len(parts.border), self.need.inertia, parts.order)
+                self._cholesky = self._local(own, len(parts.border), self.need.inertia, parts.order)
                 parts.reorder(self._cholesky.order)
             corner = self._cholesky.factorize(own)
         self.entries = comm.allreduce(self._cholesky.entries)
         # The places on the interface of the border's columns, in the factor's order.
         self._border = border = parts.border[self._cholesky.order[self._cholesky.border]]
         schur, beside = np.zeros(block.shape, block.dtype), block[border][:, border].tocoo()
-        schur[np.ix_(border, border)] = _times_adjoint(corner)
+        schur[np.ix_(border, border)] = corner
         schur[border[beside.row], border[beside.col]] -= beside.data
         schur, block = total(comm, schur), block.tocoo()
         schur[block.row, block.col] += block.data
         with self._failing_together():
-            self._interface = _factored(schur)
-        return 0
+            self._solve_interface, negative = self._factored(schur) if schur.size else (np.array, 0)
+        return int(comm.allreduce(self._cholesky.negative + negative * (comm.rank == 0)))
+
+    def _factored(self, interface: Array) -> tuple[Product, int]:
+        """Its solves, and its negative eigenvalues. Not collective."""
+        return partial(cholesky_solve, la.cholesky(interface, check_finite=False)), 0
 
     def _dissected(self, rows: Any) -> Dissection:
         known = self.need.orderings
@@ -121,7 +138,8 @@ class Subdomains(Factor):
         except (la.LinAlgError, MemoryError) as error:
             status = 1 + isinstance(error, la.LinAlgError)
         if status := self.layout.comm.allreduce(status, MPI.MAX):
-            cause = "met a pivot that is not positive" if status > 1 else "run out of memory"
+            pivot = "met a pivot that is not positive" if self.definite else "met a zero pivot"
+            cause = pivot if status > 1 else "run out of memory"
             raise FactorFailure(f"{self.name} has {cause}", numerical=status > 1)
 
     def solve(self, Y: Array) -> Array:
@@ -134,7 +152,7 @@ class Subdomains(Factor):
         B, between = cholesky.forward(B), np.zeros((len(Y), parts.interface_size), Y.dtype)
         between[:, self._border] = B[:, cholesky.border]
         between[:, parts.kept_places] += Y[:, parts.kept]
-        between = cholesky_solve(self._interface, total(self.layout.comm, between))
+        between = self._solve_interface(total(self.layout.comm, between))
         B[:, cholesky.border] = between[:, self._border]
         X = parts.back(cholesky.backward(B))
         X[:, parts.kept] = between[:, parts.kept_places]
@@ -147,18 +165,17 @@ class Subdomains(Factor):
         super().destroy()
 
 
+class IndefiniteSubdomains(Subdomains):
+    """For a thin factor, whose solves take most of the time."""
+
+    definite, simplicial, _local = False, True, Ldl
+
+    def _factored(self, interface: Array) -> tuple[Product, int]:
+        sizes = np.abs(interface.diagonal()) ** 0.5
+        ldl = PivotedLdl(interface, np.where(sizes > 0, sizes, 1))
+        return ldl.solve, ldl.negative
+
+
 def _largest_interface(need: Need) -> float:
     """Beyond it, each rank would hold more entries than the whole factor has."""
     return max(need.entries**0.5, FEW_COLUMNS)
-
-
-def _times_adjoint(lower: Array) -> Array:
-    """LLᵀ. LAPACK has that product for an upper triangle, which L is when read backwards."""
-    if not lower.size:
-        return lower
-    product = get_lapack_funcs("lauum", (lower,))(lower[::-1, ::-1])[0][::-1, ::-1]
-    return product + np.tril(product, -1).conj().T
-
-
-def _factored(matrix: Array) -> Array:
-    return la.cholesky(matrix, check_finite=False) if matrix.size else matrix
