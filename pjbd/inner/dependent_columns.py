@@ -12,11 +12,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.linalg.lapack import get_lapack_funcs
+from scipy.sparse.linalg import splu
 
 from pjbd.inner.costs import PER_DENSE_ENTRY, Costs
 from pjbd.inner.factors import DenseCholesky, Need
 from pjbd.inner.factors.factor import ENTRY_BYTES
-from pjbd.inner.factors.scipy_lu import LARGEST_FACTOR, hermitian_lu
 from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.inner.projector import Projector
 from pjbd.inner.woodbury import dense_rows_of
@@ -43,6 +43,10 @@ MANY_COLUMNS = 16
 QR_MARGIN, QR_STEPS = 10.0, (0, 1, 2, 4, 8, 16, 32)
 # SuperLU takes so many times as long as CHOLMOD.
 LU_OVER_CHOLESKY = 3
+# Rank 0 alone holds both of its triangles, each with up to so many entries (480 MB in all).
+LARGEST_FACTOR = 2e7
+# Columns that SuperLU updates together. Its default suits wider supernodes.
+PANEL = 4
 
 
 def cheapest_way(normal: NormalMatrix) -> tuple[float, Need] | None:
@@ -169,7 +173,8 @@ def _distances(C: Array) -> Array:
 def _sparse_pivots(gram: Any, dense: Array) -> Array:
     """`gram` lacks the dense rows of C, whose conjugates are the columns of `dense`."""
     try:
-        lu = hermitian_lu(gram)
+        # These settings keep the pivots on the diagonal.
+        lu = splu(gram, "MMD_AT_PLUS_A", 0.0, panel_size=PANEL, options={"SymmetricMode": True})
     except RuntimeError:
         return np.ones(gram.shape[0])
     U = lu.U

@@ -7,7 +7,6 @@ from pjbd.inner.factors.factor import SMALL_FACTOR, Factor, FactorFailure, Hermi
 from pjbd.inner.factors.mumps import Mumps, PivotingMumps
 from pjbd.inner.factors.one_rank import on_one_rank
 from pjbd.inner.factors.petsc_own import PetscOwn
-from pjbd.inner.factors.scipy_lu import ScipyLu
 from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
 from pjbd.inner.factors.superlu_dist import SuperluDist
 
@@ -16,7 +15,6 @@ BackEnds = tuple[type[Factor], ...]
 BACK_ENDS: BackEnds = (
     Subdomains,
     IndefiniteSubdomains,
-    ScipyLu,
     Cholmod,
     Mumps,
     PivotingMumps,
