@@ -18,6 +18,9 @@ from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.environment.petsc_features import csr_arrays
 from pjbd.parallel.runtime import INDEX, MPI, Array, Mat, PETSc, comm_of
 
+# Rank 0 holds so many whole vectors at a time. A larger block would save little more.
+MOST_VECTORS = 8
+
 
 class OnOneRank(Factor):
     serial: type[Factor]
@@ -73,6 +76,12 @@ class OnOneRank(Factor):
         return count
 
     def solve(self, Y: Array) -> Array:
+        X = np.empty(Y.shape, self.layout.dtype)
+        for first in range(0, len(Y), MOST_VECTORS):
+            X[first : first + MOST_VECTORS] = self._solve_whole(Y[first : first + MOST_VECTORS])
+        return X
+
+    def _solve_whole(self, Y: Array) -> Array:
         comm, dtype = self.layout.comm, self.layout.dtype
         local, counts = np.array(Y.T, dtype, order="C"), len(Y) * self._counts
         whole = np.empty((self.layout.cols * (comm.rank == 0), len(Y)), dtype)
@@ -80,7 +89,7 @@ class OnOneRank(Factor):
         if comm.rank == 0:
             whole[:] = self._factor.solve(np.ascontiguousarray(whole.T)).T
         comm.Scatterv([whole, counts], local)
-        return np.ascontiguousarray(local.T)
+        return local.T
 
     def destroy(self) -> None:
         self._factor.destroy()
