@@ -1,5 +1,6 @@
 """The limits on memory that no control group shows."""
 
+import mmap
 import resource
 
 import numpy as np
@@ -39,7 +40,8 @@ def test_under_a_limit_on_addresses_what_is_free_can_be_allocated_and_no_more(co
     try:
         free = int(memory.free_bytes_per_rank(comm))
         assert np.empty(free - 50 * MIB, np.uint8).nbytes > 400 * MIB
-        with pytest.raises(MemoryError):
-            np.empty(free + 200 * MIB, np.uint8)
+        # An array could also come from what earlier tests have freed, and the heap has kept.
+        with pytest.raises(OSError, match="allocate"):
+            mmap.mmap(-1, free + 50 * MIB)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
