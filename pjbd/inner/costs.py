@@ -97,6 +97,10 @@ class Costs:
             share * serial.solve + self.gathering() / self.ranks + PER_DENSE_ENTRY * width**2,
         )
 
+    def scaling(self) -> float:
+        """A vector's division by a diagonal."""
+        return PER_DENSE_ENTRY * self.columns / self.ranks
+
     def gathering(self) -> float:
         """A vector's way to rank 0 and back."""
         return 2 * (PER_CALL + PER_VECTOR_ENTRY * self.columns)

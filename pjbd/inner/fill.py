@@ -34,6 +34,7 @@ class Fill:
     excess: float = 1.0  # So many times more entries were predicted, before a correction.
     plane: bool = True  # The balls grow no faster than in a plane mesh.
     counted: bool = False  # The entries have had their check, by an ordering or a factor.
+    diagonal: bool = False  # The matrix has no other entries.
 
     @property
     def predicted(self) -> float:

@@ -62,6 +62,8 @@ class NormalMatrix:
         if roughly and thinner and thinner.entries >= GUESSED_FILL and self.parts[0].lumped[1]:
             return thinner.widened()
         parts, n = self.parts[lumped:], self._layout.cols
+        if all(part.is_diagonal for part in parts):
+            return Fill(n, n, n, counted=True, diagonal=True)
         stored = min(n + max(part.entries for part in parts) / 2, n**2)
         fill = predict_fill(
             self._layout, lambda x: np.add.reduce([part.apply(x) for part in parts]), stored

@@ -12,10 +12,12 @@ from support.pairs.grids import grid_pair, with_phases
 
 from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for
+from pjbd.inner.factors.diagonal import DiagonalFactor
 from pjbd.inner.factors.mumps import Mumps
 from pjbd.inner.factors.petsc_own import PetscOwn
 from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
 from pjbd.inner.fill import Fill
+from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control
@@ -63,7 +65,7 @@ def combination(parts, upper, lower):
 
 def assert_solves(factor, matrix):
     layout = factor.layout
-    for count in (1, 3, 0, 2):
+    for count in (1, 11, 0, 2):
         Y = np.reshape(
             [layout.random_right(1, i) for i in range(count)], (count, layout.local_cols)
         )
@@ -91,6 +93,20 @@ def test_counts_at_one_shift_after_another(kind):
                 count = factor.factorize(combination(parts, -1.0, shift**2))
                 assert count == 1 + (shift < SIGMA).sum(), factor.name
                 assert_solves(factor, shift**2 * L.conj().T @ L - A.conj().T @ A)
+
+
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_a_diagonal_is_its_own_factor_on_every_rank(phase):
+    sigma = np.append(np.linspace(1, 3, 39), 5)
+    with cross_products(sp.diags(phase * sigma), sp.identity(40)) as parts:
+        normal = NormalMatrix(parts, BACK_ENDS)
+        need = normal.need(normal.fill(lumped=False), definite=False, inertia=True)
+        assert normal.fitting(need)[0] is DiagonalFactor
+        with destroying(DiagonalFactor(need), need.layout.comm) as factor:
+            assert factor.factorize(combination(parts, -1.0, 4.1)) == 20
+            assert_solves(factor, sp.diags(4.1 - sigma**2))
+            with pytest.raises(FactorFailure):
+                factor.factorize(combination(parts, 0.0, 0.0))
 
 
 def test_an_indefinite_matrix_is_never_taken_for_definite():

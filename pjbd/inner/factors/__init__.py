@@ -3,6 +3,7 @@
 from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.cholmod import Cholmod
 from pjbd.inner.factors.dense import DenseCholesky, DenseLdl, DenseQr
+from pjbd.inner.factors.diagonal import DiagonalFactor
 from pjbd.inner.factors.factor import SMALL_FACTOR, Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.factors.mumps import Mumps, PivotingMumps
 from pjbd.inner.factors.one_rank import on_one_rank
@@ -13,6 +14,7 @@ from pjbd.inner.factors.superlu_dist import SuperluDist
 BackEnds = tuple[type[Factor], ...]
 # In order of preference, where their costs are equal.
 BACK_ENDS: BackEnds = (
+    DiagonalFactor,
     Subdomains,
     IndefiniteSubdomains,
     Cholmod,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pjbd.inner.factors.factor import USUAL_BLOCK, Factor
+from pjbd.inner.factors.factor import Factor
 from pjbd.inner.petsc_pc import PetscPc
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import Array, Mat, PETSc
@@ -27,7 +27,8 @@ class Preconditioner:
     survives_null: bool = True
     whole: bool = False  # `matrix` is all of CᵀC, and so it vanishes on the null space too.
     metric: "Metric | None" = None  # If M is the cross product of the cheap matrix alone.
-    block: int = USUAL_BLOCK  # As `Factor.block` says.
+    # As `Factor.block` says. A block adds vectors, and pays only if they share a solve's work.
+    block: int = 1
 
     def apply(self, y: Array) -> Array:
         return self.solve(y[None])[0]
