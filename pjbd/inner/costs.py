@@ -19,7 +19,7 @@ PER_CALL = 4e-5
 # What Python takes for an outer step and for an inner iteration, whatever the size of the pair.
 PER_STEP, PER_ITERATION = 12 * PER_CALL, 4 * PER_CALL
 PER_SPARSE_ENTRY, PER_DENSE_ENTRY, PER_VECTOR_ENTRY = 2.5e-9, 6e-10, 5e-9  # In one iteration.
-PER_FLOP, PER_SIMPLICIAL_FLOP, PER_SPARSE_FLOP = 6e-11, 6e-9, 2e-8
+PER_FLOP, PER_SIMPLICIAL_FLOP, PER_SPARSE_FLOP = 6e-11, 4e-9, 2e-8
 PER_FACTOR_ENTRY, PER_MULTIGRID_ENTRY = 1e-7, 3e-7  # In the set-up.
 PER_CYCLE_ENTRY = 1e-8
 PER_DISTRIBUTED_COLUMN = 3e-7  # The overhead of one solve in a distributed package.
@@ -78,16 +78,15 @@ class Costs:
             (DISTRIBUTED_LOSS[1] * solve + overhead) / speedup,
         )
 
-    def simplicial_factor(self, fill: Fill) -> Cost:
-        """Without dense kernels. Beside a distributed package it wins up to 50 entries a column."""
-        serial = self.sparse_factor(fill, False)
-        flops = fill.entries**2 / self.columns
-        return Cost(serial.setup + PER_SIMPLICIAL_FLOP * flops, serial.solve)
+    def simplicial(self, cost: Cost, fill: Fill) -> Cost:
+        """The same factor without dense kernels. It beats MUMPS up to about 60 entries a column."""
+        # Most of the work is in the last separators, and a subdomain has those at its border too.
+        flops = fill.entries**2 / self.columns / self.ranks**0.5
+        return Cost(cost.setup + PER_SIMPLICIAL_FLOP * flops, cost.solve)
 
-    def subdomain_factor(self, fill: Fill, simplicial: bool) -> Cost:
+    def subdomain_factor(self, fill: Fill) -> Cost:
         """One subdomain on each rank, and a dense interface on all."""
-        serial = self.simplicial_factor(fill) if simplicial else self.sparse_factor(fill, False)
-        width = interface_size(fill, self.ranks)
+        serial, width = self.sparse_factor(fill, False), interface_size(fill, self.ranks)
         if self.ranks == 1:
             return serial
         cutting = PER_SPARSE_FLOP * fill.matrix_entries * log2(self.ranks)

@@ -81,7 +81,8 @@ class Factor(ABC):
     @classmethod
     def cost(cls, need: Need, costs: Costs) -> Cost:
         assert need.fill is not None
-        return costs.sparse_factor(need.fill, cls.distributed)
+        cost = costs.sparse_factor(need.fill, cls.distributed)
+        return costs.simplicial(cost, need.fill) if cls.simplicial else cost
 
     @classmethod
     def bytes_on_a_rank(cls, need: Need) -> float:

@@ -1,6 +1,5 @@
 """PETSc's own LDLᵀ, which every build has. It runs on one rank, and does not pivot."""
 
-from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.factor import THIN_FACTOR, Need
 from pjbd.inner.factors.petsc_factor import PetscFactor
 from pjbd.parallel.environment.petsc_features import has_package
@@ -14,11 +13,6 @@ class PetscOwn(PetscFactor):
     @classmethod
     def applies(cls, need: Need) -> bool:
         return need.serial and (NATIVE == REAL or not need.inertia)
-
-    @classmethod
-    def cost(cls, need: Need, costs: Costs) -> Cost:
-        assert need.fill is not None
-        return costs.simplicial_factor(need.fill)
 
     def _options(self) -> dict[str, object]:
         # PETSc's nested dissection cuts along breadth-first searches, which suits only a mesh.

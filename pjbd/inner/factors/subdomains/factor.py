@@ -68,7 +68,8 @@ class Subdomains(Factor):
     @classmethod
     def cost(cls, need: Need, costs: Costs) -> Cost:
         assert need.fill is not None
-        return costs.subdomain_factor(need.fill, cls.simplicial)
+        cost = costs.subdomain_factor(need.fill)
+        return costs.simplicial(cost, need.fill) if cls.simplicial else cost
 
     @classmethod
     def bytes_on_a_rank(cls, need: Need) -> float:
