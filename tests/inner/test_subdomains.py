@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 
 from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, back_ends_for, factorized
@@ -16,7 +17,7 @@ from pjbd.inner.fill import Fill
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.environment.cholmod import has_cholmod, minimum_degree
+from pjbd.parallel.environment.cholmod import bisection, has_cholmod, minimum_degree
 from pjbd.parallel.environment.petsc_features import has_package
 from pjbd.parallel.layout import Layout, owned_range
 
@@ -103,6 +104,20 @@ def test_a_good_layout_is_kept_and_a_bad_one_is_not():
 def test_a_shuffled_box_is_cut_across_its_length():
     first, second, interface = dissect(abs(shuffled(mesh(12, 40, 9))), 2)
     assert len(interface) == 12 * 9 and abs(len(first) - len(second)) <= len(interface)
+
+
+@needs_cholmod
+def test_an_irregular_solid_mesh_is_cut_about_as_well_as_by_a_plane():
+    points = np.random.default_rng(0).random((6000, 3))
+    ends = KDTree(points).query_pairs(0.085, output_type="ndarray").T
+    graph = sp.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), (6000, 6000))
+    graph = (graph + graph.T + sp.identity(6000)).tocsr()
+    if bisection(graph) is None:
+        pytest.skip("this CHOLMOD has no METIS")
+    left = points[:, 0] < 0.5
+    first, second, interface = dissect(graph, 2)
+    assert len(interface) <= np.count_nonzero((graph @ ~left)[left])
+    assert graph[first][:, second].nnz == 0 and min(len(first), len(second)) > 2000
 
 
 @needs_cholmod

@@ -127,6 +127,18 @@ def minimum_degree(pattern: Any, border: int = 0) -> tuple[Array, float]:
     return order, figures[AMD_ENTRIES] + n
 
 
+def bisection(pattern: Any) -> Array | None:
+    """By METIS, if the build has it: 0 or 1 for a vertex of either half, and 2 between them."""
+    if not (has_cholmod() and symbol("cholmod_bisect")):
+        return None
+    symbol("cholmod_start")(byref(common := _Common()))
+    common.print, sides = 0, np.empty(pattern.shape[0], np.intc)
+    arguments = _wrapped(pattern), None, c_size_t(0), True, c_void_p(sides.ctypes.data)
+    size = symbol("cholmod_bisect")(*arguments, byref(common))
+    symbol("cholmod_finish")(byref(common))
+    return sides if size >= 0 else None
+
+
 def _times_adjoint(lower: Array) -> Array:
     """LLᵀ. LAPACK has that product for an upper triangle, which L is when read backwards."""
     if not lower.size:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.environment.cholmod import bisection
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.partition.choice import MOST_IMBALANCE
 from pjbd.parallel.partition.route import Exchange
@@ -14,13 +15,16 @@ from pjbd.parallel.runtime import Array
 
 # Columns that stay on their ranks save so much traffic that the interface may be this much larger.
 WORTH_STAYING = 1.5
+# In a solid mesh, the square of a separator exceeds this multiple of the vertices. The work that
+# goes with it then repays a slower search for a smaller one.
+SOLID = 8
 
 
 def dissect(graph: Any, count: int) -> list[Array]:
     """The vertices of so many subdomains that no edge joins, and then those of the interface.
 
-    The graph is halved again and again, at a level of a breadth-first search. Neighbours stay near
-    each other in that order, which also speeds up the factorization.
+    The graph is halved again and again, at a level of a breadth-first search or by METIS.
+    Neighbours stay near each other in that search's order, which also speeds up the factorization.
     """
     n = graph.shape[0]
     if not n:
@@ -35,7 +39,9 @@ def dissect(graph: Any, count: int) -> list[Array]:
     if count == 1:
         return [orders[0], orders[0][:0]]
     counts = count // 2, count - count // 2
-    halvings = (_halved(graph, order, n * counts[0] // count) for order in orders[-2:])
+    halvings = [_halved(graph, order, n * counts[0] // count) for order in orders[-2:]]
+    if not count % 2 and min(len(parts[-1]) for parts in halvings) ** 2 > SOLID * n:
+        halvings += _by_metis(graph, orders[-1])
     *halves, separator = min(halvings, key=lambda parts: len(parts[-1]))
     subdomains, interface = [], [separator]
     for half, within in zip(halves, counts, strict=True):
@@ -53,6 +59,15 @@ def _halved(graph: Any, order: Array, size: int) -> tuple[Array, Array, Array]:
     beyond = np.bincount(second, minlength=len(order)).astype(float)
     touching = (graph @ beyond + graph.T @ beyond)[first] > 0  # A zero may be stored on one side.
     return first[~touching], second, first[touching]
+
+
+def _by_metis(graph: Any, order: Array) -> list[tuple[Array, Array, Array]]:
+    """The same for two equal halves, if METIS is at hand and finds such."""
+    if (sides := bisection(graph + graph.T)) is None:
+        return []
+    first, second, between = (order[sides[order] == side] for side in range(3))
+    even = 2 * max(len(first), len(second)) <= MOST_IMBALANCE * len(order)
+    return [(first, second, between)] * even
 
 
 def along_ranks(graph: Any, counts: list[int], most: float) -> list[Array] | None:
