@@ -32,10 +32,10 @@ Counts = dict[int, dict[str, Any]]
 PARTS = {"outer": "Each outer step, beside its iterations", "inner": "Each inner iteration"}
 WHOLE = {
     "whole": "The whole solve",
-    "first": "The set-up, one step, and the final check",
-    "further": "Each further step, with its iterations",
+    "outside": "The set-up, the starts of sweeps, and the checks",
+    "step": "Each step, with its iterations",
 }
-RECURRING = {"outer": "Outer step", "inner": "Inner iteration", "further": "Step"}
+RECURRING = {"outer": "Outer step", "inner": "Inner iteration", "step": "Step"}
 
 
 def parse_arguments() -> argparse.Namespace:

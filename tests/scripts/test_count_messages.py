@@ -135,9 +135,9 @@ def whole_solve(*options):
 
 @needs_mpicc
 def test_a_whole_solve_with_multigrid_sends_as_much_in_any_order():
-    (steps, iterations, alone), whole, first, further = whole_solve("--share", "48x61")
+    (steps, iterations, alone), whole, outside, step = whole_solve("--share", "48x61")
     assert steps <= 1.5 * alone
-    assert whole_solve("--grid", "96x61", "--shuffle")[3][3] <= 1.5 * further[3]
+    assert whole_solve("--grid", "96x61", "--shuffle")[3][3] <= 1.5 * step[3]
     # No iteration goes without a product and a transposed one, nor a step without a sum.
-    assert steps > 1 and whole[2] >= 2 * iterations and further[0] >= 1
-    assert np.all(first[[0, 2, 3]] < whole[[0, 2, 3]])
+    assert steps > 1 and whole[2] >= 2 * iterations and step[0] >= 1
+    assert np.all(outside[[0, 2, 3]] < whole[[0, 2, 3]])

@@ -5,6 +5,7 @@ import math
 import sys
 from dataclasses import replace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pjbd.parallel.agree import on_root
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.convert import as_pair
 from pjbd.parallel.runtime import MPI, Array
+from pjbd.partial_gsvd.sweep.sweeper import Sweeper
 from pjbd.problems.pairs import KnownPair, build_pair
 from traffic import counters
 
@@ -75,14 +77,22 @@ def shuffled_pair(name: str) -> KnownPair:
 
 def whole_solve(pair: KnownPair, precond: str) -> dict[str, object]:
     """Every other option is left to pjbd, so this holds for whichever form it chooses."""
-    _, first = counted(pair, precond=precond, max_steps=1)
-    status, whole = counted(pair, precond=precond)
+    in_steps, converge = np.zeros(len(counters.KINDS)), Sweeper.converge
+
+    def counting(*arguments: Any) -> Any:
+        before = np.array(counters.read())
+        outcome = converge(*arguments)
+        in_steps[:] += counters.read() - before
+        return outcome
+
+    with patch.object(Sweeper, "converge", counting):
+        status, whole = counted(pair, precond=precond)
     if status != "converged":
         raise pjbd.InputError(f"{pair.name} does not converge with --precond {precond}")
-    further = (whole - first) / (whole[0] - first[0])
-    whole, first, further = np.max(MPI.COMM_WORLD.allgather([whole, first, further]), axis=0)
-    work = np.append(whole[:2], on_root(MPI.COMM_WORLD, lambda: steps_alone(pair.name, precond)))
-    counts = {"whole": whole[2:], "first": first[2:], "further": further[2:], "work": work}
+    own = {"whole": whole[2:], "outside": whole[2:] - in_steps, "step": in_steps / whole[0]}
+    counts = {name: np.max(MPI.COMM_WORLD.allgather(each), axis=0) for name, each in own.items()}
+    alone = on_root(MPI.COMM_WORLD, lambda: steps_alone(pair.name, precond))
+    counts["work"] = np.append(whole[:2], alone)
     return {name: values.tolist() for name, values in counts.items()}
 
 
