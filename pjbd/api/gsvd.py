@@ -13,7 +13,6 @@ from pjbd.api.jobs.library_call import call
 from pjbd.api.jobs.task import Task
 from pjbd.api.operands import NamedPair, laid_out, split_factor
 from pjbd.api.start import start_vectors
-from pjbd.inner.preconditioning.supplied import allows_factor
 from pjbd.io.figures import GSVD_FIGURES
 from pjbd.parallel.control import Control, Space
 from pjbd.parallel.layout import Layout
@@ -196,9 +195,7 @@ def gsvd_task(pair: NamedPair, options: GsvdOptions, start: Any = None) -> Task:
 def _solve(
     pair: NamedPair, options: GsvdOptions, start: Array | None, control: Control
 ) -> GsvdResult:
-    # The recurrence makes its products through A and L, and so always repays a better layout.
-    few_products = allows_factor(options.precond_kind) and not options.as_printed
-    with laid_out(pair, options.precond_kind != SUPPLIED, few_products) as moved:
+    with laid_out(pair, options.precond_kind != SUPPLIED) as moved:
         hints = None if start is None else moved.inward("n", start).T
         result = solve(moved.A, moved.L, options, moved.controlled_by(control), start=hints)
     result = moved.for_user(result, VECTORS)

@@ -138,7 +138,7 @@ def _gram_letters(upper: bool, lower: bool, allowed: str) -> str:
 
 
 @contextmanager
-def laid_out(pair: NamedPair, free_columns: bool, may_factor: bool = False) -> Iterator[Partition]:
+def laid_out(pair: NamedPair, free_columns: bool) -> Iterator[Partition]:
     """Collective. The pair as the solvers take it: partitioned, with cross products marked."""
     if pair.A == pair.L and len(pair.grams) == 1:
         raise InputError("one Mat cannot be both a matrix and a cross product: pass a copy")
@@ -147,7 +147,7 @@ def laid_out(pair: NamedPair, free_columns: bool, may_factor: bool = False) -> I
         if rows != cols:
             raise InputError(f"the cross product given for {letter} is {rows} × {cols}, not square")
     with (
-        partitioned(pair.A, pair.L, free_columns, "".join(pair.grams), may_factor) as moved,
+        partitioned(pair.A, pair.L, free_columns, "".join(pair.grams)) as moved,
         ExitStack() as scope,
     ):
         for letter in pair.grams:

@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from pjbd.inner.costs import PER_DENSE_ENTRY, Costs
 from pjbd.inner.factors import DenseCholesky, Need
 from pjbd.inner.factors.factor import ENTRY_BYTES
 from pjbd.inner.normal_matrix import NormalMatrix
+from pjbd.inner.prediction.costs import PER_DENSE_ENTRY, Costs
 from pjbd.inner.projector import Projector
 from pjbd.inner.woodbury import dense_rows_of
 from pjbd.parallel.agree import gather_rows, on_root

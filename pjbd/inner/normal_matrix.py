@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BackEnds, Factor, Need, back_ends_for
-from pjbd.inner.fill import Fill, predict_fill
+from pjbd.inner.prediction.costs import Costs, Memory, costs_of
+from pjbd.inner.prediction.fill import Fill, predict_fill
 from pjbd.pencil.cross_product import Combination, CrossProduct
 
 # Bytes for an entry while a sparse cross product is formed, and while an operator is made dense.

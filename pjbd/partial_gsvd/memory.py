@@ -1,7 +1,7 @@
 """Whether the vectors of a solve fit in memory, before any work is done."""
 
 from pjbd.errors import InputError
-from pjbd.inner.costs import SURELY_FREE
+from pjbd.inner.prediction.costs import SURELY_FREE
 from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.parallel.layout import Layout
 from pjbd.partial_gsvd.options import GsvdOptions, default_basis_size

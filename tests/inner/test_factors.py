@@ -10,14 +10,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support.pairs.grids import grid_pair, with_phases
 
-from pjbd.inner.costs import Costs, Memory, costs_of
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, PivotingMumps, back_ends_for
 from pjbd.inner.factors.diagonal import DiagonalFactor
 from pjbd.inner.factors.mumps import Mumps
 from pjbd.inner.factors.petsc_own import PetscOwn
 from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
-from pjbd.inner.fill import Fill
 from pjbd.inner.normal_matrix import NormalMatrix
+from pjbd.inner.prediction.costs import Costs, Memory, costs_of
+from pjbd.inner.prediction.fill import Fill
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control

@@ -13,12 +13,12 @@ from support.pairs.random_pairs import difference
 from support.parts import OutOfMemory
 
 import pjbd
-from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BACK_ENDS, DenseCholesky, Need, PetscOwn, back_ends_for
-from pjbd.inner.fill import Fill, predict_fill
 from pjbd.inner.krylov.solve import InnerFailure
 from pjbd.inner.preconditioning.choice import Demand
 from pjbd.inner.preconditioning.multigrid import gamg, multigrid
+from pjbd.inner.prediction.costs import Memory
+from pjbd.inner.prediction.fill import Fill, predict_fill
 from pjbd.inner.projector import Projector
 from pjbd.inner.startup import start_projector
 from pjbd.parallel.agree import gather_rows, norm

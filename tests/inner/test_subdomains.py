@@ -9,11 +9,11 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BACK_ENDS, FactorFailure, Need, back_ends_for, factorized
 from pjbd.inner.factors.subdomains.dissection import along_ranks, dissect
 from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
-from pjbd.inner.fill import Fill
+from pjbd.inner.prediction.costs import Memory
+from pjbd.inner.prediction.fill import Fill
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.assembly import from_local_rows
 from pjbd.parallel.cleanup import destroying

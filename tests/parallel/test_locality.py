@@ -14,7 +14,7 @@ from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.convert import as_pair
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import scalar_type
-from pjbd.parallel.partition.choice import survey
+from pjbd.parallel.partition import locality
 from pjbd.parallel.partition.pair import partitioned
 from pjbd.parallel.runtime import MPI
 
@@ -31,7 +31,7 @@ def mesh():
 
 def is_scattered(A, L, comm):
     with as_pair(A, L, comm) as pair:
-        return survey(pair.A, pair.L, may_factor=False)[1]
+        return locality.is_scattered(pair.A, pair.L)
 
 
 def test_only_a_long_vector_in_a_random_order_is_scattered(comm):
@@ -44,7 +44,7 @@ def test_only_a_long_vector_in_a_random_order_is_scattered(comm):
 
 
 def test_neighbours_come_to_lie_near_each_other(comm):
-    with as_pair(*mesh()[:2], comm) as pair, partitioned(pair.A, pair.L, may_factor=True) as moved:
+    with as_pair(*mesh()[:2], comm) as pair, partitioned(pair.A, pair.L) as moved:
         # Each row of L joins two neighbours.
         ends = local_rows(moved.L, scalar_type(moved.L)).indices.reshape(-1, 2)
         assert np.quantile(abs(ends[:, 1] - ends[:, 0]), 0.95) <= 2 * max(GRID)

@@ -21,7 +21,7 @@ from pjbd.parallel.runtime import MPI
 from pjbd.parallel.scalars import width
 
 GRID = (60, 37)
-SOLID = (37, 10, 7)  # On two ranks, gsvd leaves a plane mesh as it is.
+SOLID = (37, 10, 7)
 
 
 @pytest.fixture
@@ -110,14 +110,6 @@ def test_hubs_that_come_first_are_spread_over_the_ranks(ranks, gram):
     assert np.allclose(A.T @ (A @ result.x), result.x * result.sigma**2, atol=1e-7)
 
 
-@pytest.mark.parallel
-def test_two_ranks_leave_a_plane_mesh_to_its_factor(ranks):
-    A, L, values = mesh((150, 80))
-    assert moved_spaces(A, L, ranks, may_factor=True) == ("mnp" if ranks.size > 2 else "")
-    assert moved_spaces(*mesh(SOLID)[:2], ranks, may_factor=True) == "mnp"
-    assert_components(A, L, pjbd.gsvd(A, L, k=2), values[:2])
-
-
 @pytest.mark.parametrize("cut", [parts.cut, parts.by_bisection])
 @pytest.mark.parametrize("count", [2, 7])
 def test_a_small_graph_is_cut_into_equal_parts_with_short_borders(cut, count):
@@ -149,7 +141,7 @@ def test_the_first_of_the_largest_entries_is_positive(ranks):
         (np.kron(np.arange(12.0, 0, -1), [1, -1]), pairs.ravel(), np.arange(0, 25, 2)), (12, n)
     )
     L = sp.vstack([sp.eye(n), L @ sp.diags(np.where(np.isin(np.arange(n), pairs), 1e-20, 1))])
-    assert "n" in moved_spaces(A, L, ranks, may_factor=True)
+    assert "n" in moved_spaces(A, L, ranks)
     result = pjbd.gsvd(A, L, k=12, tol=1e-13)
     assert np.array_equal(result.x.argmax(axis=0), pairs.min(axis=1))
 
@@ -169,7 +161,7 @@ def test_a_complex_pair_in_the_callers_layout_with_an_idle_rank(ranks, real_l):
         from_local_rows(M.tocsr()[share(M.shape[0])], M.shape, ranks, columns.stop - columns.start)
         for M in (A, L)
     ]
-    assert moved_spaces(*mats, ranks, may_factor=True) == "mnp"
+    assert moved_spaces(*mats, ranks) == "mnp"
     result = pjbd.gsvd(*mats, k=1)
     x, u, v = (vecs[0].array.view(complex).copy() for vecs in (result.x, result.u, result.v))
     assert result.u[0].getLocalSize() == width(np.dtype(complex)) * len(u) == mats[0].local_size[0]

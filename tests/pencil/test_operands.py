@@ -6,7 +6,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from pjbd.inner.costs import product_work
+from pjbd.inner.prediction.costs import product_work
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.convert import as_pair

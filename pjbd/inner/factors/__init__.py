@@ -1,6 +1,5 @@
 """Factorizations, one package to a file."""
 
-from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.cholmod import Cholmod
 from pjbd.inner.factors.dense import DenseCholesky, DenseLdl, DenseQr
 from pjbd.inner.factors.diagonal import DiagonalFactor
@@ -10,6 +9,7 @@ from pjbd.inner.factors.one_rank import on_one_rank
 from pjbd.inner.factors.petsc_own import PetscOwn
 from pjbd.inner.factors.subdomains.factor import IndefiniteSubdomains, Subdomains
 from pjbd.inner.factors.superlu_dist import SuperluDist
+from pjbd.inner.prediction.costs import Cost, Costs
 
 BackEnds = tuple[type[Factor], ...]
 # In order of preference, where their costs are equal.

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg.blas import get_blas_funcs
 
-from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
+from pjbd.inner.prediction.costs import Cost, Costs
 from pjbd.parallel.agree import gather_rows, on_root
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.petsc_pc import PREFIX
+from pjbd.inner.prediction.costs import Cost, Costs
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.runtime import Array

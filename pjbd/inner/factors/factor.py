@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from pjbd.inner.costs import Cost, Costs, Memory
-from pjbd.inner.fill import Fill
+from pjbd.inner.prediction.costs import Cost, Costs, Memory
+from pjbd.inner.prediction.fill import Fill
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array, Mat

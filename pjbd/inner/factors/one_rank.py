@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.inner.costs import Cost, Costs
 from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
+from pjbd.inner.prediction.costs import Cost, Costs
 from pjbd.parallel.agree import on_root
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.environment.petsc_features import csr_arrays

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner.costs import PER_CALL, Costs
 from pjbd.inner.factors import Factor, Need, factorized
-from pjbd.inner.fill import Fill
 from pjbd.inner.normal_matrix import NormalMatrix
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.preconditioning import preconditioner
@@ -18,6 +16,8 @@ from pjbd.inner.preconditioning.choice import Candidate
 from pjbd.inner.preconditioning.multigrid import multigrid
 from pjbd.inner.preconditioning.preconditioner import Preconditioner
 from pjbd.inner.preconditioning.supplied import supplied
+from pjbd.inner.prediction.costs import PER_CALL, Costs
+from pjbd.inner.prediction.fill import Fill
 from pjbd.inner.woodbury import NO_ROWS, DenseRows, dense_rows_of, with_dense_rows
 from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pjbd.errors import InputError
-from pjbd.inner.costs import PER_ITERATION
 from pjbd.inner.factors import BackEnds, FactorFailure
 from pjbd.inner.faint_rows import rests_on_faint_rows
 from pjbd.inner.krylov.cg import polished_null_vector
@@ -19,6 +18,7 @@ from pjbd.inner.preconditioning.candidates import Candidates
 from pjbd.inner.preconditioning.choice import BUDGET, Builder, Candidate, Demand, choose
 from pjbd.inner.preconditioning.preconditioner import Preconditioner, identity
 from pjbd.inner.preconditioning.supplied import allows_factor
+from pjbd.inner.prediction.costs import PER_ITERATION
 from pjbd.parallel.agree import norm
 from pjbd.parallel.control import Control
 from pjbd.parallel.environment.petsc_features import error_text, forget_hypre_errors, user_options

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.errors import InputError
-from pjbd.inner.costs import Memory
 from pjbd.inner.factors import BackEnds, Need, back_ends_for, factorized
-from pjbd.inner.fill import predict_fill
 from pjbd.inner.petsc_pc import PetscPc
 from pjbd.inner.preconditioning.preconditioner import Preconditioner, from_factor
+from pjbd.inner.prediction.costs import Memory
+from pjbd.inner.prediction.fill import predict_fill
 from pjbd.parallel.convert import as_mat, on_local_entries, shape_of, type_of
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.operator import Operator

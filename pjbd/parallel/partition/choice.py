@@ -1,21 +1,17 @@
 """Whether to move a pair's rows, its columns too, or nothing. Everything here is collective."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pjbd.parallel.agree import on_root, total
-from pjbd.parallel.balls import PLANE_HOPS, ball_sizes, is_plane
-from pjbd.parallel.cleanup import destroying
-from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.partition.clusters import column_graph, contracted, grow_clusters, straightened
-from pjbd.parallel.partition.locality import banded_move, is_scattered
+from pjbd.parallel.partition.locality import banded_move
 from pjbd.parallel.partition.parts import cut
 from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import Rows
-from pjbd.parallel.runtime import Array, Mat, comm_of
+from pjbd.parallel.runtime import Array
 
 # A new layout takes about as long as a hundred products, so it must promise to lower their cost to
 # the first share. A partition that has been found already need only reach the second.
@@ -28,32 +24,6 @@ LEAST_CLUSTER = 8
 # Clusters, at most: in all, or for each rank if that is more. Their sizes vary, and so many of
 # them add up to parts that are equal within about a tenth.
 CLUSTERS, CLUSTERS_A_RANK = 16_384, 256
-# Up to so many columns, a factor of a plane mesh beats multigrid on two ranks.
-PLANE_COLUMNS = 150_000
-
-
-def survey(A: Mat, L: Mat, may_factor: bool) -> tuple[bool, bool]:
-    """From a few products: whether a better partition may pay, and whether a better order does."""
-    comm, dtype = comm_of(A), scalar_type(A, L)
-    # Entries that are not finite are refused later.
-    with ExitStack() as scope, np.errstate(all="ignore"):
-        pair = [scope.enter_context(destroying(Operator(M, dtype), comm)) for M in (A, L)]
-        if is_scattered(pair):
-            return comm.size > 1, True
-        return comm.size > 1 and not (may_factor and _suits_one_factor(pair)), False
-
-
-def _suits_one_factor(pair: list[Operator]) -> bool:
-    """Whether this is a plane mesh of moderate size, on two ranks.
-
-    Its factor finds its own subdomains, and needs so few products that no partition repays its
-    making. With more ranks, those products may cross a network, and the traffic is worth saving.
-    """
-    layout = pair[0]
-    if layout.comm.size > 2 or layout.cols > PLANE_COLUMNS:
-        return False
-    sizes = ball_sizes(layout, lambda x: np.add(*(M.apply_t(M.apply(x)) for M in pair)), PLANE_HOPS)
-    return is_plane(sizes, layout.cols)
 
 
 def best_layout(

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pjbd.parallel.operator import Operator
+from pjbd.parallel.cleanup import destroying
+from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import Operator, scalar_type
 from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import Rows
-from pjbd.parallel.runtime import Array
+from pjbd.parallel.runtime import Array, Mat, comm_of
 
 # A vector with fewer entries stays in the cache in any order.
 CACHED_COLUMNS = 20_000
@@ -24,20 +26,24 @@ WINDOW, LINE = 256, 8
 WIDE_GAP, MOST_WIDE = 0.25, 0.2
 
 
-def is_scattered(pair: list[Operator]) -> bool:
+def is_scattered(A: Mat, L: Mat) -> bool:
     """Whether consecutive rows have their columns all over a vector that is too long to cache."""
-    comm, n = pair[0].comm, pair[0].cols
+    comm, n, dtype = comm_of(A), Layout(A).cols, scalar_type(A, L)
     if n < CACHED_COLUMNS:
         return False
-    touched = np.zeros(pair[0].local_cols, bool)
-    for M in pair:
-        places = np.arange(*M.row_range) - M.rows // 3
-        inside, weights = (places >= 0) & (places < WINDOW), np.zeros(M.local_rows)
-        weights[inside] = np.log(places[inside] + 2)  # Unequal ones keep the sums from cancelling.
-        touched |= M.apply_t(weights) != 0
+    touched = _touched(A, dtype) | _touched(L, dtype)
     count, gaps = comm.allreduce(int(touched.sum())), np.diff(np.flatnonzero(touched))
     wide = np.count_nonzero(gaps > max(WIDE_GAP * n / max(count, 1), LINE))
     return bool(comm.allreduce(wide) > MOST_WIDE * count)
+
+
+def _touched(mat: Mat, dtype: np.dtype) -> Array:
+    """Which of this rank's columns have an entry in a window of consecutive rows."""
+    with destroying(Operator(mat, dtype), comm_of(mat)) as M:
+        places = np.arange(*M.row_range) - M.rows // 3
+        inside, weights = (places >= 0) & (places < WINDOW), np.zeros(M.local_rows)
+        weights[inside] = np.log(places[inside] + 2)  # Unequal ones keep the sums from cancelling.
+        return np.asarray(M.apply_t(weights) != 0)
 
 
 def banded_move(columns: Split, graph: Any, ranks: Array) -> Move:

@@ -13,7 +13,8 @@ from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Control, Relay, Snapshot, Space
 from pjbd.parallel.layout import Layout, note_numbers
 from pjbd.parallel.operator import scalar_type
-from pjbd.parallel.partition.choice import best_layout, survey
+from pjbd.parallel.partition.choice import best_layout
+from pjbd.parallel.partition.locality import is_scattered
 from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import REMOTE_COST, Rows
 from pjbd.parallel.precision import copy_precision
@@ -72,17 +73,16 @@ def _with_vectors(state: Snapshot, carry: Callable[[Space, Array], Array]) -> Sn
 
 @contextmanager
 def partitioned(
-    A: Mat, L: Mat, free_columns: bool = True, symmetric: str = "", may_factor: bool = False
+    A: Mat, L: Mat, free_columns: bool = True, symmetric: str = ""
 ) -> Iterator[Partition]:
     """Collective. The pair itself, or a copy in a better layout that lasts as long as the block.
 
     Only rows move unless `free_columns`, as when the caller has a preconditioner for the columns.
     The matrices whose letters are in `symmetric` keep their rows in the order of their columns.
-    `may_factor` says that a factor, if one suits the pair, would leave few products to be made.
     """
     sparse = all(has_entries(M) and not is_dense(M) for M in (A, L))
     large = sparse and Layout(A).cols >= LEAST_COLUMNS
-    cut, scattered = survey(A, L, may_factor) if large else (False, False)
+    cut, scattered = large and comm_of(A).size > 1, large and is_scattered(A, L)
     pair = _movable(A, L, symmetric) if cut or (scattered and free_columns) else None
     with ExitStack() as scope:
         yield _laid_out(A, L, pair, free_columns, scattered, scope) if pair else Partition(A, L)

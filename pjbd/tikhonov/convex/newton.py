@@ -18,8 +18,8 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg.blas import dtbsv, dtrsm
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pjbd.inner.fill import predict_fill
 from pjbd.inner.preconditioning.supplied import allows_factor
+from pjbd.inner.prediction.fill import predict_fill
 from pjbd.jbd.basis import Block
 from pjbd.parallel.agree import norm, on_root, total
 from pjbd.parallel.gram_schmidt import orthogonalize

@@ -16,11 +16,11 @@ from zlib import crc32
 import numpy as np
 import scipy.linalg as la
 
-from pjbd.inner.costs import Cost, Costs, interface_size
 from pjbd.inner.factors.dense import PivotedLdl, cholesky_solve
 from pjbd.inner.factors.factor import USUAL_BLOCK, Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.factors.subdomains.dissection import Dissection
 from pjbd.inner.petsc_pc import PREFIX
+from pjbd.inner.prediction.costs import Cost, Costs, interface_size
 from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.cleanup import destroying

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import log2
 
-from pjbd.inner.fill import Fill
+from pjbd.inner.prediction.fill import Fill
 from pjbd.parallel.environment.memory import free_bytes_per_rank
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.scalars import bulk

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pjbd.parallel.balls import SEEDS, ball_sizes, dimension, is_plane
+from pjbd.inner.prediction.balls import SEEDS, ball_sizes, dimension, is_plane
 from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import Array
 

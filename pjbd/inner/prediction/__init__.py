@@ -1,0 +1,1 @@
+"""The cost model, and the predictions of fill that it rests on."""
