@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 from support.gsvd_checks import assert_lists
 from support.pairs.grids import grid_pair, with_phases
 from support.pairs.random_pairs import pair_with_values
 
 import pjbd
+from bench.graphs import fiedler, preferential_attachment
 from pjbd.api.jobs.job_control import JobControl
 from pjbd.inner.krylov.lsqr import Lsqr
 
@@ -66,6 +68,16 @@ def test_a_large_plane_graph_gets_a_factor(comm):
     with pytest.raises(pjbd.NotConverged) as stopped:
         pjbd.gsvd(incidence, nodes, which="smallest", k=5, max_steps=1)
     assert stopped.value.result.settings["precond"] == "cholesky"
+
+
+def test_close_values_of_a_graph_with_hubs_are_not_worth_its_factor():
+    """The filter makes nine cheap products a step. With a shift, this took ten times as long."""
+    A, L = fiedler(preferential_attachment, 15_000, seed=135)
+    result = pjbd.gsvd(A, L, k=5, which="smallest")
+    assert result.settings["method"] == "diagonal+definite"
+    B = A @ sp.diags(1 / L.diagonal())
+    squares = eigsh(B.T @ B, 6, which="SA", ncv=60, tol=1e-10, v0=np.cos(np.arange(15_000)))[0]
+    np.testing.assert_allclose(result.sigma, np.sort(squares)[1:] ** 0.5, rtol=1e-8)
 
 
 def test_a_resumed_run_keeps_its_preconditioner(shared_tmp):
