@@ -11,6 +11,7 @@ import math
 import subprocess
 import sys
 from fnmatch import fnmatch
+from itertools import product
 from pathlib import Path
 
 from bench.built import lacks_package, prepare
@@ -54,6 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--seeds", nargs="+", type=seed, help=f"each draws a FAMILY-ORDER-SEED from: {families}")
     add("--scale", type=positive, default=1.0, help="factor on the unknowns of a case (1)")
     add("--repeat", type=count, default=3, help="runs of a solve under 1 s; the median counts (3)")
+    add("--rounds", type=count, default=1, help="of the whole list; the least time counts (1)")
     add("--timeout", type=positive, default=120, help="most seconds for any one solve (120)")
     add("--two-ranks-above", type=float, default=2, help="seconds on one rank; inf for never (2)")
     add("--memory", type=positive, help="GiB for one solver (three quarters of what is free)")
@@ -144,8 +146,13 @@ def main() -> None:
             sys.exit(f"benchmark: {path} is of another machine, software or scale; change --out")
         results.machine = machine
         arguments.out.mkdir(parents=True, exist_ok=True)
-        for case in prepared_cases(arguments):
+        cases = prepared_cases(arguments)
+        # A busy host only ever slows a run, and does so for seconds on end.
+        for number, case in product(range(arguments.rounds), cases):
+            earlier = [each for each in results.records.values() if each.case == case.name]
             measure(case, arguments, results, path)
+            results.keep_fastest(earlier if number else ())
+            results.save(path)
     if not results.records:
         sys.exit(f"benchmark: nothing has been measured in {arguments.out}")
     whole = arguments.cases == ["*"] and not (arguments.seeds or arguments.report)

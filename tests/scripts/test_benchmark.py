@@ -160,6 +160,24 @@ def test_the_ratio_is_against_the_fastest_peer_that_is_right(ours, near, below, 
     assert "| korn " in markdown(results)
 
 
+@pytest.mark.parametrize(
+    ("solver", "first", "second", "kept"),
+    [
+        ("near", ("right", 2), ("right", 1), 1),
+        ("near", ("right", 2), ("timed out", 1), 2),
+        ("near", ("wrong", 2), ("right", 1), 2),
+        ("pjbd", ("right", 1), ("right", 2), 1),
+        ("pjbd", ("right", 1), ("failed", 2), 2),
+    ],
+)
+def test_the_fastest_round_counts_and_hides_no_fault(solver, first, second, kept):
+    earlier, later = (Record("plate", solver, 1, status, 9, [t]) for status, t in (first, second))
+    results = Results({})
+    results.add(later)
+    results.keep_fastest([earlier])
+    assert results.get("plate", solver).seconds == [kept]
+
+
 def test_the_mean_is_over_its_own_cases_and_counts_them():
     peers = {"korn": 2, "grid3d": 8, "k50": 0.01}
     results = results_of(

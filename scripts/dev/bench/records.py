@@ -1,8 +1,10 @@
 """What a worker is asked and what it answers, and the file that collects the answers."""
 
 import json
+import math
 import re
 import statistics
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -76,6 +78,18 @@ class Results:
         confirms = record.solver != PJBD and record.status == "right"
         if confirms and ours and ours.status == "unconfirmed":
             ours.status = "right"
+
+    def keep_fastest(self, earlier: Iterable[Record]) -> None:
+        """Of each two runs the faster right one, unless the other shows a fault."""
+
+        def standing(record: Record) -> tuple[bool, float]:
+            right = record.status == "right"
+            fault = not right and (record.solver == PJBD or record.status == "wrong")
+            return not fault, record.time if right else math.inf
+
+        for record in earlier:
+            key = record.case, record.solver, record.ranks
+            self.records[key] = min(self.records.get(key, record), record, key=standing)
 
     def forget(self, case: str) -> None:
         self.records = {key: record for key, record in self.records.items() if key[0] != case}
