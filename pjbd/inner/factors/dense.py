@@ -41,6 +41,8 @@ class PivotedLdl:
     def __init__(self, matrix: Array, scales: Array) -> None:
         self._scales = scales[:, None]
         whole = matrix / self._scales / self._scales.T
+        if not np.isfinite(whole).all():  # An interface may have overflowed behind a tiny pivot.
+            raise la.LinAlgError
         np.fill_diagonal(whole, whole.diagonal().real)
         L, D, self._order = la.ldl(whole, overwrite_a=True, check_finite=False)
         self._L = np.asfortranarray(L[self._order])
