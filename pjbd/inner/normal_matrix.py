@@ -99,9 +99,11 @@ class NormalMatrix:
 
     def count_fill(self) -> None:
         """Correct the whole matrix's by a minimum degree ordering, unless any factor is quick."""
-        fill, costs = self.fill(lumped=False), self.costs(cross=False)
-        seconds = costs.simplicial(costs.sparse_factor(fill, distributed=False), fill).setup
-        if not fill.counted and seconds >= QUICK_SECONDS:
+        if (fill := self.fill(lumped=False)).counted:
+            return
+        costs = self.costs(cross=False)
+        cost = costs.simplicial(costs.sparse_factor(fill, distributed=False), fill)
+        if cost.setup >= QUICK_SECONDS:
             self.correct_fill(False, self._ordered_entries(fill, lumped=False))
 
     def _ordered_entries(self, fill: Fill, lumped: bool) -> float:

@@ -97,9 +97,10 @@ class Shifted:
         self.projector.control.poll()
         self.projector.control.describe("factoring the shifted pair")
         self.shift, self.definite = shift, definite and not self._counts.get(shift)
-        if any(back_end.simplicial for back_end, _ in self._ways(self.definite)[:1]):
-            self.projector.selector.normal.count_fill()
         ways, count = self._ways(self.definite), None
+        if ways and ways[0][0].simplicial:
+            self.projector.selector.normal.count_fill()
+            ways = self._ways(self.definite)
         for back_end, need in ways:
             try:
                 count = self._factorize(back_end, need)

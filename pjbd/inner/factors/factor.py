@@ -81,8 +81,12 @@ class Factor(ABC):
     @classmethod
     def cost(cls, need: Need, costs: Costs) -> Cost:
         assert need.fill is not None
-        cost = costs.sparse_factor(need.fill, cls.distributed)
+        cost = cls._cost_with_kernels(need.fill, costs)
         return costs.simplicial(cost, need.fill) if cls.simplicial else cost
+
+    @classmethod
+    def _cost_with_kernels(cls, fill: Fill, costs: Costs) -> Cost:
+        return costs.sparse_factor(fill, cls.distributed)
 
     @classmethod
     def bytes_on_a_rank(cls, need: Need) -> float:

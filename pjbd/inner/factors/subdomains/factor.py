@@ -21,6 +21,7 @@ from pjbd.inner.factors.factor import USUAL_BLOCK, Factor, FactorFailure, Hermit
 from pjbd.inner.factors.subdomains.dissection import Dissection
 from pjbd.inner.petsc_pc import PREFIX
 from pjbd.inner.prediction.costs import Cost, Costs, interface_size
+from pjbd.inner.prediction.fill import Fill
 from pjbd.parallel.agree import total
 from pjbd.parallel.assembly import local_rows
 from pjbd.parallel.cleanup import destroying
@@ -66,10 +67,8 @@ class Subdomains(Factor):
         return need.serial or (mesh and few and need.fill.matrix_entries <= MOST_GATHERED)
 
     @classmethod
-    def cost(cls, need: Need, costs: Costs) -> Cost:
-        assert need.fill is not None
-        cost = costs.subdomain_factor(need.fill)
-        return costs.simplicial(cost, need.fill) if cls.simplicial else cost
+    def _cost_with_kernels(cls, fill: Fill, costs: Costs) -> Cost:
+        return costs.subdomain_factor(fill)
 
     @classmethod
     def bytes_on_a_rank(cls, need: Need) -> float:
