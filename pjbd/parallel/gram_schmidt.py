@@ -55,33 +55,27 @@ def orthonormalize(
     block: Array,
     W: Array,
     gram: Callable[[Array], Array],
-    recent: int,
     count: int,
     fresh: Callable[[int], Array],
-    images: Array | None = None,
 ) -> tuple[Array, Array]:
     """Collective. Make the first `count` rows of W an orthonormal basis of all, beside `block`.
 
-    Returns h and R with W (before) = h.T `block` + R.T W[:count]. W's large parts lie along the
-    rows from `recent` on, and a first pass takes off only those. A zero row gives way to a `fresh`
-    one. `images` may hold gram(W), roughly. Raises Stop if `gram` is not definite on W.
+    Returns h and R with W (before) = h.T `block` + R.T W[:count]. A zero row gives way to a
+    `fresh` one. Raises Stop if `gram` is not definite on W.
     """
     h, R = np.zeros((len(block), len(W)), W.dtype), np.eye(len(W), dtype=W.dtype)
     if not len(W):
         return h, R
-    for number in range(BLOCK_PASSES):
-        first = 0 if number else recent
-        images = gram(W) if number or images is None else images
-        summed = total(comm, np.vstack([along(block[first:], images), along(W, images)]).conj())
+    for _ in range(BLOCK_PASSES):
+        images = gram(W)
+        summed = total(comm, np.vstack([along(block, images), along(W, images)]).conj())
         if not np.isfinite(summed).all():
             break
         taken, squares = summed[: -len(W)], summed[-len(W) :]
-        subtract(W, taken.T, block[first:])
-        h[first:] += taken @ R
-        if not count and number:
+        subtract(W, taken.T, block)
+        h += taken @ R
+        if not count:
             return h, R[:0]
-        if not number and len(block):
-            continue
         own = squares.diagonal().real
         for i in np.flatnonzero(own <= 0):
             W[i], R[i] = fresh(int(i)), 0.0

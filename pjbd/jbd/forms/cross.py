@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pjbd.jbd.forms.form import Materials, Situation
+from pjbd.jbd.forms.form import Materials, Situation, Streams
 from pjbd.jbd.forms.lanczos import Lanczos, blocked_sizes
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 
 # A factor with a smaller defect takes vectors so far that a few exact steps finish them.
 LARGEST_DEFECT = 1e-4
@@ -30,9 +31,15 @@ class Cross(Lanczos):
     def cross_error(self) -> float:
         return self.projector.drift()
 
-    def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
+    def random_starts(self, count: int, streams: Streams) -> Array:
+        """M⁻¹Aᵀg, whose weights are c N(0, 1). It is as far on as a step would take another."""
+        self._known_starts, A = count, self.pencil.A
+        gradients = np.array([A.random_gradient(self._seed, streams()) for _ in range(count)])
+        return self.projector.precondition_block(gradients)
+
+    def apply(self, Z: Array, error: float) -> tuple[Array, Array]:
         images = self._normal.upper(Z)
-        return self.projector.precondition_block(images), images
+        return self.projector.precondition_block(images), along(images, Z)
 
     def gram(self, Z: Array) -> Array:
         return self._gram(Z)

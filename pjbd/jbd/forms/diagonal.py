@@ -13,6 +13,7 @@ from pjbd.jbd.forms.form import Goal, Materials, Situation
 from pjbd.jbd.forms.lanczos import Lanczos
 from pjbd.parallel.control import Snapshot
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 
 # The filter leaves so many times as many values undamped as the basis can hold.
 UNDAMPED = 2
@@ -51,8 +52,9 @@ class Diagonal(Lanczos):
         images *= self._factors
         return images
 
-    def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
-        return self._filter.apply(self._product, Z), None
+    def apply(self, Z: Array, error: float) -> tuple[Array, Array]:
+        W = self._filter.apply(self._product, Z)
+        return W, along(W, self.gram(Z))
 
     def gram(self, Z: Array) -> Array:
         return Z * self._squares

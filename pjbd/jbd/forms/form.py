@@ -100,6 +100,8 @@ class Ritz:
     log_coupling: float
     detected: bool = False  # A value lies beyond the cutoff, though no Ritz value shows it.
     weight: Array = field(default_factory=lambda: np.empty(0))  # Under a shift, T's own values.
+    # If the form can count: the chance of this run, had a cosine more true values beyond it.
+    chance_of_more: Callable[[float], float] | None = None
 
 
 def log_size(values: Any) -> Array:

@@ -9,6 +9,7 @@ from pjbd.inner.factors.factor import USUAL_BLOCK
 from pjbd.jbd.forms.form import Materials, Situation
 from pjbd.jbd.forms.lanczos import Lanczos, blocked_sizes
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 
 
 class Inverted(Lanczos):
@@ -30,8 +31,10 @@ class Inverted(Lanczos):
         blocked = situation.interior or situation.hints
         return blocked_sizes(situation, want, room, fixed, USUAL_BLOCK) if blocked else (room, 1)
 
-    def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
-        return self._shifted.solve(self.gram(Z), error, self._exact) / (1 - self._square), None
+    def apply(self, Z: Array, error: float) -> tuple[Array, Array]:
+        images = self.gram(Z)
+        W = self._shifted.solve(images, error, self._exact) / (1 - self._square)
+        return W, along(W, images)
 
     def theta(self, c: Array) -> Array:
         return 1 / (self._square - c**2)

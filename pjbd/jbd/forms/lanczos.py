@@ -11,9 +11,10 @@ import scipy.linalg as la
 
 from pjbd.jbd.basis import FRESH_STREAMS
 from pjbd.jbd.forms.form import Form, Materials, Ritz, Situation, log_size
-from pjbd.parallel.agree import on_root
+from pjbd.jbd.start_weights import RitzPairs, StartWeights
+from pjbd.parallel.agree import on_root, total
 from pjbd.parallel.control import Snapshot
-from pjbd.parallel.gram_schmidt import orthonormalize
+from pjbd.parallel.gram_schmidt import orthonormalize, subtract
 from pjbd.parallel.precision import TINY
 from pjbd.parallel.runtime import Array
 
@@ -42,22 +43,26 @@ def blocked_sizes(
 
 
 class Lanczos(Form):
-    """T Z = Z H + Z₊ R Eᵀ, where Z₊ is the newest block and Eᵀ picks the one before it.
+    """T Z = Z H + Z₊ R Eᵀ, where Z₊ is the newest block and Eᵀ picks the one before it,
+    or after a restart all that was kept.
 
     A subclass gives the operator T, which is self-adjoint under `gram` and has an eigenvalue θ
     for each cosine.
     """
 
+    _pairs: RitzPairs  # On rank 0, from the last `ritz`.
+    _known_starts = 0  # The start vectors that were drawn with known weights.
+
     def __init__(self, materials: Materials) -> None:
         super().__init__(materials)
         self._normal = self.projector.normal(materials.exact)
-        self._locked, self._kept, self._log_coupling = 0, 0, 0.0
-        self._H, self._R = np.empty((0, 0), self.pencil.dtype), np.empty((0, 0))
-        self._small: tuple[Array, ...] = ()
+        self._locked, self._log_coupling = 0, 0.0
+        self._H = self._R = np.empty((0, 0), self.pencil.dtype)
+        self._weights: StartWeights | None = None
 
     @abstractmethod
-    def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
-        """T Z, and its product with `gram` if that comes for nothing."""
+    def apply(self, Z: Array, error: float) -> tuple[Array, Array]:
+        """T Z, and this rank's part of its coefficients along Z."""
 
     def gram(self, Z: Array) -> Array:
         return self._normal.gram(Z)
@@ -85,12 +90,14 @@ class Lanczos(Form):
         """The block size is the number of `vectors`."""
         self._Z.clear()
         self._Z.reserve(min(len(locked) + room + 2 * len(vectors), self.pencil.dimension))
-        self._append(np.array(locked), 0)
+        self._append(np.array(locked))
         self._locked = self._Z.size
-        R = self._append(np.array(vectors), 0)[1]
+        R = self._append(np.array(vectors))[1]
+        self._R = R[:, :0]
+        self._weights = StartWeights(R) if self._known_starts == len(R) > 1 else None
         return float(np.linalg.norm(R))
 
-    def _append(self, W: Array, recent: int, images: Array | None = None) -> tuple[Array, Array]:
+    def _append(self, W: Array) -> tuple[Array, Array]:
         projector = self.projector
         W = projector.pencil.null.remove(W)
         count = min(len(W), projector.pencil.dimension - self._Z.size)
@@ -98,19 +105,19 @@ class Lanczos(Form):
         def fresh(i: int) -> Array:
             return projector.random_vector(self._seed, FRESH_STREAMS + self._Z.size + i)
 
-        h, R = orthonormalize(
-            projector.comm, self._Z.vectors, W, self.gram, recent, count, fresh, images
-        )
+        h, R = orthonormalize(projector.comm, self._Z.vectors, W, self.gram, count, fresh)
         # The inner product is blind to the common null space, so rounding there would grow.
         self._Z.extend(projector.pencil.null.remove(W[:count]))
         return h, R
 
     def expand(self, error: float, focus: list[int]) -> None:
         size, first = self.size, self._locked + self.size
-        W, images = self.apply(self._Z.vectors[first:], error)
-        # Just after a restart, the newest block is coupled to all the kept vectors.
-        recent = self._locked if size == self._kept else first - self._R.shape[1]
-        h, self._R = self._append(W, recent, images)
+        W, own = self.apply(self._Z.vectors[first:], error)
+        # T is self-adjoint, so the large coefficients are known. Gram-Schmidt takes what is left.
+        known = np.hstack([self._R.conj(), total(self.projector.comm, own)])
+        subtract(W, known, self._Z.vectors[first - self._R.shape[1] :])
+        h, self._R = self._append(W)
+        h[len(h) - known.shape[1] :] += known.T
         self._H = np.pad(self._H, (0, len(W)))
         self._H[:, size:] = h[self._locked :]
         self._log_coupling += float(log_size(np.linalg.norm(self._R)))
@@ -121,38 +128,45 @@ class Lanczos(Form):
         order = np.argsort(-squares, kind="stable")
         theta, Y, squares, slopes = theta[order], Y[:, order], squares[order], slopes[order]
         tails = self._R @ Y[self.size - self._R.shape[1] :]
-        self._small = theta, Y.T, tails.T
+        self._pairs = RitzPairs(theta, Y.T, tails.T)
         c = np.sqrt(np.clip(squares, 0, None))
         moved = np.linalg.norm(tails, axis=0) * slopes
         residual = moved / np.maximum(np.maximum(c, np.sqrt(moved)), TINY)
         distances = log_size(self.theta(cutoffs)[:, None] - theta)
-        return Ritz(c, residual, distances, self._log_coupling, weight=np.abs(theta))
+        chance = self._chance_of_more if self._weights else None
+        return Ritz(c, residual, distances, self._log_coupling, False, np.abs(theta), chance)
+
+    def _chance_of_more(self, cosine: float) -> float:
+        assert self._weights
+        return self._weights.chance_of_more(self._pairs, float(self.theta(np.array(cosine))))
 
     def vectors(self, chosen: Array) -> Array:
         def weights() -> Array:
-            theta, Y, tails = (part[chosen] for part in self._small)
-            return np.hstack([Y, self.newest_weights(theta, tails)])
+            pairs = self._pairs[chosen]
+            return np.hstack([pairs.Y, self.newest_weights(pairs.theta, pairs.tails)])
 
         return on_root(self.projector.comm, weights) @ self._Z.vectors[self._locked :]
 
     def restart(self, keep: Array) -> None:
-        theta, Y = on_root(self.projector.comm, lambda: [part[keep] for part in self._small[:2]])
+        pairs = on_root(self.projector.comm, lambda: self._pairs)
+        self._weights, kept = self._weights and self._weights.after(pairs, keep), pairs[keep]
         following = self._Z.vectors[self._locked + self.size :].copy()
-        self._Z.rotate(self._locked, Y)
+        self._Z.rotate(self._locked, kept.Y)
         self._Z.extend(following)
-        self._H = np.diag(theta).astype(self._H.dtype)
-        self._kept, self._log_coupling = len(theta), 0.0
-        self._R = np.zeros((len(following), 0))
+        self._H, self._R = np.diag(kept.theta).astype(self._H.dtype), kept.tails.T
+        self._log_coupling = 0.0
 
     def snapshot(self) -> Snapshot:
-        counts = np.array([self._locked, self._kept, self._log_coupling])
+        counts = np.array([self._locked, self._log_coupling])
         small = {"lanczos_counts": counts, "lanczos_h": self._H, "lanczos_r": self._R}
+        small |= self._weights.arrays() if self._weights else {}
         return Snapshot({}, small, {"lanczos_z": ("n", self._Z.vectors)})
 
     def restore(self, saved: Snapshot, room: int) -> None:
-        locked, kept, self._log_coupling = saved.small["lanczos_counts"]
-        self._locked, self._kept = int(locked), int(kept)
+        locked, *_, self._log_coupling = saved.small["lanczos_counts"]
+        self._locked = int(locked)
         self._H, self._R = saved.small["lanczos_h"], saved.small["lanczos_r"]
+        self._weights = StartWeights.from_arrays(saved.small)
         Z = saved.vectors["lanczos_z"][1]
         self._Z.clear()
         self._Z.reserve(self._locked + room + 2 * (len(Z) - self._locked - self.size))

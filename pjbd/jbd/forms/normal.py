@@ -10,6 +10,7 @@ from pjbd.jbd.forms.form import Materials, Situation
 from pjbd.jbd.forms.lanczos import Lanczos
 from pjbd.parallel.precision import NEGLIGIBLE
 from pjbd.parallel.runtime import Array
+from pjbd.parallel.scalars import along
 
 # An error in θ moves a cosine by more than itself, and by this much more at the end of a window.
 ERROR_GROWTH = 10
@@ -36,12 +37,12 @@ class NormalEquations(Lanczos):
         """That of a cosine near zero, which is the root of a rounded θ."""
         return NEGLIGIBLE**0.5
 
-    def apply(self, Z: Array, error: float) -> tuple[Array, Array | None]:
+    def apply(self, Z: Array, error: float) -> tuple[Array, Array]:
         projector = self.projector
         tau = projector.tau_for(error / ERROR_GROWTH)
         W = np.array([projector.solve_upper(self.pencil.A.apply(z), tau) for z in Z])
         self.error = projector.error
-        return W, None
+        return W, along(self._normal.upper(Z), Z)
 
     def theta(self, c: Array) -> Array:
         return c**2

@@ -98,7 +98,7 @@ class Residual(Form):
 
         for block in (locked, vectors):
             self._locked, W = self._Z.size, projector.pencil.null.remove(np.array(block))
-            orthonormalize(projector.comm, self._Z.vectors, W, self._normal.gram, 0, len(W), fresh)
+            orthonormalize(projector.comm, self._Z.vectors, W, self._normal.gram, len(W), fresh)
             self._Z.extend(W)
         self._H = total(projector.comm, along(W, self._normal.upper(W)).conj())
         self._begin()

@@ -18,7 +18,7 @@ from pjbd.partial_gsvd.certify.error_bounds import Measures
 class Ground(str, Enum):
     """A ground that uses random vectors fails with a chance below RISK."""
 
-    SEARCH = "search"  # A random vector beside the found ones has no weight in the range.
+    SEARCH = "search"  # Random vectors have no weight in the range, beside the found ones.
     INERTIA = "inertia"  # Two counts, each shown to be sure (inner/shifted.py).
     RANK = "rank"  # The ranks of A, L and [A; L] leave no room for more.
     PROBE = "probe"  # Random projections beside the found vectors leave only rounding.

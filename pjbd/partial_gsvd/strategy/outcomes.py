@@ -5,6 +5,8 @@ reduced or broadcast numbers, so all ranks take the same one. All functions are 
 raise Stop when the solve cannot go on.
 """
 
+from math import inf
+
 import numpy as np
 
 from pjbd.jbd.forms.form import Goal, Stability
@@ -14,7 +16,7 @@ from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.error_bounds import NOISY, falling_short
 from pjbd.partial_gsvd.certify.null_spaces import Purified, purify
-from pjbd.partial_gsvd.certify.proof import Ground
+from pjbd.partial_gsvd.certify.proof import Enclosure, Ground
 from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.run import MOST_INFINITE, Run
 from pjbd.partial_gsvd.strategy.clusters import shift_up
@@ -54,6 +56,8 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
             strategy.trailing = Trailing(
                 verdict.c[after], verdict.residual[after], form.vectors(after)
             )
+        if verdict.counted:
+            _note_count(run, verdict.counted, len(wanted))
         _lock(run, wanted)
         hidden = _lock_infinite(run, form.vectors(verdict.infinite))
         if not (form.stable or sweep.centre):
@@ -91,6 +95,14 @@ def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:
         return _pursue(run, hidden)
     run.proof.add_none_missing(run.found.measures(), *sweep.clears, Ground.SEARCH)
     return None
+
+
+def _note_count(run: Run, cutoff: float, count: int) -> None:
+    """The sweep has counted so many values beyond this cosine, beside the found ones."""
+    gamma, c = run.projector.gamma, np.array(cutoff)
+    # Rounding in the cross products may have moved a value from beyond the cutoff to before it.
+    low = gamma * float(tangent(c * (1 + run.projector.drift(gamma * float(tangent(c))))))
+    run.proof.add(Enclosure(low, inf, int((run.found.sigma > low).sum()) + count, Ground.SEARCH))
 
 
 def _lock(run: Run, vectors: Array) -> None:

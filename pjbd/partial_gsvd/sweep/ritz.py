@@ -6,7 +6,7 @@ from enum import Enum
 import numpy as np
 
 from pjbd.jbd.forms.form import Goal, Ritz
-from pjbd.parallel.precision import TINY
+from pjbd.parallel.precision import RISK, TINY
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.strategy.gamma import better_scale
 from pjbd.partial_gsvd.strategy.shifts import first_shift
@@ -34,6 +34,11 @@ KEPT_COPIES = 2
 # Ritz values this close to the last wanted one are converged too, up to so many: they are likely
 # to be its copies, which the search would have to find.
 TIED, MOST_TIES = 1e-6, 8
+# A block counts the values down to this share of the gap after the last wanted one. Beside more
+# values than these, the search is a small part of the work.
+COUNTED_GAP, MOST_COUNTED = 0.2, 100
+# For its count, a sweep goes on until the residuals are this share of those that suffice, at most.
+LEAST_EXCESS = 1e-4
 
 
 class Action(Enum):
@@ -63,6 +68,7 @@ class Verdict:
     spurious: int = 0  # Ritz values at c = 1 or on their way there.
     focus: list[int] = field(default_factory=lambda: [0])  # Those to work on next, in order.
     digits_left: float = 0.0
+    counted: float = 0.0  # If not 0, no more values lie beyond this cosine than are wanted.
 
 
 def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
@@ -83,7 +89,7 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     # is at most 1 / |p| there.
     growth = np.array(sweep.growth) + ritz.log_distance.sum(axis=1) - ritz.log_coupling
 
-    factor, margin, leading = 1.0, 0.0, 0
+    factor, margin, leading, counted = 1.0, 0.0, 0, 0.0
     if len(finite) and sweep.goal is Goal.FIND:
         factor = better_scale(c[finite], residual[finite], spurious.sum(), resolution, sweep, moves)
         margin, leading = first_shift(c[finite], residual[finite], excess, sweep, moves)
@@ -99,6 +105,8 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
         reached = ritz.detected or residual[wanted[0]] < SETTLED * c[wanted[0]]
     elif len(wanted):
         action, reached = Action.CONVERGED, excess.max() <= 1
+        if reached and not spurious.any():
+            reached, counted = count_by_block(ritz, wanted, excess.max(), resolution)
     elif sweep.goal is Goal.FIND:
         action, reached = Action.CONVERGED, settled.sum() == spurious.sum()
     else:
@@ -126,7 +134,26 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
         int(spurious.sum()),
         focus_of(c, residual, waiting),
         float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting] + TINY), 1)).sum()),
+        counted,
     )
+
+
+def count_by_block(ritz: Ritz, wanted: Array, excess: float, error: float) -> tuple[bool, float]:
+    """Once the first Ritz values have converged: whether to end the sweep, and `counted`.
+
+    A few more steps are worth it if they spare the search. T may be off by the relative `error`.
+    """
+    c = ritz.c[: len(wanted) + 1]
+    if not (ritz.chance_of_more and len(wanted) < len(c) <= MOST_COUNTED):
+        return True, 0.0
+    # Close values may be copies, and have more of them than the block has vectors.
+    if (1 - c[1:] / c[:-1]).min() < (TIED + error) / COUNTED_GAP:
+        return True, 0.0
+    cutoff = float(c[-2] - COUNTED_GAP * (c[-2] - c[-1]))
+    if (chance := ritz.chance_of_more(cutoff)) <= RISK:
+        return True, cutoff
+    # The chance falls like the residuals.
+    return chance * LEAST_EXCESS > RISK * excess, 0.0
 
 
 def _weights(c: Array) -> Array:
