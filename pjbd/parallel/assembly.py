@@ -45,7 +45,10 @@ def from_local_rows(
             rows.indices.astype(INDEX, copy=False),
             rows.data.astype(NATIVE, copy=False),
         )
-        matrix = PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=comm)
+        if comm.size == block == 1:  # PETSc then keeps the arrays, and does not insert each row.
+            matrix = PETSc.Mat().createAIJWithArrays(sizes, [*map(np.array, arrays)], comm=comm)
+        else:
+            matrix = PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=comm)
     else:
         matrix = PETSc.Mat().createDense(sizes, bsize=block, comm=comm)
         matrix.setUp()

@@ -5,6 +5,8 @@ import numpy as np
 from pjbd.parallel.layout import mix_bits
 from pjbd.parallel.runtime import INDEX, Array, Comm
 
+DIGIT, DIGIT_BITS = np.uint16, 16
+
 
 class Exchange:
     """The first `sent[0]` items go to rank 0, the next `sent[1]` to rank 1, and so on.
@@ -94,7 +96,7 @@ class Move:
 
     def __init__(self, comm: Comm, targets: Array, keys: Array) -> None:
         self.route = Route(comm, targets)
-        self.order = np.argsort(self.route.forth(keys), kind="stable")
+        self.order = _stable_order(self.route.forth(keys))
         self.old, self.new = Split(comm, len(targets)), Split(comm, len(self.order))
 
     def forth(self, values: Array) -> Array:
@@ -108,3 +110,12 @@ class Move:
     def sources(self) -> Array:
         """The old index of each item that this rank has now."""
         return self.forth(self.old.indices())
+
+
+def _stable_order(keys: Array) -> Array:
+    """Not collective. Sorting by one short digit after another takes linear time."""
+    keys = keys - keys.min(initial=0)
+    order = np.argsort(keys.astype(DIGIT), kind="stable")
+    for shift in range(DIGIT_BITS, int(keys.max(initial=0)).bit_length(), DIGIT_BITS):
+        order = order[np.argsort((keys >> shift).astype(DIGIT)[order], kind="stable")]
+    return order

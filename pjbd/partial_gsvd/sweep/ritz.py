@@ -133,7 +133,7 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
         np.flatnonzero(settled),
         int(spurious.sum()),
         focus_of(c, residual, waiting),
-        float(np.log(np.maximum(residual[waiting] / (sweep.tol * c[waiting] + TINY), 1)).sum()),
+        _digits_left(ritz, waiting, len(wanted), sweep),
         counted,
     )
 
@@ -200,6 +200,13 @@ def _wanted(c: Array, finite: Array, sweep: Sweep) -> Array:
     least = max(WINDOW * first, min(NARROWEST_WINDOW * first, accurate)) * sweep.windowed
     finite, count = finite[c[finite] >= least], max(1, min(sweep.want, sweep.room - 2))
     return finite[: count + ties(c[finite], count, sweep) * (sweep.block > 1)]
+
+
+def _digits_left(ritz: Ritz, waiting: Array, wanted: int, sweep: Sweep) -> float:
+    """As a logarithm. A value that may yet cross the cutoff counts already, so that is no loss."""
+    excess = ritz.residual[waiting] / (sweep.tol * ritz.c[waiting] + TINY)
+    to_come = max(sweep.want - wanted, 0) * bool(sweep.cutoffs)
+    return float(np.log(np.maximum(excess, 1)).sum() - to_come * np.log(sweep.tol))
 
 
 def _inner_error(ritz: Ritz, wanted: Array, trailing: Array, sweep: Sweep) -> float:
