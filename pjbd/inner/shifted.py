@@ -32,6 +32,10 @@ STABLE, BROKEN = 1e-13, 1e-8
 MOST_REFINEMENTS, LEAST_GAIN = 8, 0.2
 # Factorizations and steps that a clustered end takes with a shift.
 MOVES, SHIFTED_STEPS = 2, 35
+# Factorizations inside the spectrum: one for the shift, and two for the count.
+INTERIOR_MOVES = 3
+# Without a factor, a run from an end takes as long as so many products for each value.
+PRODUCTS_A_VALUE = 100
 # Iterations of one solve without a factor: so many, and so many more for each column.
 LEAST_ITERATIONS, ITERATIONS_A_COLUMN, MOST_ITERATIONS = 500, 4, 20_000
 
@@ -85,6 +89,14 @@ class Shifted:
         step = costs.step(vectors)
         seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + step)
         return seconds / (selector.iteration_seconds * iterations + step * steps)
+
+    def cost_in_values(self) -> float:
+        """A shift inside the spectrum, in values that a run from an end finds without a factor."""
+        if not (ways := self._ways(definite=False, roughly=True)):
+            return np.inf
+        costs = self.projector.selector.normal.costs(True)
+        seconds = INTERIOR_MOVES * ways[0][0].cost(ways[0][1], costs).setup
+        return seconds / (PRODUCTS_A_VALUE * costs.normal())
 
     def count_above(self, shift: float) -> int | None:
         """The values above the shift, infinite ones too; None unless that is sure."""

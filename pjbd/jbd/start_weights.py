@@ -6,15 +6,13 @@ and F forces their weights to be almost parallel. Random weights rarely are, so 
 eigenvalues (docs/theory.md, "A count by the block"). Nothing here is collective.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from pjbd.parallel.precision import NEGLIGIBLE
 from pjbd.parallel.runtime import Array
 
-# Further start vectors would lower the chance, but it is small enough with so many.
-MOST_COLUMNS = 3
 # F is looked at between a Ritz value and each end of its cell, at these shares of the way.
 SAMPLES = np.array([-1.0, -0.5, 0.5, 1.0])
 # The greatest density of |x| for a standard normal x.
@@ -45,19 +43,19 @@ class RitzPairs:
 
 @dataclass(frozen=True)
 class StartWeights:
-    """The start vectors were the first block times `first`."""
+    """The start vectors were the first block times `first`. The last `drawn` were random."""
 
     first: Array
+    drawn: int
     restarts: tuple[tuple[RitzPairs, RitzPairs], ...] = ()  # What each has kept, and dropped.
 
     def after(self, pairs: RitzPairs, keep: Array) -> "StartWeights":
         dropped = np.setdiff1d(np.arange(len(pairs.theta)), keep)
-        return StartWeights(self.first, (*self.restarts, (pairs[keep], pairs[dropped])))
+        return replace(self, restarts=(*self.restarts, (pairs[keep], pairs[dropped])))
 
     def _heads(self, points: Array) -> Array:
         """For each λ, combinations of the present basis with the same weights as the start."""
-        first = self.first[:, :MOST_COLUMNS]
-        heads = np.broadcast_to(first, (len(points), *first.shape))
+        heads = np.broadcast_to(self.first, (len(points), *self.first.shape))
         for kept, dropped in self.restarts:
             heads = np.hstack([kept.coordinates(heads), dropped.on_newest(heads, points)])
         return heads
@@ -65,7 +63,7 @@ class StartWeights:
     def chance_of_more(self, pairs: RitzPairs, low: float) -> float:
         """A bound on the chance of this run if more eigenvalues than Ritz values exceed `low`.
 
-        The Ritz values descend. The weights on an eigenvector are N(0, 1) times √λ or more.
+        The Ritz values descend. The random weights on an eigenvector are N(0, 1) times √λ or more.
         """
         theta = pairs.theta[pairs.theta > low]
         below = theta - np.append((theta[:-1] + theta[1:]) / 2, low)
@@ -75,19 +73,29 @@ class StartWeights:
         reach = np.where(SAMPLES < 0, below[:, None], np.append(below[0], below[:-1])[:, None])
         points = (theta[:, None] + SAMPLES * reach).ravel()
         F = pairs.on_newest(self._heads(points), points) / np.sqrt(points)[:, None, None]
-        # The combinations of the start vectors that have no weight on a cell's own Ritz vector.
         own = np.einsum("iij->ij", pairs[: len(theta)].coordinates(self._heads(theta)))
-        others = np.linalg.svd(own[:, None])[2][:, 1:].conj().transpose(0, 2, 1)
-        offset = np.linalg.norm(F @ others.repeat(len(SAMPLES), axis=0), axis=(1, 2)).max()
-        return float(2 * len(theta) * (2 * DENSITY * offset) ** others.shape[-1])
+        F = F.reshape(len(theta), len(SAMPLES), *F.shape[1:])
+        chances = [self._chances(F, own, pivot) for pivot in range(own.shape[1])]
+        return float(own.size * np.min(chances, axis=0).max())
+
+    def _chances(self, F: Array, own: Array, pivot: int) -> Array:
+        """For each cell. The start vector `pivot` takes their `own` weights off the random ones."""
+        others = np.setdiff1d(np.arange(own.shape[1])[-self.drawn :], pivot)
+        with np.errstate(all="ignore"):  # The pivot may have no such weight.
+            shares = (own[:, others] / own[:, [pivot]])[:, None, None]
+            left = np.linalg.norm(F[..., others] - shares * F[..., [pivot]], axis=2)
+            bound = np.nan_to_num(left, nan=np.inf).max(axis=(1, 2), initial=0)
+            return np.asarray((DENSITY * 2**0.5 * bound) ** len(others))
 
     def arrays(self) -> dict[str, Array]:
         parts = [each for restart in self.restarts for pairs in restart for each in astuple(pairs)]
-        return {f"{KEY}_{i}": part for i, part in enumerate([self.first, *parts])}
+        parts = [self.first, np.array(self.drawn), *parts]
+        return {f"{KEY}_{i}": part for i, part in enumerate(parts)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> "StartWeights | None":
         count = sum(name.startswith(KEY) for name in arrays)
-        parts = [arrays[f"{KEY}_{i}"] for i in range(count)]
-        pairs = [RitzPairs(*parts[i : i + 3]) for i in range(1, count, 3)]
-        return cls(parts[0], tuple(zip(pairs[::2], pairs[1::2], strict=True))) if parts else None
+        if not (parts := [arrays[f"{KEY}_{i}"] for i in range(count)]):
+            return None
+        pairs = [RitzPairs(*parts[i : i + 3]) for i in range(2, count, 3)]
+        return cls(parts[0], int(parts[1]), tuple(zip(pairs[::2], pairs[1::2], strict=True)))

@@ -23,11 +23,12 @@ from pjbd.partial_gsvd.plan.execution import execute
 from pjbd.partial_gsvd.plan.finishing import fix_signs
 from pjbd.partial_gsvd.plan.interval import IntervalPlan
 from pjbd.partial_gsvd.plan.listing import Listing
-from pjbd.partial_gsvd.plan.plan import Plan
+from pjbd.partial_gsvd.plan.plan import Outlook, Plan
 from pjbd.partial_gsvd.plan.target import TargetPlan
 from pjbd.partial_gsvd.reduction.reduction import Reducible
 from pjbd.partial_gsvd.reduction.stored import KEPT, narrowed, shortened_spaces
 from pjbd.partial_gsvd.regions.end import End
+from pjbd.partial_gsvd.regions.from_end import shifts_are_dear
 from pjbd.partial_gsvd.report.report import NOT_SHORTEST
 from pjbd.partial_gsvd.result import GsvdResult
 from pjbd.partial_gsvd.run import allows_shifts
@@ -104,16 +105,23 @@ def _solve(solvers: Solvers, saved: Snapshot | None, start: Array | None = None)
     if saved:
         plan, tally = load_plan(saved, plan)
     else:
-        first = End(swapped=plan.swapped)
-        projector = solvers.take(first, keep=True)[0].projector
-        divide = partial(may_divide, projector, options, solvers.parts, plan.k)
-        balanced = first.value(projector.pencil.balanced)
-        plan.begin(balanced, allows_shifts(projector, options), divide)
+        plan.begin(_outlook(solvers, plan))
     begun: list[float] = []
     interrupted = execute(solvers, plan, tally, saved, start, lambda: begun.append(perf_counter()))
     settings = _settings(options, A.cols, tally, solvers.latest()[0].pencil.costly)
     return _Finished(
         plan, tally, plan.listing(), settings, interrupted, [*begun, perf_counter()][0]
+    )
+
+
+def _outlook(solvers: Solvers, plan: Plan) -> Outlook:
+    first, options = End(swapped=plan.swapped), solvers.options
+    projector = (shifted := solvers.take(first, keep=True)[1]).projector
+    return Outlook(
+        first.value(projector.pencil.balanced),
+        allows_shifts(projector, options),
+        partial(shifts_are_dear, shifted),
+        partial(may_divide, projector, options, solvers.parts, plan.k),
     )
 
 

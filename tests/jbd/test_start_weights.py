@@ -20,7 +20,7 @@ pytestmark = pytest.mark.parallel
 GAMMA, CUTOFF, REST = 16.0, 1.3, np.linspace(1.0, 0.05, 300)
 
 
-def counts(leading, block, phase=1.0, tamper=lambda start: start, resume_at=None):
+def counts(leading, block, phase=1.0, tamper=lambda start: start, resume_at=None, hints=0):
     """After each step: the Ritz values beyond the cutoff, and the chance that there are more."""
     sigma = np.concatenate([leading, REST])
     with as_pair(sp.diags(phase * sigma), sp.eye(len(sigma))) as pair:
@@ -29,7 +29,8 @@ def counts(leading, block, phase=1.0, tamper=lambda start: start, resume_at=None
         start_projector(projector, GAMMA, fixed=True)
         materials = Materials(projector, pencil.adopt(Basis(pencil.A)), exact=False)
         form, seen = Cross(materials), []
-        start = np.hstack(comm.allgather(form.random_starts(block, iter(range(9)).__next__)))
+        drawn = form.random_starts(block - hints, iter(range(9)).__next__)
+        start = np.pad(np.hstack(comm.allgather(drawn)), ((hints, 0), (0, 0)))
         start = tamper(start)[:, slice(*pencil.A.col_range)]
         form.start(start[:0], start, 12 + 4 * block)
         for step in range(40):
@@ -69,16 +70,18 @@ def test_the_chance_is_never_below_that_of_a_start_which_hides_a_value(hidden, w
     assert short and min(short) > weight
 
 
-def test_no_count_is_made_from_vectors_that_are_not_random():
-    with as_pair(sp.diags(REST), sp.eye(len(REST))) as pair:
-        projector = Projector(pencil := Pencil(pair.A, pair.L), "cholesky")
-        start_projector(projector, GAMMA, fixed=True)
-        form = Cross(Materials(projector, pencil.adopt(Basis(pencil.A)), exact=False))
-        vectors = np.vstack([form.random_starts(2, iter((1, 2)).__next__), pencil.A.column_norms])
-        form.start(vectors[:0], vectors, 20)
-        form.expand(0.0, [0])
-        assert form.ritz(np.empty(0)).chance_of_more is None
-        projector.destroy()
+@pytest.mark.parametrize("weight", [1e-2, 1e-4])
+@pytest.mark.parametrize("hidden", [2.0, 1.31, 9.0])
+def test_beside_hints_only_the_random_vectors_lower_the_chance(hidden, weight):
+    def tamper(start):
+        start[:2] = np.eye(start.shape[1])[:2] + np.eye(start.shape[1])[2]
+        start[2:, 3] *= weight
+        start[2:, 1] *= weight if hidden == 2.0 else 1
+        return start
+
+    seen = counts([3.0, 2.0, 1.5, hidden], 4, tamper=tamper, hints=2)
+    short = [chance for beyond, chance in seen if beyond < 4]
+    assert short and min(short) > weight**2 and seen[-1][0] == 4
 
 
 @pytest.mark.parametrize(("copies", "searched"), [(1, False), (2, True), (3, True), (5, True)])

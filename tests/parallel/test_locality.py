@@ -87,3 +87,14 @@ def test_regularize_answers_in_the_users_order():
     expected = sla.spsolve((A.T @ A + 4 * L.T @ L).tocsc(), A.T @ b)
     x = pjbd.regularize(A, L, b, lambda_=2.0).x
     assert np.linalg.norm(x - expected) <= 1e-5 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_blocks_may_come_in_either_order_of_memory(order):
+    A, L, values = mesh()
+    start = np.array(pjbd.gsvd(A, L, k=2).x, order=order)
+    assert_components(A, L, pjbd.gsvd(A, L, k=2, start=start), values[:2])
+    b = np.array(np.cos(np.arange(2 * A.shape[0])).reshape(-1, 2), order=order)
+    expected = sla.spsolve((A.T @ A + 4 * L.T @ L).tocsc(), A.T @ b)
+    x = pjbd.regularize(A, L, b, lambda_=2.0).x
+    assert np.linalg.norm(x - expected) <= 1e-5 * np.linalg.norm(expected)

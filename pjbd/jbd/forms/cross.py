@@ -12,7 +12,7 @@ LARGEST_DEFECT = 1e-4
 
 
 class Cross(Lanczos):
-    name = "cross"
+    name, counts_by = "cross", 2
 
     def __init__(self, materials: Materials) -> None:
         super().__init__(materials)
@@ -33,7 +33,7 @@ class Cross(Lanczos):
 
     def random_starts(self, count: int, streams: Streams) -> Array:
         """M⁻¹Aᵀg, whose weights are c N(0, 1). It is as far on as a step would take another."""
-        self._known_starts, A = count, self.pencil.A
+        self._drawn, A = count, self.pencil.A
         gradients = np.array([A.random_gradient(self._seed, streams()) for _ in range(count)])
         return self.projector.precondition_block(gradients)
 

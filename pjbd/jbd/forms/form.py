@@ -141,6 +141,7 @@ class Form(ABC):
     stable = False  # It works with C itself, so that no other form is more accurate.
     # It saves products: each step is tested, and one sweep takes values of every size.
     frugal = False
+    counts_by = 0  # So many random vectors in its block let it count the values as it finds them.
     error = 0.0  # A bound on the error of the last expansion, rounding aside.
     tau = 0.0  # Its τ, if it had one.
 

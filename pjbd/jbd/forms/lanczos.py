@@ -51,7 +51,7 @@ class Lanczos(Form):
     """
 
     _pairs: RitzPairs  # On rank 0, from the last `ritz`.
-    _known_starts = 0  # The start vectors that were drawn with known weights.
+    _drawn = 0  # So many start vectors, the last ones, are random and have known weights.
 
     def __init__(self, materials: Materials) -> None:
         super().__init__(materials)
@@ -93,8 +93,7 @@ class Lanczos(Form):
         self._append(np.array(locked))
         self._locked = self._Z.size
         R = self._append(np.array(vectors))[1]
-        self._R = R[:, :0]
-        self._weights = StartWeights(R) if self._known_starts == len(R) > 1 else None
+        self._weights = StartWeights(R, self._drawn) if self._drawn and len(R) > 1 else None
         return float(np.linalg.norm(R))
 
     def _append(self, W: Array) -> tuple[Array, Array]:
@@ -114,8 +113,9 @@ class Lanczos(Form):
         size, first = self.size, self._locked + self.size
         W, own = self.apply(self._Z.vectors[first:], error)
         # T is self-adjoint, so the large coefficients are known. Gram-Schmidt takes what is left.
-        known = np.hstack([self._R.conj(), total(self.projector.comm, own)])
-        subtract(W, known, self._Z.vectors[first - self._R.shape[1] :])
+        before = self._R.conj().reshape(len(W), self._R.shape[1])
+        known = np.hstack([before, total(self.projector.comm, own)])
+        subtract(W, known, self._Z.vectors[first - before.shape[1] :])
         h, self._R = self._append(W)
         h[len(h) - known.shape[1] :] += known.T
         self._H = np.pad(self._H, (0, len(W)))

@@ -35,7 +35,7 @@ class Exchange:
             )
             parts = np.split(flat, height * arriving.cumsum()[:-1])
             return np.hstack([*map(np.reshape, parts, ((height, count) for count in arriving))])
-        received = np.empty(arriving.sum(), values.dtype)
+        values, received = np.ascontiguousarray(values), np.empty(arriving.sum(), values.dtype)
         self._comm.Alltoallv([values, sent.tolist()], [received, arriving.tolist()])
         return received
 

@@ -1,12 +1,11 @@
 """Both ends of the spectrum, which two runs find: if they meet, both may list the same vector."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pjbd.partial_gsvd.plan.listing import Listing
-from pjbd.partial_gsvd.plan.plan import Plan
+from pjbd.partial_gsvd.plan.plan import Outlook, Plan
 from pjbd.partial_gsvd.regions.end import End
 from pjbd.partial_gsvd.regions.region import Region
 from pjbd.partial_gsvd.report.report import Report
@@ -23,11 +22,11 @@ class BothEndsPlan(Plan):
     def asked(self) -> tuple[str, int]:
         return "2k", 2 * self.k
 
-    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
+    def begin(self, outlook: Outlook) -> None:
         self.queue = [
             End(self.k, swapped, self.options.include_trivial) for swapped in (False, True)
         ]
-        self.divided = may_divide()
+        self.divided = outlook.may_divide()
 
     def progress(self, found: int, share: float) -> tuple[str, float]:
         ends = share if self.divided else (bool(self.listed) + share) / 2

@@ -1,19 +1,17 @@
 """All values in an interval, window by window from the top."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 
 import numpy as np
 import scipy.linalg as la
 
 from pjbd.parallel.agree import on_root, total
-from pjbd.parallel.control import FINAL_CAUSES
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.runtime import Array
 from pjbd.parallel.scalars import along
 from pjbd.partial_gsvd.plan.listing import Listing
-from pjbd.partial_gsvd.plan.plan import Plan
-from pjbd.partial_gsvd.regions.from_end import WindowFromEnd
+from pjbd.partial_gsvd.plan.plan import Outlook, Plan
 from pjbd.partial_gsvd.regions.interior import Slice
 from pjbd.partial_gsvd.regions.region import MIDDLE, Region
 from pjbd.partial_gsvd.report.report import Report
@@ -30,7 +28,8 @@ class IntervalPlan(Plan):
         assert self.options.interval
         return self.options.interval
 
-    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
+    def begin(self, outlook: Outlook) -> None:
+        balanced, shifts = outlook.balanced, outlook.shifts
         low, high = self.edges[0] * (1 - THINNEST), self.edges[1] * (1 + THINNEST)
         # No γ gets so far out. A wider window serves, whose edge a search can tell from the end.
         high = balanced / MIDDLE**2 if high < balanced * EPS**2 else high
@@ -40,8 +39,9 @@ class IntervalPlan(Plan):
             window = Slice(0, False, self.options.include_trivial, window=(low, high))
             return [window if smallest is None else window.from_an_end(smallest)] * (low < high)
 
+        smallest = high < inf and low / balanced < balanced / high  # Which end is the nearer.
         if not shifts and (low > 0 or high < inf):
-            self.queue = part(low, high, high < inf and low / balanced < balanced / high)
+            self.queue = part(low, high, smallest)
             return
         bottom, top = (balanced / MIDDLE, balanced * MIDDLE) if shifts else (balanced, balanced)
         self.queue = [
@@ -49,21 +49,16 @@ class IntervalPlan(Plan):
             *part(max(low, bottom), min(high, top), None),
             *part(low, min(high, bottom), smallest=True),
         ]
-        if shifts and len(self.queue) == 2 and (low < balanced * EPS or high > balanced / EPS):
-            # It reaches one end. If it holds few values, they are found like the k at that end.
-            smallest, trivial = low < bottom, self.options.include_trivial
-            self.queue.insert(
-                0, WindowFromEnd(0, smallest, trivial, window=(low, high), tentative=True)
-            )
+        sliced = any(region.interior for region in self.queue) and len(self.queue) < 3
+        at_end = low < balanced * EPS or high > balanced / EPS
+        if sliced and (at_end or outlook.shifts_are_dear()):
+            # If few values lie before its far edge, they are found like the k at that end.
+            self.queue.insert(0, replace(part(low, high, smallest)[0], tentative=True))
 
     def take_in(self, report: Report, n: int) -> None:
-        if not (isinstance(first := self.queue[0], WindowFromEnd) and first.tentative):
-            return super().take_in(report, n)
-        if report.message and not (report.stop and report.stop.cause in FINAL_CAUSES):
-            del self.queue[0]
-        else:
-            del self.queue[1:]
-            super().take_in(report, n)
+        tentative = self.queue[0].tentative
+        super().take_in(report, n)
+        if tentative and not self.queue:
             self.counted = None if self.message else self.listed
 
     @property

@@ -12,6 +12,16 @@ from pjbd.partial_gsvd.regions.region import MOST_PASSED, Region, Replan
 from pjbd.partial_gsvd.report.report import Report
 
 
+@dataclass(frozen=True)
+class Outlook:
+    """What a plan is made from. The two questions take predictions, and are collective."""
+
+    balanced: float  # The γ of that name.
+    shifts: bool  # They may be used.
+    shifts_are_dear: Callable[[], bool] = bool
+    may_divide: Callable[[], bool] = bool
+
+
 @dataclass
 class Plan:
     """`queue` begins with the region under way. Only the methods write this."""
@@ -44,8 +54,7 @@ class Plan:
         """Whether the first region is likely to be, so that its survey of the pair serves."""
         return self.options.which == "smallest" or self.options.target == 0
 
-    def begin(self, balanced: float, shifts: bool, may_divide: Callable[[], bool]) -> None:
-        """`balanced` is the γ of that name; `shifts` says whether they may be used."""
+    def begin(self, outlook: Outlook) -> None:
         self.queue = [End(self.k, self.swapped, self.options.include_trivial)]
 
     def progress(self, found: int, share: float) -> tuple[str, float]:
@@ -60,7 +69,9 @@ class Plan:
     def take_in(self, report: Report, n: int) -> None:
         """The first region has come to its end."""
         region, cause = self.queue.pop(0), report.stop and report.stop.cause
-        if cause in FINAL_CAUSES:
+        if region.tentative and report.message and cause not in FINAL_CAUSES:
+            return
+        if region.tentative or cause in FINAL_CAUSES:
             self.queue.clear()
         elif cause and n <= MOST_PASSED and (other := region.other_way()):
             self.queue.insert(0, other)

@@ -6,7 +6,9 @@ from math import inf
 
 import numpy as np
 
+from pjbd.inner.shifted import Shifted
 from pjbd.parallel.control import Cause, Stop
+from pjbd.parallel.precision import EPS, TINY
 from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.certify.error_bounds import NOISY
 from pjbd.partial_gsvd.options import default_basis_size
@@ -28,10 +30,16 @@ from pjbd.pencil.balance import balance
 
 # An end is followed this far past a window's edge, which may be a value itself.
 OVERLAP = 1.37e-6
-# Slices cost about so many times what one shift with its steps does.
-SLICES_OVER_SHIFT = 3
+# A shift with its counts costs about so many times what one at an end does.
+INTERIOR_OVER_END = 3
+# A tentative run passes no more values than these, however dear a shift would be.
+MOST_TENTATIVE = 500
 # On the way, a sweep is after at most so many values more than are found, and at most so many.
-FIRST_BATCH, LARGEST_BATCH = 20, 40
+FIRST_BATCH, LARGEST_BATCH = 10, 40
+# An end is tried first if a shift costs so many first batches, so that little is lost by it.
+DEAR_BATCHES = 4
+# The values of a solid mesh multiply with this power of the frequency.
+MOST_POWER = 3
 # Passing a value far from balance costs so many times as much, as it takes the recurrence.
 DEARER = 2
 # Values that rounding moves by this much are next to its noise, and take many sweeps to pass.
@@ -83,8 +91,29 @@ class FromEnd(End):
         return max(super().missing(run), batch)
 
     def _find(self, run: Run) -> Step:
-        arrived = np.any(run.found.sigma <= self.bound)
-        return find(run, self.missing(run), cutoffs=() if arrived else (self.bound,))
+        if np.any(run.found.sigma <= self.bound):
+            return find(run, self.missing(run))
+        if self.tentative and self._is_too_far(run):
+            return Replan(())
+        return find(run, self.missing(run), cutoffs=(self.bound,))
+
+    def _is_too_far(self, run: Run) -> bool:
+        """Whether shifts would be faster for the values that are to be expected."""
+        if len(run.found) < FIRST_BATCH or not _may_count(run):
+            return False
+        dear = shifts_are_dear(run.shifted)
+        most = min(run.shifted.cost_in_values(), MOST_TENTATIVE) if dear else MOST_AT_ONCE
+        return expected_count(run.found.sigma, self.bound) > most
+
+    def step_budget(self, run: Run) -> float:
+        if not (self.tentative and allows_shifts(run.projector, run.options)):
+            return inf
+        return INTERIOR_OVER_END * run.shifted.cost_in_steps(default_basis_size(LARGEST_BATCH // 2))
+
+    def recover(self, run: Run, stop: Stop) -> Phase:
+        if self.tentative and stop.cause is Cause.STALLED and run.shifted.factorable:
+            return lambda run: Replan(())
+        return super().recover(run, stop)
 
     def other_way(self) -> Region | None:
         return (
@@ -111,7 +140,6 @@ class TargetFromEnd(FromEnd):
 class WindowFromEnd(FromEnd):
     window: Range = (0.0, inf)
     counted: bool = False  # Its values have been counted as a part of a larger window's.
-    tentative: bool = False  # The regions that follow have the same values, in slices.
 
     name, spare = "window from an end", 1
 
@@ -136,12 +164,7 @@ class WindowFromEnd(FromEnd):
         return run.strategy.detected is not None or (len(found) > 0 and not visible)
 
     def next_step(self, run: Run) -> Step:
-        """After a first batch, a count shows whether slices would be faster for the rest."""
         self.stop_if_hopeless(run)
-        if self.tentative and run.places >= FIRST_BATCH and _may_count(run):
-            run.shifted.count_above(self.bound)
-            if (counts := run.to_pass()) and counts[0] > MOST_AT_ONCE:
-                return Replan(())
         return super().next_step(run)
 
     def stop_if_hopeless(self, run: Run) -> None:
@@ -151,16 +174,9 @@ class WindowFromEnd(FromEnd):
         if ((noise >= low) & (noise <= high)).any():
             raise Stop(Cause.ROUNDING, INTO_NOISE)
 
-    def step_budget(self, run: Run) -> float:
-        if not (self.tentative and allows_shifts(run.projector, run.options)):
-            return inf
-        return SLICES_OVER_SHIFT * run.shifted.cost_in_steps(default_basis_size(FIRST_BATCH))
-
     def recover(self, run: Run, stop: Stop) -> Phase:
         if stop.detail == INTO_NOISE:
             raise stop
-        if self.tentative and stop.cause is Cause.STALLED and run.shifted.factorable:
-            return lambda run: Replan(())
         return super().recover(run, stop)
 
     def _cutoffs(self, run: Run) -> Range | None:
@@ -173,6 +189,25 @@ class WindowFromEnd(FromEnd):
         (low, high), sigma, reach = self.window, self.value(values), 1 + error + OVERLAP / 2
         within = (sigma * reach >= low) & (sigma / reach <= high)
         return np.flatnonzero(within), sigma[:0]
+
+
+def shifts_are_dear(shifted: Shifted) -> bool:
+    """Collective. Whether a factorization costs so much that the nearer end is worth a try."""
+    pencil = shifted.projector.pencil
+    stored = pencil.A.explicit and pencil.L.explicit and shifted.projector.selector.may_factor
+    return bool(stored and shifted.cost_in_values() > DEAR_BATCHES * FIRST_BATCH)
+
+
+def expected_count(sigma: Array, bound: float) -> float:
+    """The values beyond `bound`, from the first three or more, which descend.
+
+    By Weyl's law, their number grows like a power of the distance from the first one in 1 / σ.
+    """
+    half, distance = (len(sigma) + 1) // 2, 1 / np.append(sigma, max(bound, TINY)) - 1 / sigma[0]
+    middle, last, edge = np.maximum(distance[[half - 1, -2, -1]], EPS / sigma[0])
+    power = np.log(len(sigma) / half) / max(np.log(last / middle), EPS)
+    with np.errstate(over="ignore"):
+        return float(len(sigma) * (edge / last) ** min(power, MOST_POWER))
 
 
 def _may_count(run: Run) -> bool:

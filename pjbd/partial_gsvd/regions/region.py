@@ -55,6 +55,7 @@ class Region(ABC):
     swapped: bool = False
     with_trivial: bool = False
     tol_share: float = 1.0  # Of the user's tolerance.
+    tentative: bool = False  # The regions that follow have the same values, and serve if it fails.
 
     name: ClassVar[str]  # In checkpoints.
     interior: ClassVar[bool] = False  # Other values lie on both sides of the wanted ones.

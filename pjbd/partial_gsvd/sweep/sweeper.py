@@ -106,9 +106,10 @@ class Sweeper:
         if sweep.goal is not Goal.FIND:
             cosine, streams = min(sweep.cutoffs), self.run.next_stream
             return np.vstack([self.form.search_start(cosine, streams) for _ in range(sweep.block)])
-        given = [self.rough[i :: sweep.block].sum(axis=0) for i in range(sweep.block)]
-        if (missing := sweep.block - len(self.rough)) > 0:
-            given[-missing:] = self.form.random_starts(missing, self.run.next_stream)
+        places = min(len(self.rough), sweep.block - min(self.form.counts_by, sweep.block // 2))
+        given = [self.rough[i::places].sum(axis=0) for i in range(places)]
+        if missing := sweep.block - places:
+            given.extend(self.form.random_starts(missing, self.run.next_stream))
         return np.array(given)
 
     def resume(self, sweep: Sweep | None, rough: Array, saved: Snapshot) -> None:

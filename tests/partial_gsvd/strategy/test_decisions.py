@@ -11,6 +11,7 @@ from pjbd.partial_gsvd.certify.error_bounds import Measures
 from pjbd.partial_gsvd.cosines import cosine
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.plan.interval import IntervalPlan
+from pjbd.partial_gsvd.plan.plan import Outlook
 from pjbd.partial_gsvd.regions import slices
 from pjbd.partial_gsvd.strategy.gamma import better_scale
 from pjbd.partial_gsvd.strategy.search import Trailing, plan_screen, search_cutoff
@@ -39,6 +40,12 @@ def test_a_sweep_ends_when_the_wanted_values_have_converged():
     assert verdict(c, np.array([1e-12, 1e-5, 0.1])).action is Action.CONTINUE
     done = verdict(c, np.array([1e-12, 1e-12, 0.1]))
     assert (done.action, list(done.wanted), list(done.trailing)) == (Action.CONVERGED, [0, 1], [2])
+
+
+def test_a_value_that_crosses_the_cutoff_is_no_loss_of_digits():
+    towards = replace(SWEEP, want=4, cutoffs=[0.5], growth=[0.0])
+    before, after = (verdict([0.8, c, 0.3, 0.2], 0.01, towards) for c in (0.49, 0.51))
+    assert len(after.wanted) > len(before.wanted) and after.digits_left < before.digits_left
 
 
 def test_a_cosine_of_one_is_never_a_wanted_value():
@@ -117,7 +124,7 @@ def test_slices_end_and_their_edges_keep_clear_of_values():
 
 def test_the_parts_of_an_interval_cover_it():
     plan = IntervalPlan(GsvdOptions(interval=(0, np.inf)), None, [])
-    plan.begin(1.0, shifts=True, may_divide=lambda: False)
+    plan.begin(Outlook(1.0, shifts=True))
     parts = plan.queue
     assert [part.interior for part in parts] == [False, True, False]
     assert [part.window[1] for part in parts] == [np.inf, *(part.window[0] for part in parts[:2])]
