@@ -29,8 +29,11 @@ class NormalMatrix:
     def __init__(self, parts: tuple[CrossProduct, CrossProduct], back_ends: BackEnds) -> None:
         self.parts, self.back_ends, self._layout = parts, back_ends, parts[0].M
         self.memory = Memory(self._layout)
-        self._fills: dict[bool, Fill]
-        self._fills, self._orderings = parts[1].studies.setdefault(parts[0], ({}, {}))
+        # What is learnt of a sum also serves the swapped pair.
+        first, second = sorted(parts, key=lambda part: part.M.name)
+        self._fills: dict[frozenset[CrossProduct], Fill]
+        self._fills, self._orderings = first.studies.setdefault(second, ({}, {}))
+        self._terms = {lumped: frozenset(parts[lumped:]) for lumped in (False, True)}
 
     def costs(self, cross: bool) -> Costs:
         return costs_of(self.parts, cross)
@@ -56,9 +59,9 @@ class NormalMatrix:
 
     def fill(self, lumped: bool, roughly: bool = False) -> Fill:
         """That of a sparse factor. If it is large, `roughly` allows a guess from the lumped one."""
-        if lumped in self._fills:
-            return self._fills[lumped]
-        thinner = self._fills.get(True)
+        if known := self._fills.get(self._terms[lumped]):
+            return known
+        thinner = self._fills.get(self._terms[True])
         if roughly and thinner and thinner.entries >= GUESSED_FILL and self.parts[0].lumped[1]:
             return thinner.widened()
         parts, n = self.parts[lumped:], self._layout.cols
@@ -68,8 +71,8 @@ class NormalMatrix:
         fill = predict_fill(
             self._layout, lambda x: np.add.reduce([part.apply(x) for part in parts]), stored
         )
-        self._fills[lumped] = self._analysed(fill, lumped) if fill.beyond_meshes(n) else fill
-        return self._fills[lumped]
+        fill = self._analysed(fill, lumped) if fill.beyond_meshes(n) else fill
+        return self._fills.setdefault(self._terms[lumped], fill)
 
     def _analysed(self, fill: Fill, lumped: bool) -> Fill:
         """Lowered by a minimum degree ordering, if that could change a choice."""
@@ -120,12 +123,13 @@ class NormalMatrix:
     def correct_fill(self, lumped: bool, entries: float) -> None:
         """By a factor's true size, if that is known."""
         if entries:
-            self._fills[lumped] = self.fill(lumped).corrected(entries)
+            self._fills[self._terms[lumped]] = self.fill(lumped).corrected(entries)
 
     @property
     def radius(self) -> float:
         """Not collective. That of the graph; 0 before a fill has been predicted."""
-        return max((fill.radius for fill in self._fills.values()), default=0.0)
+        fills = (self._fills.get(terms) for terms in self._terms.values())
+        return max((fill.radius for fill in fills if fill), default=0.0)
 
     def need(self, fill: Fill | None, definite: bool = True, inertia: bool = False) -> Need:
         return Need(self._layout, fill, self.memory, definite, inertia, self._orderings)
