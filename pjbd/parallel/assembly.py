@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pjbd.parallel.environment.petsc_features import csr_arrays
 from pjbd.parallel.layout import Layout, owned_range
-from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc
+from pjbd.parallel.runtime import INDEX, Array, Comm, Mat, PETSc, comm_of
 from pjbd.parallel.scalars import (
     COMPLEX,
     NATIVE,
@@ -102,3 +102,21 @@ def local_rows(matrix: Mat, dtype: np.dtype = REAL) -> Any:
 def local_entries(matrix: Mat, dtype: np.dtype = REAL) -> Any:
     """Whichever of the two the Mat is."""
     return local_dense(matrix, dtype) if is_dense(matrix) else local_rows(matrix, dtype)
+
+
+def narrowed(rows: Any) -> tuple[Any, Array]:
+    """With no more columns than entries, so that no array outgrows those; and their numbers."""
+    if rows.nnz >= rows.shape[1]:
+        return rows, np.arange(rows.shape[1], dtype=INDEX)
+    touched, places = np.unique(rows.indices, return_inverse=True)
+    shape = rows.shape[0], len(touched)
+    return sp.csr_matrix((rows.data, places, rows.indptr), shape), touched.astype(INDEX)
+
+
+def remote_share(matrix: Mat) -> float:
+    """Collective. The share of a sparse Mat's entries whose column is on another rank."""
+    own = matrix.getDiagonalBlock()
+    local = comm_of(matrix).allreduce(own.getInfo()["nz_used"])
+    own.destroy()
+    entries = matrix.getInfo()["nz_used"]
+    return float((entries - local) / (entries or 1))

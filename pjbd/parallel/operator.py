@@ -7,6 +7,7 @@ import numpy as np
 
 from pjbd.parallel.agree import gather_rows, norm, row_norms, total
 from pjbd.parallel.assembly import is_dense, local_dense
+from pjbd.parallel.joined_blocks import PRODUCTS_BEFORE, JoinedBlocks, gains_by_joining
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.precision import EPS
 from pjbd.parallel.products import products_of
@@ -80,11 +81,20 @@ class Operator(Layout, LinearMap):
         # PETSc makes the one product of the other, except for a shell in Python.
         python = NATIVE != REAL and mat.getType() == "python"
         self._plain_transpose = python and not hasattr(mat.getPythonContext(), "multHermitian")
+        self._made = 0
+        self.joined: JoinedBlocks | None = None
+
+    def _multiplier(self) -> Mat | JoinedBlocks:
+        """What makes the next product. The Mat must not change while the operator lives."""
+        self._made += 1
+        if self._made == PRODUCTS_BEFORE and gains_by_joining(self.mat):
+            self.joined = JoinedBlocks(self.mat)
+        return self.joined or self.mat
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         self.products.count(plain=1)
         out = np.empty(self.local_rows, self.dtype) if out is None else out
-        return call_on_arrays(self.mat.mult, self._right, self._left, x, out)
+        return call_on_arrays(self._multiplier().mult, self._right, self._left, x, out)
 
     def apply_t(self, y: Array, out: Array | None = None) -> Array:
         self.products.count(transposed=1)
@@ -92,7 +102,7 @@ class Operator(Layout, LinearMap):
         if self._plain_transpose:
             call_on_arrays(self.mat.multTranspose, self._left, self._right, y.conj(), out)
             return np.conjugate(out, out=out)
-        return call_on_arrays(self.mat.multHermitian, self._left, self._right, y, out)
+        return call_on_arrays(self._multiplier().multHermitian, self._left, self._right, y, out)
 
     def apply_block(self, block: Array) -> Array:
         if self._block_map and len(block) > 1:
@@ -147,6 +157,8 @@ class Operator(Layout, LinearMap):
         return is_dense(self.mat) and 1 < len(block) <= self.rows // self.comm.size
 
     def destroy(self) -> None:
+        if self.joined:
+            self.joined.destroy()
         self._right.destroy()
         self._left.destroy()
 

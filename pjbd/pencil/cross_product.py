@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pjbd.parallel.agree import gather_rows, total
-from pjbd.parallel.assembly import diagonal_matrix, from_local_rows
+from pjbd.parallel.assembly import diagonal_matrix, from_local_rows, remote_share
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import to_petsc, width
@@ -110,11 +110,7 @@ class CrossProduct:
         """That of the entries of `matrix()` that join two ranks; of M's own if it is not formed."""
         if self.M.comm.size == 1 or not self.M.sparse:
             return 0.0
-        mat = self.matrix() if self._sparse_product() else self.M.mat
-        own = mat.getDiagonalBlock()
-        local = self.M.comm.allreduce(own.getInfo()["nz_used"])
-        own.destroy()
-        return float(1 - local / (mat.getInfo()["nz_used"] or 1))
+        return remote_share(self.matrix() if self._sparse_product() else self.M.mat)
 
     def product(self) -> Product | None:
         """Products through the dense or the sparse form, if they are the cheaper ones."""

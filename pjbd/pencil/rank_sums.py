@@ -8,25 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pjbd.parallel.assembly import from_local_rows
+from pjbd.parallel.assembly import from_local_rows, narrowed
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.partition.route import Exchange, Split
 from pjbd.parallel.runtime import INDEX, Array, Mat
 
 
-def _narrowed(rows: Any) -> tuple[Any, Array]:
-    """With no more columns than entries, so that no array outgrows those; and their numbers."""
-    if rows.nnz >= rows.shape[1]:
-        return rows, np.arange(rows.shape[1], dtype=INDEX)
-    touched, places = np.unique(rows.indices, return_inverse=True)
-    shape = rows.shape[0], len(touched)
-    return sp.csr_matrix((rows.data, places, rows.indptr), shape), touched.astype(INDEX)
-
-
 def column_sums(rows: Any, layout: Layout) -> Array:
     if layout.comm.size == 1:
         return rows.T @ np.ones(rows.shape[0])
-    rows, touched = _narrowed(rows)
+    rows, touched = narrowed(rows)
     filled = np.flatnonzero(sums := rows.T @ np.ones(rows.shape[0]))
     route, places = Split(layout.comm, layout.local_cols).send(touched[filled])
     return np.bincount(places, route.forth(sums[filled]), layout.local_cols).astype(float)
@@ -35,7 +26,7 @@ def column_sums(rows: Any, layout: Layout) -> Array:
 def summed_cross_product(rows: Any, layout: Layout) -> Mat:
     """MᵀM. Of PETSc's two ways, one takes half as long again. The other's time grows with the
     square of a column's length, which makes it hang on a large graph with hubs."""
-    comm, n, (rows, touched) = layout.comm, layout.cols, _narrowed(rows)
+    comm, n, (rows, touched) = layout.comm, layout.cols, narrowed(rows)
     own = rows.T.tocsr().conj(copy=False) @ rows
     own = own.T.tocsr().conj(copy=False)  # It is Hermitian, and this is the fastest way to sort it.
     if comm.size == 1 and len(touched) == n:

@@ -19,7 +19,7 @@ class RepeatedProduct:
     def __call__(self, X: Array) -> Array:
         """For each row."""
         operator = self._operator
-        if self._sliced is None and operator.products.plain >= PRODUCTS_BEFORE:
+        if not (self._sliced or operator.joined) and operator.products.plain >= PRODUCTS_BEFORE:
             # On several ranks the conversion takes its source apart, so it gets a copy.
             self._sliced = operator.mat.duplicate(copy=True).convert("sell")
             self._operator = Operator(self._sliced, operator.dtype)
