@@ -77,11 +77,10 @@ def contracted(columns: Split, graph: Any, clusters: Array, count: int) -> Any:
 
 def straightened(columns: Split, graph: Any, ranks: Array) -> Array:
     """The clusters leave ragged borders. A column whose edges mostly lead abroad follows one."""
-    route, places = columns.send(graph.indices.astype(INDEX))
     ends = np.repeat(np.arange(columns.count), np.diff(graph.indptr))
     ranks, weights = ranks.astype(np.intc), graph.sum(axis=1).A1
     for _ in range(STRAIGHTENINGS):
-        others = route.back(ranks[places])
+        others = columns.look_up(ranks, graph.indices.astype(INDEX, copy=False))
         abroad = np.flatnonzero(others != ranks[ends])
         leaving = 2 * np.bincount(ends[abroad], graph.data[abroad], columns.count) > weights
         followed = abroad[leaving[ends[abroad]]]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.layout import mix_bits
-from pjbd.parallel.runtime import INDEX, Array, Comm
+from pjbd.parallel.runtime import INDEX, MPI, Array, Comm
 
 DIGIT, DIGIT_BITS = np.uint16, 16
 
@@ -87,6 +88,9 @@ class Split:
 
     def look_up(self, values: Array, indices: Array) -> Array:
         """The entries at `indices` of the vector whose local entries are `values`."""
+        if self.comm.allreduce(len(indices), MPI.MIN) >= self.size:
+            # The whole vector is then no larger than any rank's answer, and much faster to get.
+            return gather_rows(self.comm, values).take(indices)
         route, places = self.send(indices)
         return route.back(values[places])
 
