@@ -232,3 +232,22 @@ def test_residuals_that_creep_below_the_rounding_of_cross_products_end_the_sweep
     """At this γ, the fifth value's squared cosine is a billionth of the first's."""
     with method_of("fast") as method:
         assert run_case(case_of("general", 2000259), method=method, max_steps=1000)[0] == "right"
+
+
+def test_the_modes_of_a_cavity_beside_its_gradients():
+    """Yee's curl has more rows than columns, so only the process shows its large null space."""
+    n = 10
+    difference, frequency = sp.diags([1.0, -1.0], [0, -1], (n, n - 1)), 2 * np.sin(np.pi / (2 * n))
+
+    def slope(component, axis):
+        x, y, z = (difference if i == axis else sp.eye(n - (i != component)) for i in range(3))
+        return sp.kron(sp.kron(x, y), z)
+
+    curl = [
+        [None, -slope(1, 2), slope(2, 1)],
+        [slope(0, 2), None, -slope(2, 0)],
+        [-slope(0, 1), slope(1, 0), None],
+    ]
+    L = sp.bmat(curl, "csr")
+    result = pjbd.gsvd(sp.eye(L.shape[1]), L)
+    np.testing.assert_allclose(result.sigma, 1 / (frequency * np.sqrt([2, 2, 2, 3, 3])), rtol=1e-8)

@@ -45,7 +45,8 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         if run.proof.has_infinite and len(X):
             # It is likely to be one more null vector of L, and each would take a sweep to lock.
             a, el = (norm(M.comm, M.apply(X[0])) for M in (run.pencil.A, run.pencil.L))
-            strategy.many_infinite |= a > FAR_BEYOND * gamma * el
+            top = min(run.found.sigma.max(initial=0) or gamma, gamma)
+            strategy.many_infinite |= a > FAR_BEYOND * top * el
         return None
     if verdict.action is Action.STALLED and sweep.centre:
         raise Stop(Cause.STALLED, f"the shifted process has not converged in {sweep.steps} steps")
