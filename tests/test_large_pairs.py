@@ -27,11 +27,14 @@ def test_a_large_pair_comes_out_right(seed):
     assert faults(problem, solve(problem)) == [], str(problem)
 
 
-def test_seventy_copies_fit_the_tolerance_together():
-    problem = draw(538)
+@pytest.mark.parametrize("seed", [538, 627, 5253])
+def test_dozens_of_copies_fit_the_tolerance_together(seed):
+    """None is computed again: each takes a screen and a sweep at most."""
+    problem = draw(seed)
     result = solve(problem)
     assert faults(problem, result) == []
-    assert result.settings["sweeps"] < 70
+    assert result.settings["retries"] == 0
+    assert result.settings["sweeps"] < 2 * len(result.sigma)
 
 
 def test_an_end_that_holds_no_finite_value_of_the_interval():

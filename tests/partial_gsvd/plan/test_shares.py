@@ -86,7 +86,8 @@ def test_cross_products_and_a_start(comm):
         warm = pjbd.gsvd(K, M, **BOTH, start=cold)
     assert was_divided(sizes, comm)
     np.testing.assert_allclose([cold.sigma, warm.sigma], [ENDS, ENDS], rtol=1e-8)
-    assert warm.history[0]["sigma"][0] == pytest.approx(ENDS[0], rel=1e-8)
+    # Two of the given vectors share a place in the block, and the second step tells them apart.
+    np.testing.assert_allclose(warm.history[1]["sigma"], ENDS[:3], rtol=1e-8)
 
 
 @pytest.mark.parallel
