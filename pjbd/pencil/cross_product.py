@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pjbd.parallel.agree import gather_rows, total
+from pjbd.parallel.agree import gather_rows, norm, total
 from pjbd.parallel.assembly import diagonal_matrix, from_local_rows, remote_share
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
@@ -23,6 +23,8 @@ DENSE_A_ROOT, LEAST_DENSE = 5, 50
 MOST_DENSE_ROWS, MOST_DENSE_SHARE = 2000, 1 / 8
 # Row sums within this factor of the diagonal can stand in for MᵀM.
 CLOSE = 4
+# M is made of differences if it leaves no more than this of a constant.
+DIFFERENCES = 0.5
 # With so many rows a column, none longer than this, a run's products repay forming MᵀM.
 TALL, SHORT_ROWS = 1.9, 30
 
@@ -142,6 +144,12 @@ class CrossProduct:
         for index, row in zip(indices, rows, strict=True):
             M.apply_t((owned == index).astype(float), row)
         return rows
+
+    @cached_property
+    def of_differences(self) -> bool:
+        M = self.M
+        left = M.length(M.apply(np.ones(M.local_cols)))
+        return left <= DIFFERENCES * norm(M.comm, M.column_norms)
 
     @cached_property
     def lumped(self) -> tuple[Array, bool]:

@@ -25,7 +25,7 @@ def candidate(name, iterations, setup, iteration, **more):
     return Candidate(name, lambda: (name, iterations), setup, iteration, **more)
 
 
-def tried(candidates, demand):
+def tried(candidates, demand, favourite=None):
     """The names in the order of their trials; the last is the one to use."""
     names = []
 
@@ -36,7 +36,7 @@ def tried(candidates, demand):
             return replace(FAILED, iterations=3 * iterations, cut_short=True)
         return replace(FAILED, iterations=iterations, complete=True)
 
-    assert choose(candidates, trial, 10_000, None, demand)[0] == names[-1]
+    assert choose(candidates, trial, 10_000, favourite, demand)[0] == names[-1]
     return names
 
 
@@ -57,6 +57,17 @@ def test_the_price_of_falling_back_on_the_recurrence_is_counted(iterations, expe
 def test_a_first_trial_is_finished_if_that_costs_little_beside_the_rival(iterations, expected):
     jacobi = candidate("jacobi", iterations, 0.3, 0.0005, expected=25, quick=True)
     assert tried([jacobi, candidate("factor", 1, 0.65, 0.011)], Demand(9)) == expected
+
+
+@pytest.mark.parametrize(("iterations", "names"), [(1, ["thin"]), (9, ["thin", "whole"])])
+def test_a_gamble_gets_only_a_short_trial(iterations, names):
+    thin = candidate("thin", iterations, 0.1, 0.001, gamble=True)
+    assert tried([thin, candidate("whole", 1, 9.0, 0.01)], Demand()) == names
+
+
+def test_a_gamble_that_has_lost_is_not_repeated_at_the_next_scale():
+    thin = candidate("thin", 9, 0.1, 0.001, gamble=True)
+    assert tried([thin, candidate("whole", 1, 9.0, 0.01)], Demand(), "whole") == ["whole"]
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The preconditioners that can be built for a pair, and what each is expected to cost."""
 
 from collections.abc import Iterator
+from enum import Enum
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -19,7 +20,6 @@ from pjbd.inner.preconditioning.supplied import supplied
 from pjbd.inner.prediction.costs import PER_CALL, Costs
 from pjbd.inner.prediction.fill import Fill
 from pjbd.inner.woodbury import NO_ROWS, DenseRows, dense_rows_of, with_dense_rows
-from pjbd.parallel.agree import norm
 from pjbd.parallel.assembly import diagonal_matrix
 from pjbd.parallel.environment.petsc_features import user_options
 from pjbd.parallel.precision import EPS
@@ -53,13 +53,28 @@ SCATTERED = 4
 LARGE_GAMMA, LUMPED_COLUMNS, WIDER = 10, 1000, 1.5
 # What a factor with a lumped cross product has found needs about as many steps again to finish.
 LUMPED_WORK = 2
-# L is made of differences if it leaves no more than this of a constant. Jacobi's method then
-# takes so many times the radius of its graph.
-DIFFERENCES, CROSSINGS = 0.5, 6
+# If L is made of differences, Jacobi's method takes so many times the radius of its graph.
+CROSSINGS = 6
 # A factor is the surest preconditioner, so others must save at least so many seconds.
 HANDICAP = 0.3
 
-LUMPED = ", one cross product lumped"
+
+class Upper(Enum):
+    """What M has of AᵀA, and the words for that in the name of the method."""
+
+    WHOLE = ""
+    LUMPED = ", one cross product lumped"
+    OMITTED = ", one cross product left out"
+
+    @property
+    def thinned(self) -> bool:
+        """M then has the pattern of LᵀL."""
+        return self is not Upper.WHOLE
+
+    @property
+    def label(self) -> str:
+        """Its part of a candidate's name, by which a checkpoint asks for the same M again."""
+        return "omitted" if self is Upper.OMITTED else str(self.thinned)
 
 
 class Candidates:
@@ -106,7 +121,7 @@ class Candidates:
         )
         jacobi = partial(preconditioner.jacobi, self.scales**2)
         if self.euclidean:
-            exact = self._factors(lumped=False) if self.normal.formable(lumped=False) else ()
+            exact = self._factors(Upper.WHOLE) if self.normal.formable(lumped=False) else ()
             return [*self._dense(), *exact, plain]
         if self.kind == SUPPLIED:
             build = partial(supplied, self.layout, self.request, self.normal.back_ends)
@@ -133,10 +148,8 @@ class Candidates:
 
     def _jacobi_iterations(self) -> float:
         """Where differences dominate, the iterations have to cross the graph."""
-        L, radius = self.normal.parts[1].M, self.normal.radius
-        if not (radius and self.large_gamma):
-            return JACOBI_ITERATIONS
-        if L.length(L.apply(np.ones(L.local_cols))) > DIFFERENCES * norm(L.comm, L.column_norms):
+        radius = self.normal.radius
+        if not (radius and self.large_gamma and self.normal.parts[1].of_differences):
             return JACOBI_ITERATIONS
         return max(JACOBI_ITERATIONS, CROSSINGS * radius)
 
@@ -148,7 +161,7 @@ class Candidates:
             for shift, expected in DAMPING_SHIFTS if self.null.implicit else ((least, 1),):
                 yield Candidate(
                     f"{back_end.name} {shift if self.null.implicit else ''}",
-                    partial(self._factor, need, [back_end], False, shift),
+                    partial(self._factor, need, [back_end], Upper.WHOLE, shift),
                     cost.setup + self.normal.dense_reading(self.costs),
                     cost.solve + self.costs.product,
                     expected,
@@ -165,92 +178,103 @@ class Candidates:
         # For a large γ, AᵀA matters only on the smooth vectors. Lumping it to a diagonal then
         # leaves the sparser pattern of LᵀL, at almost no loss if the row sums are close to it.
         pays = whole and self.large_gamma and self.layout.cols > LUMPED_COLUMNS
-        both = pays and upper.entries > WIDER * lower.entries
-        for lumped in (True, False) if both else (not whole,):
+        wider = float(upper.entries / max(lower.entries, 1)) if pays else 0.0
+        if wider > 1 and self.kind != "amg" and self._may_omit():
+            yield from islice(self._factors(Upper.OMITTED, unchecked=self.kind == "auto"), 1)
+        for kept in [Upper.LUMPED] * (wider > WIDER or not whole) + [Upper.WHOLE] * whole:
             if self.kind != "cholesky":
-                yield self._multigrid(lumped)
+                yield self._multigrid(kept)
             if self.kind != "amg":
-                yield from self._factors(lumped, unchecked=self.kind == "auto")
+                yield from self._factors(kept, unchecked=self.kind == "auto")
 
-    def _sparse_costs(self, lumped: bool, setup: float, solve: float) -> tuple[float, float, int]:
+    def _may_omit(self) -> bool:
+        """The row sums of differences are of no use. But far beyond the values, LᵀL alone is nearly
+        exact if it is definite, and Lanczos' method with it finds the pair's own vectors."""
+        upper, lower = self.normal.parts
+        # It may lack the constants, as A does then.
+        enough = min(lower.M.rows + 1, lower.M.filled_columns) >= upper.M.filled_columns
+        return enough and not self.null.implicit and upper.of_differences
+
+    def _sparse_costs(self, kept: Upper, setup: float, solve: float) -> tuple[float, float, int]:
         """The set-up, an iteration, and the iterations that lumping is expected to add."""
-        parts = self.normal.parts[lumped:]
+        parts, lumped = self.normal.parts[kept.thinned :], kept is Upper.LUMPED
         dense_rows = sum(part.dense_count for part in parts)
         iteration = self.costs.normal(dense_rows) + solve
         setup += self.costs.forming(sum(part.sparse_flops for part in parts))
         close = lumped and self.large_gamma and self.normal.parts[0].lumped[1]
         return setup + dense_rows * iteration, iteration, lumped * (1 if close else LUMPING_LOSS)
 
-    def _fill(self, lumped: bool) -> Fill:
-        return self.normal.fill(lumped, roughly=not lumped and self.large_gamma)
+    def _fill(self, kept: Upper) -> Fill:
+        return self.normal.fill(kept.thinned, roughly=not kept.thinned and self.large_gamma)
 
-    def _multigrid(self, lumped: bool) -> Candidate:
-        cost = self.costs.multigrid(fill := self._fill(lumped))
-        setup, iteration, loss = self._sparse_costs(lumped, HANDICAP + cost.setup, cost.solve)
+    def _multigrid(self, kept: Upper) -> Candidate:
+        cost = self.costs.multigrid(fill := self._fill(kept))
+        setup, iteration, loss = self._sparse_costs(kept, HANDICAP + cost.setup, cost.solve)
         shift = DAMPING_SHIFTS[1][0] if self.null.implicit else MULTIGRID_SHIFT
 
         def build() -> Preconditioner:
-            matrix = self._matrix(lumped, shift).sparse()
-            dense = dense_rows_of(self._terms(lumped))
-            return self._completed(multigrid(self.layout, matrix), lumped, dense)
+            matrix = self._matrix(kept, shift).sparse()
+            dense = dense_rows_of(self._terms(kept))
+            return self._completed(multigrid(self.layout, matrix), kept, dense)
 
         expected = MULTIGRID_ITERATIONS * self.normal.parts[1].sign_mixing ** 2 + loss
         expected *= IN_A_PLANE if fill.plane else 1
         if self.costs.ranks > 1:
             mesh = not fill.beyond_meshes(self.layout.cols)
             expected *= ACROSS_RANKS + SCATTERED * mesh * self.normal.parts[1].remote_share
-        return Candidate(f"amg {lumped}", build, setup, iteration, expected)
+        return Candidate(f"amg {kept.label}", build, setup, iteration, expected)
 
-    def _factors(self, lumped: bool, unchecked: bool = False) -> Iterator[Candidate]:
-        need = self.normal.need(self._fill(lumped))
+    def _factors(self, kept: Upper, unchecked: bool = False) -> Iterator[Candidate]:
+        need = self.normal.need(self._fill(kept))
         if not (back_ends := self.normal.fitting(need, anyway=self.kind == "cholesky")):
             return
         cost = back_ends[0].cost(need, self.costs)
-        setup, iteration, loss = self._sparse_costs(lumped, cost.setup, cost.solve)
+        setup, iteration, loss = self._sparse_costs(kept, cost.setup, cost.solve)
         for i, (shift, expected) in enumerate(DAMPING_SHIFTS if self.null.implicit else SHIFTS):
             yield Candidate(
-                f"cholesky {lumped} {shift}",
-                partial(self._factor, need, back_ends, lumped, shift),
+                f"cholesky {kept.label} {shift}",
+                partial(self._factor, need, back_ends, kept, shift),
                 setup,
-                iteration * (LUMPED_WORK if lumped and self.cross else 1),
+                iteration * (LUMPED_WORK if kept is Upper.LUMPED and self.cross else 1),
                 expected + loss,
                 factored=True,
                 fallback=shift > SHIFTS[0][0] and not self.null.implicit,
-                checked=partial(self._checked_factor, lumped, i) if unchecked else None,
+                gamble=kept is Upper.OMITTED,
+                checked=partial(self._checked_factor, kept, i) if unchecked else None,
             )
 
-    def _checked_factor(self, lumped: bool, place: int) -> Candidate | None:
-        self.normal.check_fill(lumped)
-        return next(islice(self._factors(lumped), place, None), None)
+    def _checked_factor(self, kept: Upper, place: int) -> Candidate | None:
+        self.normal.check_fill(kept.thinned)
+        return next(islice(self._factors(kept), place, None), None)
 
-    def _terms(self, lumped: bool) -> Terms:
+    def _terms(self, kept: Upper) -> Terms:
         upper, lower = self.normal.parts
-        return ((self.gamma**2, lower), (1.0, upper))[: 2 - lumped]
+        return ((self.gamma**2, lower), (1.0, upper))[: 2 - kept.thinned]
 
-    def _matrix(self, lumped: bool, shift: float, dense: DenseRows = NO_ROWS) -> Combination:
+    def _matrix(self, kept: Upper, shift: float, dense: DenseRows = NO_ROWS) -> Combination:
         diagonal = shift * self.scales**2 + self.floor**2 + dense.grounding
-        diagonal += self.normal.parts[0].lumped[0] if lumped else 0.0
-        return Combination(self.layout, self._terms(lumped), diagonal)
+        diagonal += self.normal.parts[0].lumped[0] if kept is Upper.LUMPED else 0.0
+        return Combination(self.layout, self._terms(kept), diagonal)
 
     def _factor(
-        self, need: Need, back_ends: list[type[Factor]], lumped: bool, shift: float
+        self, need: Need, back_ends: list[type[Factor]], kept: Upper, shift: float
     ) -> Preconditioner:
-        dense = dense_rows_of(self._terms(lumped), self.scales) if need.fill else NO_ROWS
-        factor = factorized(self._matrix(lumped, shift, dense), need, back_ends)
+        dense = dense_rows_of(self._terms(kept), self.scales) if need.fill else NO_ROWS
+        factor = factorized(self._matrix(kept, shift, dense), need, back_ends)
         result = preconditioner.from_factor(factor)
         result.survives_null = shift >= SHIFT_BESIDE_NULL and self._grounded
-        result.whole = not lumped
+        result.whole = not kept.thinned
         if need.fill is None:
             return result
-        self.normal.correct_fill(lumped, factor.entries)
+        self.normal.correct_fill(kept.thinned, factor.entries)
         remark = f", shift {shift:g}" * (shift > SHIFTS[0][0])
-        return self._completed(result, lumped, dense, remark)
+        return self._completed(result, kept, dense, remark)
 
     def _completed(
-        self, base: Preconditioner, lumped: bool, dense: DenseRows, remark: str = ""
+        self, base: Preconditioner, kept: Upper, dense: DenseRows, remark: str = ""
     ) -> Preconditioner:
         """With the dense rows that the sparse matrix lacks."""
-        base.method += LUMPED * lumped + remark
+        base.method += kept.value + remark
         if count := int((dense.signs > 0).sum()):
             base.solve = with_dense_rows(base.solve, self.layout, dense)[0]
             base.method, base.matrix = f"{base.method}, {count} dense rows apart", None
@@ -258,7 +282,7 @@ class Candidates:
 
     def _from_options(self) -> Preconditioner:
         if self.normal.formable(lumped=False):
-            matrix = self._matrix(False, 0.0).sparse()
+            matrix = self._matrix(Upper.WHOLE, 0.0).sparse()
         else:
             matrix = diagonal_matrix(self.layout, self.scales**2)
         return preconditioner.from_options(self.layout, matrix, {})

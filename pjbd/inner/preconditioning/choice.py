@@ -13,6 +13,8 @@ Builder = Callable[[], Preconditioner]
 
 # Iterations that show how a preconditioner does, and settle the norm of C M^(-1/2) to a percent.
 BUDGET = 25
+# A nearly exact one needs no more than these, even to bring out a null vector of C.
+GAMBLE_BUDGET = 4
 # A preconditioner that works is kept unless another promises to be this much faster.
 SWITCH = 1.2
 # What has served the last γ is likely to serve this one, whatever the predictions say.
@@ -45,6 +47,8 @@ class Candidate:
     factored: bool = False
     quick: bool = False  # To build, so that a short first trial wastes nothing.
     fallback: bool = False  # Worse than the one before it, unless that breaks down.
+    # Nearly exact, or useless at any γ. A short trial tells, and another's success rules it out.
+    gamble: bool = False
     # Gives it anew with better predictions, which take work; or None if it turns out not to fit.
     checked: "Callable[[], Candidate | None] | None" = None
 
@@ -74,6 +78,7 @@ def choose(
         (each.seconds(each.expected, demand) / (FAVOUR if each.name == favourite else 1), i, 0.0)
         for i, each in enumerate(candidates)
         if not (each.fallback and i and candidates[i - 1].factored)
+        if not each.gamble or favourite in (None, each.name)
     ]
     heapq.heapify(queue)
     while queue:
@@ -92,7 +97,9 @@ def choose(
         budget = min(max(even, BUDGET, LONGER * earlier), limit)
         if candidate.quick and queue and not earlier:
             budget = min(budget, max(BUDGET, SHORT_SHARE * rival / candidate.iteration))
-        found = trial(candidate.build, budget)
+        found = trial(candidate.build, GAMBLE_BUDGET if candidate.gamble else budget)
+        if candidate.gamble and not found.complete:
+            continue
         seconds = candidate.seconds(found.iterations, demand)
         as_expected = found.iterations <= max(candidate.expected, earlier)
         if found.complete and (seconds - candidate.setup <= rival or as_expected):
