@@ -101,9 +101,12 @@ class FromEnd(End):
         """Whether shifts would be faster for the values that are to be expected."""
         if len(run.found) < FIRST_BATCH or not _may_count(run):
             return False
-        dear = shifts_are_dear(run.shifted)
-        most = min(run.shifted.cost_in_values(), MOST_TENTATIVE) if dear else MOST_AT_ONCE
-        return expected_count(run.found.sigma, self.bound) > most
+        sigma, expected = run.found.sigma, expected_count(run.found.sigma, self.bound)
+        if not shifts_are_dear(run.shifted):
+            return expected > MOST_AT_ONCE
+        # That is likely a solid mesh, whose first values multiply more slowly than its later ones.
+        most = min(run.shifted.cost_in_values(), MOST_TENTATIVE)
+        return expected > most or self.bound < sigma[-1] * (len(sigma) / most) ** (1 / MOST_POWER)
 
     def step_budget(self, run: Run) -> float:
         if not (self.tentative and allows_shifts(run.projector, run.options)):

@@ -40,7 +40,8 @@ def first_shift(
     leading = int(np.cumprod(excess <= 1).sum())
     stride = 1 if moves.focused else sweep.block
     three = c[leading::stride][:3]
-    if leading >= len(excess) or len(three) < 3 or sweep.steps * stride < LEAST_VECTORS:
+    early = sweep.steps < max(LEAST_VECTORS / stride, moves.patience)
+    if leading >= len(excess) or len(three) < 3 or early:
         return 0.0, 0
     gap = max(1 - three[1] / three[0], (1 - three[2] / three[1]) / NEXT_GAP)
     if moves.focused:

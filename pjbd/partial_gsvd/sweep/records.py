@@ -41,6 +41,7 @@ class Moves:
     free_overshoot: bool = False  # The inner work does not grow with γ.
     shift_steps: float = inf  # The steps that cost as much as going on with a shift.
     focused: bool = False  # The form works on few values at a time, and sees its copies together.
+    patience: float = 0.0  # The steps before any shift.
 
 
 @dataclass

@@ -103,4 +103,8 @@ def allowed_moves(run: Run, sweep: Sweep, form: Form) -> Moves:
         cost = run.shifted.cost_in_steps(sweep.room, *form.step_cost(sweep.want, sweep.block))
     lowest, highest = run.gamma.leeway()
     lowest = 1.0 if sweep.needed else lowest
-    return Moves(lowest, highest, run.gamma.free_overshoot, cost, form.focused)
+    # On the way from an end, values lie ever closer and yet converge as fast. So the Ritz values
+    # are not trusted there, and a shift waits until the steps have cost as much as it would.
+    on_the_way = bool(sweep.cutoffs) and len(run.found) > 0
+    patience = cost * (sweep.want if form.focused else 1) if on_the_way else 0.0
+    return Moves(lowest, highest, run.gamma.free_overshoot, cost, form.focused, patience)

@@ -142,3 +142,10 @@ def test_a_threefold_value_is_no_cluster(c, shifts):
     sweep = replace(SWEEP, block=6, steps=30)
     margin, _ = first_shift(c, c / 10, np.full(5, 1e6), sweep, Moves(1, 1, True, 100, focused=True))
     assert bool(margin) is shifts
+
+
+@pytest.mark.parametrize(("steps", "shifts"), [(30, False), (500, True)])
+def test_on_the_way_from_an_end_a_shift_waits_for_its_cost_in_steps(steps, shifts):
+    c, moves = 0.1 * (1 - 1e-4 * np.arange(7)), Moves(1, 1, True, 100, True, patience=500)
+    margin, _ = first_shift(c, c / 10, np.full(5, 1e6), replace(SWEEP, steps=steps), moves)
+    assert bool(margin) is shifts
