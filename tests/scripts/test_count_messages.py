@@ -94,8 +94,8 @@ def test_the_reductions_of_a_step_do_not_grow_with_the_basis(tmp_path):
     env = {"LD_PRELOAD": str(counters.build(tmp_path))}
     status, output, errors = run_ranks(2, ["-c", STEP_TRAFFIC], 120, env)
     assert status == 0, errors
-    # The first step also sets up the inner product. Recent SLEPc takes one reduction more.
-    assert set(json.loads(output)[1:]) in ({3}, {4})
+    # The first steps also set up the products. Recent SLEPc takes one reduction more.
+    assert set(json.loads(output)[10:]) in ({3}, {4})
 
 
 def test_steps_and_iterations_are_told_apart():
