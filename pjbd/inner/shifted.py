@@ -90,6 +90,15 @@ class Shifted:
         seconds = MOVES * cost.setup + SHIFTED_STEPS * (costs.normal() + cost.solve + step)
         return seconds / (selector.iteration_seconds * iterations + step * steps)
 
+    def proves_dearer(self) -> bool:
+        """Check the predicted fill before a first factorization. True if that has raised it."""
+        ways, normal = self._ways(definite=True, roughly=True), self.projector.selector.normal
+        if self.shift or not (ways and (predicted := ways[0][1].fill)):
+            return False
+        normal.check_fill(lumped=False)
+        checked = normal.fill(lumped=False)
+        return checked.counted and checked.entries > predicted.entries
+
     def cost_in_values(self) -> float:
         """A shift inside the spectrum, in values that a run from an end finds without a factor."""
         if not (ways := self._ways(definite=False, roughly=True)):

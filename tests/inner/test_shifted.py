@@ -16,6 +16,7 @@ from pjbd.inner.startup import start_projector
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.control import Stop
 from pjbd.parallel.convert import as_pair
+from pjbd.parallel.environment.cholmod import has_cholmod
 from pjbd.pencil.pencil import Pencil
 
 pytestmark = pytest.mark.parallel
@@ -112,3 +113,12 @@ def test_dense_rows_count_without_filling_the_factor(phase):
     with shifted_pair(A.tocsr(), L.tocsr(), *SPARSE) as shifted:
         for above in (1, 2, 3, 80, 167, 169):
             assert shifted.count_above(sigma[above - 1 : above + 1].mean()) == above
+
+
+@pytest.mark.skipif(not has_cholmod(), reason="CHOLMOD finds the ordering")
+@pytest.mark.parametrize(("shape", "dearer"), [((120, 90), False), ((40, 36, 30), True)])
+def test_the_cost_of_a_shift_in_a_solid_mesh_is_checked_once(shape, dearer):
+    with shifted_pair(*grid_pair(*shape)[:2]) as shifted:
+        before = shifted.cost_in_steps(20)
+        assert [shifted.proves_dearer(), shifted.proves_dearer()] == [dearer, False]
+        assert (shifted.cost_in_steps(20) > 1.5 * before) == dearer

@@ -152,8 +152,14 @@ class Selector:
 
     def favours_factor(self, gamma: float) -> bool:
         """Whether a factor is predicted to be the fastest at this γ. Nothing is built."""
-        offered = Candidates(self._pencil, self.normal, gamma, self.request, True, False).listed()
-        return min(offered, key=lambda each: each.seconds(each.expected, self.demand)).factored
+        candidates = Candidates(self._pencil, self.normal, gamma, self.request, True, False)
+
+        def best() -> Candidate:
+            return min(candidates.listed(), key=lambda c: c.seconds(c.expected, self.demand))
+
+        if check := best().checked:
+            check()
+        return best().factored
 
     def _offered(self) -> list[Candidate]:
         how = self.request, self.demand.cross, self._euclidean

@@ -73,7 +73,8 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         # Finite values among those at c = 1 come first, and may leave no place for the cluster.
         if verdict.spurious and (hidden := examine_null_space(run, top)):
             return _pursue(run, hidden)
-        shift_up(run, top, verdict.factor, verdict.spurious > 0)
+        if not run.shifted.proves_dearer():  # Otherwise the next sweep decides anew.
+            shift_up(run, top, verdict.factor, verdict.spurious > 0)
     elif verdict.action is Action.OUTLASTED:
         run.begin_at_end()
         gamma = run.gamma.after_new_start(gamma)
