@@ -275,12 +275,13 @@ class HaltingAt(Control):
         return stop
 
 
-@pytest.mark.parametrize("precond", ["jacobi", "auto"])
-def test_a_stop_before_x_has_its_least_norm_is_no_success(precond, comm):
+# The recurrence asks for a stop in its inner iterations, and so up to its last step.
+@pytest.mark.parametrize("options", [{"precond": "jacobi", "method": "rjbd"}, {}])
+def test_a_stop_before_x_has_its_least_norm_is_no_success(options, comm):
     twice = sp.hstack([sp.eye(150)] * 2)
     A, L = sp.diags(1.05 ** np.arange(150)) @ twice, twice
     with as_pair(A.tocsr(), L.tocsr(), comm) as pair:
-        solved = partial(solve_mats, pair.A, pair.L, k=2, precond=precond)
+        solved = partial(solve_mats, pair.A, pair.L, k=2, **options)
         whole = solved(counting := HaltingAt())
         assert solved(late := HaltingAt(counting.calls)).status == "interrupted"
         resumed = solved(HaltingAt(saved=late.saved))

@@ -55,6 +55,14 @@ REACH = 2.0**42
 LOST = 1e-6
 
 
+def is_crowd(c: Array, sweep: Sweep) -> bool:
+    """Whether these Ritz values, which seem on their way to c = 1, are rather of finite values.
+
+    Each start vector brings one null vector of L, which is far ahead before others follow.
+    """
+    return len(c) > sweep.block + CROWD and bool(tangent(c[0]) < FAR_BEYOND)
+
+
 def better_scale(
     c: Array, residual: Array, spurious: int, resolution: float, sweep: Sweep, moves: Moves
 ) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from pjbd.jbd.forms.form import Goal, Ritz
 from pjbd.parallel.precision import RISK, TINY
 from pjbd.parallel.runtime import Array
-from pjbd.partial_gsvd.strategy.gamma import better_scale
+from pjbd.partial_gsvd.strategy.gamma import better_scale, is_crowd
 from pjbd.partial_gsvd.strategy.shifts import first_shift
 from pjbd.partial_gsvd.sweep.records import SETTLED, Moves, Sweep
 
@@ -91,8 +91,11 @@ def judge(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
 
     factor, margin, leading, counted = 1.0, 0.0, 0, 0.0
     if len(finite) and sweep.goal is Goal.FIND:
-        factor = better_scale(c[finite], residual[finite], spurious.sum(), resolution, sweep, moves)
-        margin, leading = first_shift(c[finite], residual[finite], excess, sweep, moves)
+        seen = slice(None) if is_crowd(c[spurious], sweep) else finite
+        factor = better_scale(c[seen], residual[seen], spurious.sum(), resolution, sweep, moves)
+        # One that seems on its way to c = 1 may yet turn out to be the end.
+        if spurious.sum() == at_one.sum():
+            margin, leading = first_shift(c[finite], residual[finite], excess, sweep, moves)
     if factor != 1:
         action, reached = Action.RESCALE, True
     elif margin and leading:

@@ -68,6 +68,17 @@ def test_gamma_moves_towards_the_wanted_values(sigma, direction):
     assert np.sign(better_scale(c, 1e-7 * c, 0, 1e-9, SWEEP, FREE) - 1) == direction
 
 
+@pytest.mark.parametrize(("first", "action"), [(9.0, Action.RESCALE), (900.0, Action.CONTINUE)])
+def test_many_rough_values_beyond_gamma_are_finite_unless_one_runs_ahead(first, action):
+    sigma = [first, *np.linspace(8, 3, 6), 1.0, 0.5]
+    assert verdict([cosine(value, 1.0) for value in sigma], 0.9).action is action
+
+
+def test_no_shift_is_placed_behind_a_value_that_may_be_the_end():
+    c, cheap = np.append(0.97, 0.5 - 1e-4 * np.arange(6)), replace(FREE, shift_steps=50)
+    assert verdict(c, np.append(0.9, np.full(6, 1e-3)), moves=cheap).action is Action.CONTINUE
+
+
 def test_a_shift_is_for_a_cluster_and_only_if_it_pays():
     crowded, cheap = 0.5 - 1e-4 * np.arange(6), replace(FREE, shift_steps=50)
     assert verdict(crowded, 1e-3, moves=cheap).action is Action.SHIFT
