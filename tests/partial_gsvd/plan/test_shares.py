@@ -175,7 +175,8 @@ def test_a_stored_sample_goes_on_under_a_limit(limit, words, shared_tmp, comm):
     with groups_seen(), pytest.raises(pjbd.NotConverged, match=words) as stopped:
         pjbd.gsvd(A, L, **options, **limit)
     assert 28 <= stopped.value.result.steps <= limit.get("max_steps", np.inf)
-    assert assert_lists(ENDS, A, L, **options).steps <= 1.2 * pjbd.gsvd(A, L, **BOTH).steps
+    # The sample's sweeps still need their searches, which a new run is spared.
+    assert assert_lists(ENDS, A, L, **options).steps <= 28 / 2 + pjbd.gsvd(A, L, **BOTH).steps
 
 
 @pytest.mark.parametrize("share", [0.5, 2 / 3])
