@@ -25,7 +25,7 @@ def candidate(name, iterations, setup, iteration, **more):
     return Candidate(name, lambda: (name, iterations), setup, iteration, **more)
 
 
-def tried(candidates, demand, favourite=None):
+def tried(candidates, demand, favourite=None, kappa=1.0):
     """The names in the order of their trials; the last is the one to use."""
     names = []
 
@@ -34,7 +34,7 @@ def tried(candidates, demand, favourite=None):
         names.append(name)
         if iterations > budget:  # An unfinished trial forecasts too many.
             return replace(FAILED, iterations=3 * iterations, cut_short=True)
-        return replace(FAILED, iterations=iterations, complete=True)
+        return replace(FAILED, iterations=iterations, complete=True, smallest=1 / kappa)
 
     assert choose(candidates, trial, 10_000, favourite, demand)[0] == names[-1]
     return names
@@ -63,6 +63,11 @@ def test_a_first_trial_is_finished_if_that_costs_little_beside_the_rival(iterati
 def test_a_gamble_gets_only_a_short_trial(iterations, names):
     thin = candidate("thin", iterations, 0.1, 0.001, gamble=True)
     assert tried([thin, candidate("whole", 1, 9.0, 0.01)], Demand()) == names
+
+
+def test_a_gamble_with_an_outlier_is_dropped():
+    both = [candidate("thin", 2, 0.1, 0.001, gamble=True), candidate("whole", 1, 9.0, 0.01)]
+    assert tried(both, Demand(), kappa=1e7) == ["thin", "whole"]
 
 
 def test_a_gamble_that_has_lost_is_not_repeated_at_the_next_scale():

@@ -13,8 +13,9 @@ Builder = Callable[[], Preconditioner]
 
 # Iterations that show how a preconditioner does, and settle the norm of C M^(-1/2) to a percent.
 BUDGET = 25
-# A nearly exact one needs no more than these, even to bring out a null vector of C.
-GAMBLE_BUDGET = 4
+# A nearly exact one needs no more than these, even to bring out a null vector of C. Nor does one
+# that is far off in a single direction, but that shows in κ.
+GAMBLE_BUDGET, GAMBLE_KAPPA = 4, 2
 # A preconditioner that works is kept unless another promises to be this much faster.
 SWITCH = 1.2
 # What has served the last γ is likely to serve this one, whatever the predictions say.
@@ -98,7 +99,7 @@ def choose(
         if candidate.quick and queue and not earlier:
             budget = min(budget, max(BUDGET, SHORT_SHARE * rival / candidate.iteration))
         found = trial(candidate.build, GAMBLE_BUDGET if candidate.gamble else budget)
-        if candidate.gamble and not found.complete:
+        if candidate.gamble and not (found.complete and found.kappa < GAMBLE_KAPPA):
             continue
         seconds = candidate.seconds(found.iterations, demand)
         as_expected = found.iterations <= max(candidate.expected, earlier)
