@@ -10,12 +10,12 @@ import numpy as np
 from pjbd.parallel.agree import gather_rows, norm, total
 from pjbd.parallel.assembly import diagonal_matrix, from_local_rows, remote_share
 from pjbd.parallel.layout import Layout
+from pjbd.parallel.operator import Operator
 from pjbd.parallel.runtime import MPI, Array, Mat, PETSc
 from pjbd.parallel.scalars import to_petsc, width
 from pjbd.pencil.normal import Product
 from pjbd.pencil.operands import Operand
 from pjbd.pencil.rank_sums import summed_cross_product
-from pjbd.pencil.repeated_product import RepeatedProduct
 
 # A row is dense if it alone gives MᵀM more entries than a wide stencil would, and is not short.
 DENSE_A_ROOT, LEAST_DENSE = 5, 50
@@ -45,7 +45,7 @@ class CrossProduct:
             self.dense[:], self.dense_count, self.sparse_flops = False, 0, flops
         self.tall = M.sparse and M.rows > TALL * M.cols and M.longest_row <= SHORT_ROWS
         self._matrix: Mat = None
-        self._operator: RepeatedProduct | None = None
+        self._operator: Operator | None = None
         # What has been learnt about factors of its sum with another one, by that other one.
         self.studies: dict[CrossProduct, Any] = {}
 
@@ -128,11 +128,11 @@ class CrossProduct:
         if not (self.wholly_sparse and (self.tall or self._matrix or not M.has_rows)):
             return None
         if self._operator is None:
-            self._operator = RepeatedProduct(self.matrix(), M.dtype)
+            self._operator = Operator(self.matrix(), M.dtype)
             self._cheaper = self._stored() < 2 * M.entries + M.rows
             if self._cheaper:
-                M.measure_norm(self._operator)
-        return self._operator if self._cheaper else None
+                M.measure_norm(self._operator.apply_block)
+        return self._operator.apply_block if self._cheaper else None
 
     @cached_property
     def dense_rows(self) -> Array:
