@@ -45,8 +45,9 @@ def from_local_rows(
             rows.indices.astype(INDEX, copy=False),
             rows.data.astype(NATIVE, copy=False),
         )
-        if comm.size == block == 1:  # PETSc then keeps the arrays, and does not insert each row.
-            matrix = PETSc.Mat().createAIJWithArrays(sizes, [*map(np.array, arrays)], comm=comm)
+        if block == 1:  # PETSc then keeps the arrays, and does not insert each row.
+            kept = _blocks(comm, local_cols, *arrays) if comm.size > 1 else [*map(np.array, arrays)]
+            matrix = PETSc.Mat().createAIJWithArrays(sizes, kept, comm=comm)
         else:
             matrix = PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=comm)
     else:
@@ -58,6 +59,18 @@ def from_local_rows(
     if dtype == COMPLEX:
         mark_complex(matrix)
     return matrix
+
+
+def _blocks(comm: Comm, columns: int, starts: Array, indices: Array, data: Array) -> list[Any]:
+    """Collective. New CSR arrays for the entries in this rank's `columns`, and for the others."""
+    last = comm.scan(columns)
+    own = (indices >= last - columns) & (indices < last)
+    remote = np.flatnonzero(~own)
+    before = np.searchsorted(remote, starts).astype(INDEX)
+    return [
+        (starts - before, indices[own] - INDEX.type(last - columns), data[own]),
+        (before, indices[remote], data[remote]),
+    ]
 
 
 def diagonal_matrix(layout: Layout, entries: Array) -> Mat:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pjbd.parallel.assembly import from_local_rows, narrowed
 from pjbd.parallel.layout import Layout
 from pjbd.parallel.partition.route import Exchange, Split
-from pjbd.parallel.runtime import INDEX, Array, Mat
+from pjbd.parallel.runtime import Array, Mat
 
 
 def column_sums(rows: Any, layout: Layout) -> Array:
@@ -31,18 +31,14 @@ def summed_cross_product(rows: Any, layout: Layout) -> Mat:
     own = own.T.tocsr().conj(copy=False)  # It is Hermitian, and this is the fastest way to sort it.
     if comm.size == 1 and len(touched) == n:
         return from_local_rows(own, (n, n), comm)
-    filled = np.flatnonzero(lengths := np.diff(own.indptr))
-    numbers, indices = touched[filled], touched[own.indices]
-    owners = Split(comm, layout.local_cols).owners(numbers)
-    by_rows, by_entries = (
-        Exchange(comm, np.bincount(owners, weights, comm.size).astype(int))
-        for weights in (None, lengths[filled])
-    )
-    numbers, lengths = by_rows.forth(numbers), by_rows.forth(lengths[filled].astype(INDEX))
-    entries = by_entries.forth(own.data), by_entries.forth(indices)
-    del own, indices
+    filled = np.flatnonzero(np.diff(own.indptr))
+    starts = np.append(own.indptr[filled], own.nnz)
+    own = sp.csr_matrix((own.data, touched[own.indices], starts), (len(filled), n))
+    owners = Split(comm, layout.local_cols).owners(touched[filled])
+    exchange = Exchange(comm, np.bincount(owners, minlength=comm.size))
+    numbers, parts = exchange.forth(touched[filled]), exchange.forth_rows(own)
+    del own
     # Each rank's part of a row comes to lie after the last, and their entries are then added up.
-    parts = sp.csr_matrix((*entries, np.append(0, lengths.cumsum())), (len(numbers), n))
     parts = parts[order := np.argsort(numbers, kind="stable")]
     first, last = layout.col_range
     starts = parts.indptr[np.searchsorted(numbers[order], np.arange(first, last + 1))]

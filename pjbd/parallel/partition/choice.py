@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from pjbd.parallel.agree import on_root, total
-from pjbd.parallel.partition.clusters import column_graph, contracted, grow_clusters, straightened
+from pjbd.parallel.partition.clusters import (
+    column_graph,
+    contracted,
+    grow_clusters,
+    straightened,
+    without_hubs,
+)
 from pjbd.parallel.partition.locality import banded_move
 from pjbd.parallel.partition.parts import cut
 from pjbd.parallel.partition.route import Move, Split
@@ -41,13 +47,14 @@ def best_layout(
         scattered or sum(rows.cost(most_remote=0) for rows in samples) < WORTH_A_COPY * now
     ):
         graph = column_graph(columns, *np.hstack([rows.edges() for rows in samples]))
+        degrees, graph = np.diff(graph.indptr), without_hubs(columns, graph)
         if (ranks := _parts(columns, graph)) is not None:
-            move = banded_move(columns, graph, ranks)
+            move = banded_move(columns, graph, degrees, ranks)
             if scattered or sum(rows.beside(move).cost() for rows in samples) < WORTH_KEEPING * now:
                 return [rows.beside(move) for rows in pair], move
         elif scattered or _is_uneven(samples):
             # A graph with no separators loses nothing if its columns are dealt out in turn.
-            move = banded_move(columns, graph, columns.indices() % columns.comm.size)
+            move = banded_move(columns, graph, degrees, columns.indices() % columns.comm.size)
             return [_moving_if_cheaper(rows.beside(move)) for rows in pair], move
     # A rank receives each column once, however many of its rows use it.
     n = pair[0].columns.size

@@ -25,18 +25,26 @@ STRAIGHTENINGS = 2
 
 def column_graph(columns: Split, first: Array, second: Array) -> Any:
     """This rank's rows of the symmetric matrix that counts the edges from `first` to `second`."""
-    route, places = columns.send(np.concatenate([first, second]))
-    others = route.forth(np.concatenate([second, first]))
-    weights = np.ones(len(places), np.float32)
-    graph = sp.csr_matrix((weights, (places, others)), (columns.count, columns.size))
+    one_way = _summed(columns, first, second, np.ones(len(first), np.float32))
+    starts = np.repeat(columns.indices(), np.diff(one_way.indptr))
+    return one_way + _summed(columns, one_way.indices.astype(INDEX), starts, one_way.data)
+
+
+def _summed(columns: Split, first: Array, second: Array, weights: Array) -> Any:
+    route, places = columns.send(first)
+    entries = route.forth(weights), (places, route.forth(second))
+    return sp.csr_matrix(entries, (columns.count, columns.size))
+
+
+def without_hubs(columns: Split, graph: Any) -> Any:
     degrees = np.diff(graph.indptr)
     edges, joined = columns.comm.allreduce(np.array([graph.nnz, np.count_nonzero(degrees)]))
     hubs = degrees * joined > HUB * edges
-    if columns.comm.allreduce(int(hubs.sum())):
-        graph.data[
-            np.repeat(hubs, degrees) | columns.look_up(hubs, graph.indices.astype(INDEX))
-        ] = 0
-        graph.eliminate_zeros()
+    if not columns.comm.allreduce(int(hubs.sum())):
+        return graph
+    graph = graph.copy()
+    graph.data[np.repeat(hubs, degrees) | columns.look_up(hubs, graph.indices.astype(INDEX))] = 0
+    graph.eliminate_zeros()
     return graph
 
 
@@ -51,8 +59,11 @@ def grow_clusters(columns: Split, graph: Any, wanted: int) -> tuple[Array, int]:
         route, places = columns.send(rows.indices.astype(INDEX))
         offers = route.forth(np.repeat(clusters[front], np.diff(rows.indptr)))
         free = clusters[places] < 0
-        front, chosen = np.unique(places[free], return_index=True)
-        clusters[front] = offers[free][chosen]
+        places, tickets = places[free], np.arange(np.count_nonzero(free), dtype=INDEX)
+        # Of the offers to one column, the one whose ticket is left there is taken.
+        clusters[places] = tickets
+        taken = clusters[places] == tickets
+        clusters[front := places[taken]] = offers[free][taken]
     return clusters, seeds.size
 
 

@@ -24,6 +24,9 @@ WINDOW, LINE = 256, 8
 # has a few wide gaps. In a random order, four in five are wide; or one in three, if each node
 # keeps its three unknowns together.
 WIDE_GAP, MOST_WIDE = 0.25, 0.2
+# Where the degrees deviate by this share of their mean, as beside hubs, a product loses a third of
+# its time to mispredicted ends of rows. Each run of so many columns is then sorted by degree.
+UNEVEN, RUN = 0.7, 4096
 
 
 def is_scattered(A: Mat, L: Mat) -> bool:
@@ -46,12 +49,16 @@ def _touched(mat: Mat, dtype: np.dtype) -> Array:
         return np.asarray(M.apply_t(weights) != 0)
 
 
-def banded_move(columns: Split, graph: Any, ranks: Array) -> Move:
+def banded_move(columns: Split, graph: Any, degrees: Array, ranks: Array) -> Move:
     """The columns go to these ranks, and each puts its own in Cuthill and McKee's order."""
     move = Move(columns.comm, ranks, columns.indices())
+    degrees = move.forth(degrees.astype(np.intc))
     if columns.comm.size > 1:
         arrived = Rows(graph, columns, diagonal=columns.indices()).beside(move).moved()[0]
         graph = arrived[:, move.new.start : move.new.start + move.new.count]
     if move.new.count:
-        move.order = move.order[reverse_cuthill_mckee(graph, symmetric_mode=True)]
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        if degrees.std() > UNEVEN * degrees.mean():
+            order = order[np.lexsort((degrees[order], np.arange(len(order)) // RUN))]
+        move.order = move.order[order]
     return move

@@ -1,12 +1,17 @@
 """Sending items to other ranks, and answers back. Everything here is collective."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse as sp
 
 from pjbd.parallel.agree import gather_rows
 from pjbd.parallel.layout import mix_bits
 from pjbd.parallel.runtime import INDEX, MPI, Array, Comm
 
 DIGIT, DIGIT_BITS = np.uint16, 16
+# With up to so many ranks, a comparison with each bound finds an owner faster than a search.
+FEW_RANKS = 16
 
 
 class Exchange:
@@ -27,6 +32,15 @@ class Exchange:
         """One value for each item that has arrived returns to where the item came from."""
         return self._exchange(values, self._arriving, self._sent)
 
+    def forth_rows(self, rows: Any) -> Any:
+        """The items are the rows of a CSR matrix."""
+        ends = rows.indptr[np.append(0, self._sent.cumsum())]
+        entries = Exchange(self._comm, np.diff(ends).astype(int))
+        lengths = self._exchange(np.diff(rows.indptr).astype(INDEX), self._sent, self._arriving)
+        arrays = entries.forth(rows.data), entries.forth(rows.indices.astype(INDEX, copy=False))
+        starts = np.append(0, lengths.cumsum())
+        return sp.csr_matrix((*arrays, starts), (self.arriving, rows.shape[1]))
+
     def _exchange(self, values: Array, sent: Array, arriving: Array) -> Array:
         if values.ndim > 1:
             # A block travels in one message for each rank, which holds that rank's columns.
@@ -45,13 +59,21 @@ class Route(Exchange):
     """Item i goes to the rank `targets[i]`."""
 
     def __init__(self, comm: Comm, targets: Array) -> None:
-        super().__init__(comm, np.bincount(targets, minlength=comm.size))
-        # NumPy sorts short integers in linear time.
-        short = targets.astype(np.min_scalar_type(comm.size))
-        self._order = np.argsort(short, kind="stable") if comm.size > 1 else slice(None)
+        self._order: Array | slice = slice(None)
+        sent = np.array([len(targets)])
+        if comm.size > 1:
+            # NumPy sorts short integers in linear time.
+            short = targets.astype(np.min_scalar_type(comm.size), copy=False)
+            self._order = np.argsort(short, kind="stable")
+            ranks = np.arange(comm.size + 1, dtype=short.dtype)
+            sent = np.diff(np.searchsorted(short, ranks, sorter=self._order))
+        super().__init__(comm, sent)
 
     def forth(self, values: Array) -> Array:
         return super().forth(values[self._order])
+
+    def forth_rows(self, rows: Any) -> Any:
+        return super().forth_rows(rows[self._order]) if self._comm.size > 1 else rows
 
     def back(self, values: Array) -> Array:
         returned = np.empty(self.sent, values.dtype)
@@ -79,7 +101,12 @@ class Split:
         return self._bounds[ranks], self._bounds[ranks + 1]
 
     def owners(self, indices: Array) -> Array:
-        return np.searchsorted(self._bounds[1:], indices, side="right")
+        if self.comm.size > FEW_RANKS:
+            return np.searchsorted(self._bounds[1:], indices, side="right")
+        owners = np.zeros(len(indices), np.uint8)
+        for bound in self._bounds[1:-1]:
+            owners += indices >= bound
+        return owners
 
     def send(self, indices: Array) -> tuple[Route, Array]:
         """The route to the owners of `indices`, and the local places of those that arrive."""
@@ -105,6 +132,9 @@ class Move:
 
     def forth(self, values: Array) -> Array:
         return self.route.forth(values)[self.order]
+
+    def forth_rows(self, rows: Any) -> Any:
+        return self.route.forth_rows(rows)[self.order]
 
     def back(self, values: Array) -> Array:
         arrived = np.empty(len(values), values.dtype)

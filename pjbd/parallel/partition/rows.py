@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pjbd.parallel.agree import total
-from pjbd.parallel.partition.route import Move, Route, Split
+from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.runtime import INDEX, Array
 
 # A longer row reaches many ranks under any layout. It stays where it is, and is not weighed.
@@ -104,13 +104,5 @@ class Rows:
 
     def moved(self) -> tuple[Any, Move]:
         """This rank's new rows, in the order of their columns, and how they came."""
-        comm, local = self.columns.comm, self.local
-        move = Move(comm, self._targets, self._middles)
-        route = Route(comm, np.repeat(self._targets.astype(np.intc), self.lengths))
-        indices, data = (
-            route.forth(local.indices.astype(INDEX, copy=False)),
-            route.forth(local.data),
-        )
-        indptr = np.append(0, np.cumsum(move.route.forth(self.lengths.astype(INDEX))))
-        arrived = sp.csr_matrix((data, indices, indptr), (move.new.count, local.shape[1]))
-        return arrived[move.order], move
+        move = Move(self.columns.comm, self._targets, self._middles)
+        return move.forth_rows(self.local), move

@@ -138,13 +138,7 @@ class Dissection:
         return sp.csr_matrix(arrays, (size, size)), block
 
     def _moved(self, rows: Any) -> Any:
-        if self._stays:
-            return rows
-        ends = np.append(0, self._counts.cumsum())
-        entries = Exchange(self._comm, np.diff(rows.indptr[ends]).astype(int))
-        starts = np.append(0, self._exchange.forth(np.diff(rows.indptr).astype(np.intc)).cumsum())
-        arrays = entries.forth(rows.data), entries.forth(rows.indices.astype(np.intc)), starts
-        return sp.csr_matrix(arrays, (len(self._own), rows.shape[1]))[self._arrivals]
+        return rows if self._stays else self._exchange.forth_rows(rows)[self._arrivals]
 
     def reorder(self, order: Array) -> None:
         """Not collective. Vectors are to have their entries in this order of the columns."""
