@@ -92,9 +92,10 @@ class Shifted:
 
     def proves_dearer(self) -> bool:
         """Check the predicted fill before a first factorization. True if that has raised it."""
-        ways, normal = self._ways(definite=True, roughly=True), self.projector.selector.normal
-        if self.shift or not (ways and (predicted := ways[0][1].fill)):
+        ways = [] if self.shift else self._ways(definite=True, roughly=True)
+        if not (ways and (predicted := ways[0][1].fill)):
             return False
+        normal = self.projector.selector.normal
         normal.check_fill(lumped=False)
         checked = normal.fill(lumped=False)
         return checked.counted and checked.entries > predicted.entries

@@ -90,8 +90,9 @@ def straightened(columns: Split, graph: Any, ranks: Array) -> Array:
     """The clusters leave ragged borders. A column whose edges mostly lead abroad follows one."""
     ends = np.repeat(np.arange(columns.count), np.diff(graph.indptr))
     ranks, weights = ranks.astype(np.intc), graph.sum(axis=1).A1
+    at_neighbours = columns.reader(graph.indices.astype(INDEX, copy=False))
     for _ in range(STRAIGHTENINGS):
-        others = columns.look_up(ranks, graph.indices.astype(INDEX, copy=False))
+        others = at_neighbours(ranks)
         abroad = np.flatnonzero(others != ranks[ends])
         leaving = 2 * np.bincount(ends[abroad], graph.data[abroad], columns.count) > weights
         followed = abroad[leaving[ends[abroad]]]

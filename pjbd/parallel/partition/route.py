@@ -1,5 +1,6 @@
 """Sending items to other ranks, and answers back. Everything here is collective."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -115,11 +116,15 @@ class Split:
 
     def look_up(self, values: Array, indices: Array) -> Array:
         """The entries at `indices` of the vector whose local entries are `values`."""
+        return self.reader(indices)(values)
+
+    def reader(self, indices: Array) -> Callable[[Array], Array]:
+        """The same for any number of vectors."""
         if self.comm.allreduce(len(indices), MPI.MIN) >= self.size:
             # The whole vector is then no larger than any rank's answer, and much faster to get.
-            return gather_rows(self.comm, values).take(indices)
+            return lambda values: gather_rows(self.comm, values).take(indices)
         route, places = self.send(indices)
-        return route.back(values[places])
+        return lambda values: route.back(values[places])
 
 
 class Move:

@@ -101,12 +101,9 @@ class FromEnd(End):
         """Whether shifts would be faster for the values that are to be expected."""
         if len(run.found) < FIRST_BATCH or not _may_count(run):
             return False
-        sigma, expected = run.found.sigma, expected_count(run.found.sigma, self.bound)
-        if not shifts_are_dear(run.shifted):
-            return expected > MOST_AT_ONCE
-        # That is likely a solid mesh, whose first values multiply more slowly than its later ones.
-        most = min(run.shifted.cost_in_values(), MOST_TENTATIVE)
-        return expected > most or self.bound < sigma[-1] * (len(sigma) / most) ** (1 / MOST_POWER)
+        dear = shifts_are_dear(run.shifted)  # That is likely a solid mesh.
+        most = min(run.shifted.cost_in_values(), MOST_TENTATIVE) if dear else MOST_AT_ONCE
+        return expected_count(run.found.sigma, self.bound, solid=dear) > most
 
     def step_budget(self, run: Run) -> float:
         if not (self.tentative and allows_shifts(run.projector, run.options)):
@@ -201,16 +198,20 @@ def shifts_are_dear(shifted: Shifted) -> bool:
     return bool(stored and shifted.cost_in_values() > DEAR_BATCHES * FIRST_BATCH)
 
 
-def expected_count(sigma: Array, bound: float) -> float:
+def expected_count(sigma: Array, bound: float, solid: bool = False) -> float:
     """The values beyond `bound`, from the first three or more, which descend.
 
     By Weyl's law, their number grows like a power of the distance from the first one in 1 / σ.
+    The first values of a `solid` mesh multiply more slowly than its later ones, so there the count
+    is at least what the full power of the frequency gives.
     """
-    half, distance = (len(sigma) + 1) // 2, 1 / np.append(sigma, max(bound, TINY)) - 1 / sigma[0]
+    frequencies = 1 / np.append(sigma, max(bound, TINY))
+    half, distance = (len(sigma) + 1) // 2, frequencies - frequencies[0]
     middle, last, edge = np.maximum(distance[[half - 1, -2, -1]], EPS / sigma[0])
     power = np.log(len(sigma) / half) / max(np.log(last / middle), EPS)
     with np.errstate(over="ignore"):
-        return float(len(sigma) * (edge / last) ** min(power, MOST_POWER))
+        least = (frequencies[-1] / frequencies[-2]) ** MOST_POWER if solid else 0
+        return float(len(sigma) * max((edge / last) ** min(power, MOST_POWER), least))
 
 
 def _may_count(run: Run) -> bool:
