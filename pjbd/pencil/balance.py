@@ -31,7 +31,7 @@ def balance(A: Operand, L: Operand) -> float:
     typical = typical_ratio(A, L)
     norms = _norm_ratio(A, L, both, typical)
     near_norms = float(np.clip(typical, norms / LEEWAY, norms * LEEWAY))
-    median = _median_ratio(A, L)
+    median = leading_ratio(A, L)
     return median if median > LEEWAY * near_norms else near_norms
 
 
@@ -42,12 +42,16 @@ def balance_on(A: Operand, L: Operand, x: Array, balanced: float) -> float:
     return float(np.clip(a / el, *ends)) if a and el else balanced
 
 
-def _median_ratio(A: Operand, L: Operand) -> float:
-    """To a factor of two; 0 if there is none."""
+def leading_ratio(A: Operand, L: Operand, columns: float = np.inf) -> float:
+    """The ratio of column norms that so many columns reach, or else half of all.
+
+    It is rounded up to a power of two, and is 0 if no column has entries in both matrices.
+    """
     least = np.finfo(float).minexp
     exponents = np.frexp(_column_ratios(A, L))[1].clip(least, -least) - least
     counts = total(A.comm, np.bincount(exponents, minlength=1 - 2 * least)).cumsum()
-    return float(2.0 ** (np.searchsorted(counts, counts[-1] / 2) + least)) if counts[-1] else 0.0
+    place = np.searchsorted(counts, max(counts[-1] / 2, counts[-1] - columns))
+    return float(2.0 ** (place + least)) if counts[-1] else 0.0
 
 
 def _norm_ratio(A: Operand, L: Operand, columns: Any, default: float = 1.0) -> float:

@@ -16,7 +16,7 @@ from pjbd.parallel.runtime import Array
 from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.options import GsvdOptions
 from pjbd.partial_gsvd.sweep.records import Moves, Sweep, Tally
-from pjbd.pencil.balance import near, power_of_two, ratio_range, typical_ratio
+from pjbd.pencil.balance import NEAR, leading_ratio, near, power_of_two, ratio_range, typical_ratio
 
 # The first γ over the balanced one. With a good preconditioner overshoot is almost free, and it
 # saves a second factorization; many infinite values make it dear.
@@ -24,6 +24,8 @@ FIRST_OVERSHOOT, MODEST_OVERSHOOT = 1024, 32
 # The values of a difference operator reach about this share of n times the balanced γ. The
 # faster forms lose nothing by going there at once, up to where Cholesky's factor still is exact.
 OVERSHOOT_A_COLUMN, MOST_OVERSHOOT = 1 / 4, 2**16
+# The first γ is no less than the ratio of norms in so many columns. Fewer may be outliers.
+LEADING_COLUMNS = 16
 # The largest s that the first γ may give to what counts as zero of L.
 TRIVIAL_SINE = 1e-3
 # γ over a value that it is moved to: when that is known roughly, and when overshoot is free.
@@ -115,19 +117,21 @@ class Gamma:
 
     def begin_at_end(self, fast: bool, many_infinite: bool) -> None:
         """Start beyond the values, unless the inner solves are the worse for it."""
-        pencil, balanced, overshoot = self._pencil, power_of_two(self._pencil.balanced), 1.0
+        pencil, balanced = self._pencil, power_of_two(self._pencil.balanced)
         self._projector.selector.release()
+        # Further out, the null space of L would show as values.
+        most = min(max(TRIVIAL_SINE / pencil.L.zero_share, 1), MOST_OVERSHOOT)
+        # A column's ratio is a Rayleigh quotient, so a badly scaled pair shows where its end lies.
+        lead = leading_ratio(pencil.A, pencil.L, LEADING_COLUMNS) / balanced
+        least = far = balanced * power_of_two(min(lead, most) if lead > NEAR else 1)
         simple = self.fixed or self._options.precond_kind in ("none", "jacobi")
         if not simple and self._projector.selector.normal.parts[1].M.explicit:
-            wish = np.clip(
-                OVERSHOOT_A_COLUMN * pencil.A.cols * fast, FIRST_OVERSHOOT, MOST_OVERSHOOT
-            )
-            # Further out, the null space of L would show as values.
-            most = max(TRIVIAL_SINE / pencil.L.zero_share, 1)
-            overshoot = power_of_two(min(MODEST_OVERSHOOT if many_infinite else wish, most))
-        self._begin(balanced * overshoot)
-        if overshoot > 1 and self._projector.gamma > balanced and not self.free_overshoot:
-            self._begin(balanced)
+            wish = max(OVERSHOOT_A_COLUMN * pencil.A.cols * fast, FIRST_OVERSHOOT)
+            overshoot = min(MODEST_OVERSHOOT if many_infinite else wish, most)
+            far = max(balanced * power_of_two(overshoot), least)
+        self._begin(far)
+        if self._present > least and not (self.fixed or self.free_overshoot):
+            self._begin(least)
         self._record()
 
     def begin_between(self, low: float, high: float, wide: bool) -> None:
