@@ -32,6 +32,9 @@ GROUPS = {
     "values closer than the tolerance": (310296, 500),
     "a null vector whose least entries faint rows need": (340014, 500),
     "a balance that differs for the swapped pair": (310334, 1200),
+    "null vectors of L that blur values far below gamma": (9300435, 1500),
+    "a cluster far below the values at which a shift has failed": (9300242, 1500),
+    "a cluster after a breakdown that no shift had a part in": (9200023, 3000),
 }
 
 

@@ -31,6 +31,10 @@ class Cross(Lanczos):
     def cross_error(self) -> float:
         return self.projector.drift()
 
+    def leak(self) -> float:
+        """T is self-adjoint only up to the drift, which couples all its Ritz values."""
+        return self.projector.drift() ** 2
+
     def random_starts(self, count: int, streams: Streams) -> Array:
         """M⁻¹Aᵀg, whose weights are c N(0, 1). It is as far on as a step would take another."""
         self._drawn, A = count, self.pencil.A

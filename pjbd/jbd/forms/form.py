@@ -176,6 +176,10 @@ class Form(ABC):
         """How far rounding in the cross products may move a cosine."""
         return 0.0
 
+    def leak(self) -> float:
+        """The share of the largest unlocked c² by which rounding may move the others."""
+        return 0.0
+
     def rounding(self, locked: Array) -> float:
         """The error that rounding leaves in a projection, once the form has been started."""
         return LEAST_ROUNDINGS * EPS

@@ -37,6 +37,9 @@ class NormalEquations(Lanczos):
         """That of a cosine near zero, which is the root of a rounded θ."""
         return NEGLIGIBLE**0.5
 
+    def leak(self) -> float:
+        return self.projector.drift() ** 2
+
     def apply(self, Z: Array, error: float) -> tuple[Array, Array]:
         projector = self.projector
         tau = projector.tau_for(error / ERROR_GROWTH)

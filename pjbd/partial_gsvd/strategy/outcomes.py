@@ -21,11 +21,12 @@ from pjbd.partial_gsvd.cosines import tangent
 from pjbd.partial_gsvd.run import MOST_INFINITE, Run
 from pjbd.partial_gsvd.strategy.clusters import shift_up
 from pjbd.partial_gsvd.strategy.gamma import FAR_BEYOND, OVERSHOOT, RESOLVABLE
-from pjbd.partial_gsvd.strategy.requests import find, find_again, follow
+from pjbd.partial_gsvd.strategy.requests import find, find_again, follow, search
 from pjbd.partial_gsvd.strategy.search import MOST_STALLS, Trailing
 from pjbd.partial_gsvd.sweep.records import Request, Sweep
 from pjbd.partial_gsvd.sweep.ritz import TRAILING, WINDOW, Action, Verdict
 from pjbd.partial_gsvd.sweep.sweeper import Sweeper
+from pjbd.pencil.balance import near
 
 # Times that the value in each place is computed again, and how much tighter each time.
 MOST_TRIES, TIGHTER = 3, 30
@@ -39,7 +40,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
     form, strategy, gamma = sweeper.form, run.strategy, run.projector.gamma
     strategy.trailing = strategy.detected = None
     if verdict.action is Action.CLEARED:
-        return _cleared(run, sweep, verdict)
+        return _cleared(run, sweep, verdict, form.leak())
     if verdict.action is Action.DETECTED:
         strategy.detected = X = form.vectors(verdict.wanted[:0])
         if run.proof.has_infinite and len(X):
@@ -58,7 +59,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
                 verdict.c[after], verdict.residual[after], form.vectors(after)
             )
         if verdict.counted:
-            _note_count(run, verdict.counted, len(wanted))
+            _note_count(run, verdict.counted, len(wanted), form.leak() * verdict.c[0] ** 2)
         _lock(run, wanted)
         hidden = _lock_infinite(run, form.vectors(verdict.infinite))
         if not (form.stable or sweep.centre):
@@ -68,6 +69,7 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
     sweeper.rough = wanted
     if verdict.action is Action.RESCALE:
         gamma *= verdict.factor
+        strategy.may_shift |= not near(verdict.factor, 1)  # One may have failed at other values.
     elif verdict.action is Action.SHIFT:
         top = gamma * float(tangent(verdict.c[verdict.wanted].max()))
         # Finite values among those at c = 1 come first, and may leave no place for the cluster.
@@ -87,8 +89,12 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
     return find(run, sweep.want, wanted, gamma, sweep.clears[: len(sweep.cutoffs)])
 
 
-def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:
-    """A search has passed."""
+def _cleared(run: Run, sweep: Sweep, verdict: Verdict, leak: float) -> Request | None:
+    """A search has passed. Ritz values at c = 1 may have moved the other squares by `leak`."""
+    if verdict.spurious and leak > 2 * sweep.cutoffs[0] * sweep.inner:
+        # That proves nothing. Under a γ near the cutoff, the values there stand clear of it.
+        run.strategy.stability = max(run.strategy.stability, Stability.EXACT_PRODUCTS)
+        return search(run, sweep.want, sweep.clears[:1], run.gamma.for_value(sweep.clears[0]))
     nearby, edges = tangent(verdict.c[verdict.trailing]), tangent(np.array(sweep.cutoffs))
     if sweep.goal is Goal.SEARCH and np.any(np.abs(nearby[:, None] / edges - 1) <= run.options.tol):
         run.strategy.tied = True
@@ -99,11 +105,12 @@ def _cleared(run: Run, sweep: Sweep, verdict: Verdict) -> Request | None:
     return None
 
 
-def _note_count(run: Run, cutoff: float, count: int) -> None:
+def _note_count(run: Run, cutoff: float, count: int, leak: float) -> None:
     """The sweep has counted so many values beyond this cosine, beside the found ones."""
     gamma, c = run.projector.gamma, np.array(cutoff)
     # Rounding in the cross products may have moved a value from beyond the cutoff to before it.
-    low = gamma * float(tangent(c * (1 + run.projector.drift(gamma * float(tangent(c))))))
+    moved = c * run.projector.drift(gamma * float(tangent(c))) + leak / c
+    low = gamma * float(tangent(c + moved))
     run.proof.add(Enclosure(low, inf, int((run.found.sigma > low).sum()) + count, Ground.SEARCH))
 
 
@@ -203,8 +210,8 @@ def certify(run: Run, hidden: Purified | None = None, stable: bool = True) -> Re
     if not len(failing):
         return None
     # One sweep serves only values near each other. The rest stay locked until their turn.
-    near = np.abs(np.log(found.sigma[failing] / found.sigma[failing[0]])) < -np.log(WINDOW)
-    failing, tries = failing[near], tries[near]
+    close = np.abs(np.log(found.sigma[failing] / found.sigma[failing[0]])) < -np.log(WINDOW)
+    failing, tries = failing[close], tries[close]
     better = run.gamma.for_retry(found.sigma[failing[0]])
     if better == gamma and run.options.tau != "auto":
         return None

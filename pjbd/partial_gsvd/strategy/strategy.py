@@ -39,6 +39,8 @@ class Strategy:
 
     def drop_shift(self, for_good: bool = True) -> None:
         """Values elsewhere may get one of their own, even if this one could move no closer."""
+        if for_good and not self.shift:
+            return  # Only a shift that has been tried is to blame.
         # Those of a shifted sweep are not orthonormal, which the recurrence would need.
         self.trailing = None if self.shift else self.trailing
         self.shift, self.ceiling = None, inf
