@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support.pairs.grouped_pairs import draw_grouped
-from support.pairs.large_pairs import RIGHT, outcome_of
+from support.pairs.large_pairs import DECLINED, RIGHT, outcome_of
 
 import pjbd
 
@@ -44,6 +44,12 @@ def test_groups_of_values_in_a_moderate_number_of_steps(name):
     problem = draw_grouped(seed)
     problem.options["max_steps"] = steps
     assert outcome_of(problem, 120)[:2] == (RIGHT, "")
+
+
+@pytest.mark.parametrize("seed", [9500757, 9501279])
+def test_values_that_the_rounding_on_a_null_space_hides_are_not_dropped(seed):
+    """By themselves they are far above what counts as zero in the given cross product."""
+    assert outcome_of(draw_grouped(seed), 120, gram=True)[0] in (RIGHT, DECLINED)
 
 
 def smooth_kernel(n=160):

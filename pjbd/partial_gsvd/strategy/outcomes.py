@@ -91,7 +91,8 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
 
 def _cleared(run: Run, sweep: Sweep, verdict: Verdict, leak: float) -> Request | None:
     """A search has passed. Ritz values at c = 1 may have moved the other squares by `leak`."""
-    if verdict.spurious and leak > 2 * sweep.cutoffs[0] * sweep.inner:
+    # Below c⁴, it is less than the same rounding does to c² directly, at any γ.
+    if verdict.spurious and leak > max(2 * (c := sweep.cutoffs[0]) * sweep.inner, c**4):
         # That proves nothing. Under a γ near the cutoff, the values there stand clear of it.
         run.strategy.stability = max(run.strategy.stability, Stability.EXACT_PRODUCTS)
         return search(run, sweep.want, sweep.clears[:1], run.gamma.for_value(sweep.clears[0]))
@@ -158,8 +159,21 @@ def examine_null_space(run: Run, cleared: float) -> Purified | None:
         if len(found.infinite) < places:
             found.lock_trivial(purified.vector, infinite=True)
         if len(found.infinite) >= places:
-            break
+            other = purify(found, _evenly_mixed(run, purified.vector), cleared)
+            return other if other and not other.null else None
     return None
+
+
+def _evenly_mixed(run: Run, null: Array) -> Array:
+    """A random vector whose weight on every direction is that of this null vector, as L sees it.
+
+    In a projection, a value that A stretches more than the null space has so little length that
+    the rounding on that space hides it.
+    """
+    L = run.pencil.L
+    scales = np.where(L.column_norms > 0, L.column_norms, inf)
+    noise = run.pencil.random_vector(scales, run.options.seed, run.next_stream())
+    return null + norm(L.comm, L.column_norms * null) * noise
 
 
 def _pursue(run: Run, hidden: Purified) -> Request:
