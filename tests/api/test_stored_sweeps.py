@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.pairs.oracle import vector_defects
-from support.pairs.stored_runs import RUNS
+from support.pairs.stored_runs import LATER_RUNS, RUNS
 
 import pjbd
 
@@ -19,6 +19,7 @@ STORED = Path(__file__).parents[1] / "fixtures"
 TOL = 1e-8  # The default, with which the samples were written.
 SAMPLES = [(name, 2) for name in RUNS]
 SAMPLES += [(name, 3) for name in ("cross", "rjbd-smallest", "shifted-interval", "both-second-end")]
+SAMPLES += [(name, 3) for name in LATER_RUNS]
 
 
 def folder_of(name, schema):
@@ -33,7 +34,7 @@ def manifest_of(name, schema):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("name", "schema"), SAMPLES)
 def test_a_sample_resumes_with_the_work_that_it_holds(name, schema, shared_tmp, comm):
-    run, stored_steps = RUNS[name], manifest_of(name, schema)["step"]
+    run, stored_steps = (RUNS | LATER_RUNS)[name], manifest_of(name, schema)["step"]
     A, L, _ = run.pair
     if comm.rank == 0:
         for copy in ("capped", "free"):
@@ -67,3 +68,10 @@ def test_a_sample_holds_what_it_is_named_for(name):
         assert sweep["steps"] > 0
     else:
         assert manifest["vectors"][name.removeprefix("between-sweeps-")]["shape"][1] > 0
+
+
+def test_the_later_samples_hold_the_optional_entries():
+    assert manifest_of("tentative-window", 3)["values"]["queue"][0]["tentative"]
+    (small,) = folder_of("counting-block", 3).glob("checkpoint-*/small.npz")
+    with np.load(small) as arrays:
+        assert any(name.startswith("start_weights") for name in arrays)

@@ -1,4 +1,4 @@
-"""The runs whose checkpoints are kept in tests/fixtures, in schema 2.
+"""The runs whose checkpoints are kept in tests/fixtures.
 
 A checkpoint knows its pair by a checksum of the entries. So all of these are small multiples of
 a power of two, which every machine computes alike.
@@ -76,7 +76,7 @@ def _options(k, basis_size=8, **more):
     return {"k": k, "basis_size": basis_size, **more}
 
 
-# The faster forms need over 200 columns.
+# These have samples in schema 2. The faster forms need over 200 columns.
 RUNS = {
     "rjbd-smallest": StoredRun(square(7), _options(3, 10, which="smallest"), "rjbd", swapped=True),
     "cross": StoredRun(path(201), _options(2, 12), "cross"),
@@ -106,4 +106,10 @@ RUNS = {
     "between-sweeps-found": StoredRun(
         square(7), _options(3, 10, target=0.4), None, None, inside=True
     ),
+}
+
+# These hold the entries that only some checkpoints of schema 3 have.
+LATER_RUNS = {
+    "counting-block": StoredRun(path(201), _options(2, 24), "cross"),
+    "tentative-window": StoredRun(path(201), {"interval": (15.0, np.inf)}, "cross"),
 }
