@@ -51,6 +51,18 @@ def test_neighbours_come_to_lie_near_each_other(comm):
         assert np.median(abs(np.diff(ends[:, 0]))) <= 2 * max(GRID)
 
 
+def test_beside_hubs_columns_of_one_degree_lie_together(comm):
+    n, rng = locality.CACHED_COLUMNS, np.random.default_rng(0)
+    ends = np.array([rng.integers(n, size=3 * n), n * rng.random(3 * n) ** 3], int)
+    ends = rng.permutation(n)[ends[:, ends[0] != ends[1]]]
+    rows = np.tile(np.arange(ends.shape[1]), 2)
+    A = sp.csr_matrix((np.repeat([1.0, -1.0], ends.shape[1]), (rows, ends.ravel())))
+    degrees = np.diff((A.T @ A).indptr)
+    with as_pair(A, sp.identity(A.shape[1]), comm) as pair, partitioned(pair.A, pair.L) as moved:
+        in_order = degrees[Layout(moved.A).col_numbers()]
+        assert np.mean(np.diff(in_order) != 0) < 0.1 < np.mean(np.diff(degrees) != 0)
+
+
 def test_columns_that_are_not_free_keep_their_order(comm):
     with as_pair(*mesh()[:2], comm) as pair, partitioned(pair.A, pair.L, False) as moved:
         assert np.array_equal(Layout(moved.A).col_numbers(), np.arange(*Layout(pair.A).col_range))

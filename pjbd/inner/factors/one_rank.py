@@ -76,20 +76,21 @@ class OnOneRank(Factor):
         return count
 
     def solve(self, Y: Array) -> Array:
-        X = np.empty(Y.shape, self.layout.dtype)
-        for first in range(0, len(Y), MOST_VECTORS):
-            X[first : first + MOST_VECTORS] = self._solve_whole(Y[first : first + MOST_VECTORS])
+        X = np.array(Y, self.layout.dtype, order="C")
+        for first in range(0, len(X), MOST_VECTORS):
+            self._solve_in_place(X[first : first + MOST_VECTORS])
         return X
 
-    def _solve_whole(self, Y: Array) -> Array:
-        comm, dtype = self.layout.comm, self.layout.dtype
-        local, counts = np.array(Y.T, dtype, order="C"), len(Y) * self._counts
-        whole = np.empty((self.layout.cols * (comm.rank == 0), len(Y)), dtype)
-        comm.Gatherv(local, [whole, counts])
+    def _solve_in_place(self, X: Array) -> None:
+        """Each vector travels by itself, which spares rank 0 two transpositions of the block."""
+        comm = self.layout.comm
+        whole = np.empty((len(X), self.layout.cols * (comm.rank == 0)), X.dtype)
+        for local, vector in zip(X, whole, strict=True):
+            comm.Gatherv(local, [vector, self._counts])
         if comm.rank == 0:
-            whole[:] = self._factor.solve(np.ascontiguousarray(whole.T)).T
-        comm.Scatterv([whole, counts], local)
-        return local.T
+            whole = np.ascontiguousarray(self._factor.solve(whole), X.dtype)
+        for local, vector in zip(X, whole, strict=True):
+            comm.Scatterv([vector, self._counts], local)
 
     def destroy(self) -> None:
         self._factor.destroy()

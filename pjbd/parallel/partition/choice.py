@@ -17,7 +17,7 @@ from pjbd.parallel.partition.locality import banded_move
 from pjbd.parallel.partition.parts import cut
 from pjbd.parallel.partition.route import Move, Split
 from pjbd.parallel.partition.rows import Rows
-from pjbd.parallel.runtime import Array
+from pjbd.parallel.runtime import INDEX, Array
 
 # A new layout takes about as long as a hundred products, so it must promise to lower their cost to
 # the first share. A partition that has been found already need only reach the second.
@@ -54,7 +54,8 @@ def best_layout(
                 return [rows.beside(move) for rows in pair], move
         elif scattered or _is_uneven(samples):
             # A graph with no separators loses nothing if its columns are dealt out in turn.
-            move = banded_move(columns, graph, degrees, columns.indices() % columns.comm.size)
+            # Nor has it a banded order, so the degrees alone decide.
+            move = Move(columns.comm, columns.indices() % columns.comm.size, degrees.astype(INDEX))
             return [_moving_if_cheaper(rows.beside(move)) for rows in pair], move
     # A rank receives each column once, however many of its rows use it.
     n = pair[0].columns.size
