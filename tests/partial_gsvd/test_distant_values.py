@@ -35,6 +35,7 @@ GROUPS = {
     "null vectors of L that blur values far below gamma": (9300435, 1500),
     "a cluster far below the values at which a shift has failed": (9300242, 1500),
     "a cluster after a breakdown that no shift had a part in": (9200023, 3000),
+    "converged values that the shift would not pass": (10000229, 350),
 }
 
 

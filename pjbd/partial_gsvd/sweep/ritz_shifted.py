@@ -49,6 +49,10 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
     if moves.shift_steps < np.inf and len(wanted):
         margin = closer_shift(c[valid], residual[valid], excess, sweep)
         leading = before_cluster(ritz.weight[valid], excess)
+        # Starting over beside them is a mere loss unless the shift then follows.
+        rest = valid[leading:]
+        if leading and not closer_shift(c[rest], residual[rest], excess[leading:], sweep):
+            leading = 0
     if margin:
         action, reached = Action.SHIFT, True
     elif leading and sweep.goal is Goal.FIND:
@@ -81,7 +85,16 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
         sweep.inner,
         progress_of(excess, sweep),
         factor=margin,
+        digits_left=_digits_left(excess, count, growth, sweep),
     )
+
+
+def _digits_left(excess: Array, count: int, growth: Array, sweep: Sweep) -> float:
+    """As a logarithm. Those of the `count` values that have not shown yet lack all their digits."""
+    if sweep.goal is not Goal.FIND and not len(excess):
+        return -float(growth.min())
+    to_come = max(count - len(excess), 0)
+    return float(np.log(np.maximum(excess, 1)).sum() - to_come * np.log(sweep.tol))
 
 
 def _enough(

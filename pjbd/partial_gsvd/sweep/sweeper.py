@@ -30,7 +30,7 @@ FINDING_SHARE = 0.8
 # A faster form has stalled if it gains less than this, in the logarithm, in the latter half
 # of its steps, in so many steps, and in so many times the iterations of an inner solve.
 LEAST_GAIN, PATIENT_STEPS, PATIENT_SOLVES = 0.5, 30, 4
-# Under a shift, a sweep has stalled after so many times its basis.
+# Under a shift, a sweep may have stalled after so many times its basis.
 MOST_CYCLES = 20
 # No rounding explains such a Ritz value: what the form has assumed is false.
 IMPOSSIBLE_COSINE = 1.1
@@ -192,7 +192,10 @@ class Sweeper:
         if not capped and sweep.steps >= default_steps(sweep.want, self.run.pencil.A.cols):
             raise Stop(Cause.STEPS)
         if sweep.centre:
-            return sweep.steps * sweep.block > MOST_CYCLES * max(sweep.room, default_basis_size(1))
+            # A slice can be cut. What takes over at an end is slower than a shift that still gains.
+            idle = _has_stopped_gaining(sweep, verdict, PATIENT_STEPS) or self.run.region.interior
+            most = MOST_CYCLES * max(sweep.room, default_basis_size(1))
+            return idle and sweep.steps * sweep.block > most
         beyond_one = 0.0 if self.form.stable else verdict.c.max(initial=0) - 1
         if beyond_one > IMPOSSIBLE_COSINE - 1:
             return True
@@ -207,11 +210,9 @@ class Sweeper:
         at_floor = 0 < len(floor) == (verdict.residual[verdict.wanted] < floor).sum()
         if not self.form.may_stall(at_floor):
             return False
-        # Below it they may creep on for ever, so only a gain that promises an end counts.
-        if verdict.digits_left < sweep.best[0] / (1 + at_floor) - LEAST_GAIN:
-            sweep.best = verdict.digits_left, sweep.steps
         patience = max(PATIENT_STEPS, PATIENT_SOLVES * self.projector.calibration.iterations)
-        return sweep.steps - sweep.best[1] > max(patience, sweep.steps / 2)
+        # Below the floor they may creep on for ever, so only a gain that promises an end counts.
+        return _has_stopped_gaining(sweep, verdict, patience, share=1 / (1 + at_floor))
 
     def best_vectors(self) -> Array:
         """The best approximations at hand, when the solve is cut short."""
@@ -256,3 +257,10 @@ class Sweeper:
         self.tally.earlier_iterations, self.sweep = self.iterations, None
         self._iterations_before = self.projector.iterations + self.run.shifted.iterations
         self._basis.clear()
+
+
+def _has_stopped_gaining(sweep: Sweep, verdict: Verdict, patience: float, share: float = 1) -> bool:
+    """It notes a gain, which is a fall of the digits left below this share of the fewest so far."""
+    if verdict.digits_left < share * sweep.best[0] - LEAST_GAIN:
+        sweep.best = verdict.digits_left, sweep.steps
+    return sweep.steps - sweep.best[1] > max(patience, sweep.steps / 2)
