@@ -90,11 +90,14 @@ def judge_shifted(ritz: Ritz, sweep: Sweep, moves: Moves) -> Verdict:
 
 
 def _digits_left(excess: Array, count: int, growth: Array, sweep: Sweep) -> float:
-    """As a logarithm. Those of the `count` values that have not shown yet lack all their digits."""
+    """As a logarithm, and in the mean, since the noise in a sum of many would pass for a gain.
+
+    Those of the `count` values that have not shown yet lack all their digits.
+    """
     if sweep.goal is not Goal.FIND and not len(excess):
         return -float(growth.min())
     to_come = max(count - len(excess), 0)
-    return float(np.log(np.maximum(excess, 1)).sum() - to_come * np.log(sweep.tol))
+    return float(np.log(np.maximum(excess, 1)).sum() - to_come * np.log(sweep.tol)) / count
 
 
 def _enough(
