@@ -36,7 +36,6 @@ GROUPS = {
     "a cluster far below the values at which a shift has failed": (9300242, 1500),
     "a cluster after a breakdown that no shift had a part in": (9200023, 3000),
     "converged values that the shift would not pass": (10000229, 350),
-    "noise in the residuals of many values, which is no gain": (10120161, 14000),
 }
 
 

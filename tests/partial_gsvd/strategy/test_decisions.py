@@ -18,6 +18,7 @@ from pjbd.partial_gsvd.strategy.search import Trailing, plan_screen, search_cuto
 from pjbd.partial_gsvd.strategy.shifts import first_shift
 from pjbd.partial_gsvd.sweep.records import Moves, Sweep
 from pjbd.partial_gsvd.sweep.ritz import Action, judge
+from pjbd.partial_gsvd.sweep.ritz_shifted import judge_shifted
 
 TOL = 1e-8
 SWEEP = Sweep(Goal.FIND, "rjbd", True, 1, 40, 2, TOL, 1e-10, 1e-6, False, 0.0, steps=20)
@@ -46,6 +47,22 @@ def test_a_value_that_crosses_the_cutoff_is_no_loss_of_digits():
     towards = replace(SWEEP, want=4, cutoffs=[0.5], growth=[0.0])
     before, after = (verdict([0.8, c, 0.3, 0.2], 0.01, towards) for c in (0.49, 0.51))
     assert len(after.wanted) > len(before.wanted) and after.digits_left < before.digits_left
+
+
+def shifted_digits(present, want, residual):
+    c = 0.5 - 1e-3 * np.arange(1, present + 1)
+    ritz = Ritz(c, residual + 0 * c, np.empty((0, present)), 0.0, weight=1 / (0.25 - c**2))
+    sweep = replace(SWEEP, want=want, centre=0.5 / 0.75**0.5)
+    return judge_shifted(ritz, sweep, Moves()).digits_left
+
+
+def test_under_a_shift_a_value_that_shows_up_is_no_loss_of_digits():
+    assert shifted_digits(5, 5, 1e-3) < shifted_digits(1, 5, 1e-3)
+
+
+def test_under_a_shift_the_same_change_in_the_residuals_is_the_same_gain_for_many_values():
+    gains = [shifted_digits(k, k, 1e-4) - shifted_digits(k, k, 1e-5) for k in (2, 30)]
+    np.testing.assert_allclose(gains, np.log(10))
 
 
 def test_a_cosine_of_one_is_never_a_wanted_value():
