@@ -45,11 +45,7 @@ def from_local_rows(
             rows.indices.astype(INDEX, copy=False),
             rows.data.astype(NATIVE, copy=False),
         )
-        if block == 1:  # PETSc then keeps the arrays, and does not insert each row.
-            kept = _blocks(comm, local_cols, *arrays) if comm.size > 1 else [*map(np.array, arrays)]
-            matrix = PETSc.Mat().createAIJWithArrays(sizes, kept, comm=comm)
-        else:
-            matrix = PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=comm)
+        matrix = from_csr(arrays, sizes, block, comm)
     else:
         matrix = PETSc.Mat().createDense(sizes, bsize=block, comm=comm)
         matrix.setUp()
@@ -59,6 +55,15 @@ def from_local_rows(
     if dtype == COMPLEX:
         mark_complex(matrix)
     return matrix
+
+
+def from_csr(arrays: tuple[Array, ...], sizes: Any, block: int, comm: Comm) -> Mat:
+    """Collective. An AIJ Mat from this rank's arrays, in PETSc's types, and its pairs of sizes."""
+    if block > 1:
+        return PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=comm)
+    # PETSc keeps these arrays, and does not insert each row.
+    kept = _blocks(comm, sizes[1][0], *arrays) if comm.size > 1 else [*map(np.array, arrays)]
+    return PETSc.Mat().createAIJWithArrays(sizes, kept, comm=comm)
 
 
 def _blocks(comm: Comm, columns: int, starts: Array, indices: Array, data: Array) -> list[Any]:

@@ -14,9 +14,10 @@ import numpy as np
 from pjbd.inner.factors.factor import Factor, FactorFailure, Hermitian, Need
 from pjbd.inner.prediction.costs import Cost, Costs
 from pjbd.parallel.agree import on_root
+from pjbd.parallel.assembly import from_csr
 from pjbd.parallel.cleanup import destroying
 from pjbd.parallel.environment.petsc_features import csr_arrays
-from pjbd.parallel.runtime import INDEX, MPI, Array, Mat, PETSc, comm_of
+from pjbd.parallel.runtime import INDEX, MPI, Array, Mat, comm_of
 
 # Rank 0 holds so many whole vectors at a time. A larger block would save little more.
 MOST_VECTORS = 8
@@ -112,8 +113,7 @@ def _gathered(matrix: Mat) -> Any:
         lengths = np.concatenate([np.diff(each) for each in starts])
         rows = np.append(0, lengths.cumsum()).astype(INDEX), *map(np.concatenate, (indices, data))
         if earlier is None:
-            size, block = matrix.getSize(), matrix.getBlockSize()
-            return PETSc.Mat().createAIJ(size, block, csr=rows, comm=PETSc.COMM_SELF)
+            return from_csr(rows, matrix.getSize(), matrix.getBlockSize(), MPI.COMM_SELF)
         earlier.setValuesCSR(*rows)
         earlier.assemble()
         return earlier
