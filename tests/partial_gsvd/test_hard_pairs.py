@@ -251,3 +251,5 @@ def test_the_modes_of_a_cavity_beside_its_gradients():
     L = sp.bmat(curl, "csr")
     result = pjbd.gsvd(sp.eye(L.shape[1]), L)
     np.testing.assert_allclose(result.sigma, 1 / (frequency * np.sqrt([2, 2, 2, 3, 3])), rtol=1e-8)
+    # That screen would take a gradient for a missed value.
+    assert "definite" not in result.settings["method"]

@@ -60,6 +60,8 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
             )
         if verdict.counted:
             _note_count(run, verdict.counted, len(wanted), form.leak() * verdict.c[0] ** 2)
+        # Ritz values at c = 1 that are too rough to be locked show a large null space all the same.
+        strategy.many_infinite |= verdict.spurious >= max(MOST_INFINITE, len(verdict.infinite) + 1)
         _lock(run, wanted)
         hidden = _lock_infinite(run, form.vectors(verdict.infinite))
         if not (form.stable or sweep.centre):
