@@ -34,6 +34,8 @@ MOST_TRIES, TIGHTER = 3, 30
 GAIN = 0.05
 # Beyond the listed ones, a value serves the search only if it is within so many tolerances.
 USEFUL_ERROR = 100
+# A rough Ritz value that is further from c = 1 than this may be a mixture of finite values.
+AT_ONE = 1e-6
 
 
 def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> Request | None:
@@ -61,7 +63,8 @@ def after_sweep(run: Run, sweeper: Sweeper, sweep: Sweep, verdict: Verdict) -> R
         if verdict.counted:
             _note_count(run, verdict.counted, len(wanted), form.leak() * verdict.c[0] ** 2)
         # Ritz values at c = 1 that are too rough to be locked show a large null space all the same.
-        strategy.many_infinite |= verdict.spurious >= max(MOST_INFINITE, len(verdict.infinite) + 1)
+        at_one = min(verdict.spurious, int((1 - verdict.c < AT_ONE).sum()))
+        strategy.many_infinite |= at_one >= max(MOST_INFINITE, len(verdict.infinite) + 1)
         _lock(run, wanted)
         hidden = _lock_infinite(run, form.vectors(verdict.infinite))
         if not (form.stable or sweep.centre):
